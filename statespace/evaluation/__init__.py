@@ -1,0 +1,1 @@
+"""Predictive checks, forecasts, cross-validation, comparison and scenarios."""

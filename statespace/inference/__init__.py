@@ -1,0 +1,1 @@
+"""Samplers, particle filters, checkpoints and executors. Nothing here knows any ecology."""

@@ -1,0 +1,1 @@
+"""Patch geometry, meshes and solutions of the diffusion equation."""

@@ -1,0 +1,93 @@
+"""What some models can do beyond the contract. Shared code asks with `isinstance`.
+
+A model has an ability by defining its methods; it need not inherit. ``data`` and ``draws`` follow
+the conventions of `statespace.models.contract`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+
+if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
+    import xarray as xr
+
+    from statespace.inference.kernel import Kernel
+    from statespace.io.tables import Source
+    from statespace.models.contract import Method
+
+
+@runtime_checkable
+class Simulates(Protocol):
+    """Serves ``statespace simulate``."""
+
+    def simulate(
+        self,
+        values: Mapping[str, Any],
+        steps: int,
+        rng: np.random.Generator,
+        data: xr.Dataset | None = None,
+    ) -> xr.Dataset:
+        """Simulate a new data set, in the form that `read` returns, with true states beside it.
+
+        `values` override the parameters' defaults. `data` gives the design (patches, sites,
+        temperatures); without it a small built-in one is used.
+        """
+
+    def to_tables(self, data: xr.Dataset) -> dict[str, pd.DataFrame]:
+        """Lay data out as the tables that `read` takes, by input name, the observations first."""
+
+
+@runtime_checkable
+class Forecasts(Protocol):
+    """Serves ``statespace forecast``."""
+
+    def forecast(
+        self, data: xr.Dataset, draws: xr.Dataset, steps: int, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """Simulate one future for each draw, over the `steps` years after the data's last.
+
+        Variables named ``p_...`` are probabilities or indicators, and are averaged over draws.
+        The others are summarised by a mean and an interval.
+        """
+
+    def append(self, data: xr.Dataset, later: Source) -> xr.Dataset:
+        """Add a file of later observations to the data."""
+
+
+@runtime_checkable
+class HasHiddenStates(Protocol):
+    """For models whose sampler integrates the hidden states out."""
+
+    def hidden_states(
+        self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """Draw the hidden states, given the data, once for each draw."""
+
+
+@runtime_checkable
+class Analyses(Protocol):
+    """Serves ``statespace analyse``."""
+
+    def analyse(self, settings: Mapping[str, float | str]) -> dict[str, Any]:
+        """Deterministic results, as JSON would hold them, for these ``--set`` values."""
+
+
+@runtime_checkable
+class HasBaselines(Protocol):
+    """Simple predictors that a model ought to beat."""
+
+    def baselines(
+        self, training: xr.Dataset, data: xr.Dataset, rng: np.random.Generator
+    ) -> dict[str, xr.Dataset]:
+        """Train each on `training`; predict `data` one step ahead, in the form of `predict`."""
+
+
+@runtime_checkable
+class HasOwnSampler(Protocol):
+    """For models with a method other than NUTS on their graph."""
+
+    def kernel(self, data: xr.Dataset, method: Method) -> Kernel | None:
+        """The sampler for this method, or None for NUTS."""

@@ -1,0 +1,77 @@
+"""Models by name, and as the plain records that run folders keep."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from difflib import get_close_matches
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from statespace.errors import InputError
+
+if TYPE_CHECKING:
+    from statespace.models.contract import Model
+
+
+class Entry(NamedTuple):
+    """Where a built-in model's class is, so that it is imported only when asked for."""
+
+    module: str
+    class_name: str
+
+
+BUILT_IN: dict[str, Entry] = {
+    "ibm": Entry("statespace.models.metapopulation.ibm", "IBM"),
+    "spom": Entry("statespace.models.metapopulation.spom", "SPOM"),
+}
+
+# Filled by Model.__init_subclass__. A name in a file is only ever looked up, never imported.
+DEFINED: dict[str, type[Model]] = {}
+
+
+def model_class(name: str) -> type[Model]:
+    """Find a built-in model's class, or a user's that this program has defined."""
+    if name in BUILT_IN:
+        return getattr(import_module(BUILT_IN[name].module), BUILT_IN[name].class_name)
+    if name in DEFINED:
+        return DEFINED[name]
+    close = get_close_matches(name.lower(), BUILT_IN, n=1)
+    raise InputError(
+        f"There is no model named {name!r}. "
+        + (f"Did you mean {close[0]!r}? " if close else "")
+        + f"The models are: {', '.join(BUILT_IN)}. "
+        "A model of your own must be defined or imported before it is used."
+    )
+
+
+def create_model(name: str, options: Mapping[str, Any] | None = None) -> Model:
+    """Make a model from its name and options.
+
+    Parameters
+    ----------
+    name : str
+        As listed by ``statespace models``.
+    options : mapping, optional
+        The model's fields, ``priors`` among them, as JSON or TOML would hold them.
+    """
+    from statespace.models.priors import JointPrior
+
+    cls = model_class(name)
+    given = {key: _frozen(value) for key, value in (options or {}).items()}
+    known = [field.name for field in dataclasses.fields(cls) if field.init]
+    for key in given:
+        if key not in known:
+            raise InputError(f"{name} has no option {key!r}. Its options: {', '.join(known)}.")
+    if isinstance(given.get("joint_prior"), Mapping):
+        given["joint_prior"] = JointPrior(**given["joint_prior"])
+    return cls(**given)
+
+
+def _frozen(value: Any) -> Any:
+    """Turn JSON's lists into the tuples that immutable models hold."""
+    if isinstance(value, list | tuple):
+        return tuple(_frozen(item) for item in value)
+    if isinstance(value, Mapping):
+        return {key: _frozen(item) for key, item in value.items()}
+    return value
