@@ -1,0 +1,1 @@
+"""Density dependence in yearly counts from one or many sites."""
