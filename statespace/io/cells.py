@@ -1,0 +1,112 @@
+"""From the text of cells to labels, numbers and flags."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from statespace.io.source import setting
+
+_MISSING = {
+    *("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "nd", "n.d."),
+    *("-", "--", "–", "—", ".", "?", "missing", "no data", "unknown", "not surveyed"),
+}
+_FLAGS = {
+    **dict.fromkeys(("1", "1.0", "1,0", "y", "yes", "t", "true", "present", "occupied"), 1.0),
+    **dict.fromkeys(("0", "0.0", "0,0", "n", "no", "f", "false", "absent", "empty"), 0.0),
+}
+#: Text that a spreadsheet would take for a formula, with any guards that it already has.
+FORMULA = re.compile(r"'*\s*[=+\-@]")
+
+
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{thousands} '’]\d{{3}})+"
+    return re.compile(
+        rf"[+-]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?", re.ASCII
+    )
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+
+
+class CellError(ValueError):
+    """Completes "'text' in column c ...", with the cause and the remedy."""
+
+
+def clean(cell: str) -> str:
+    """Remove what cannot be seen, and the guard that `write_table` puts before a formula."""
+    if not (cell.isascii() and cell.isprintable()):
+        cell = unicodedata.normalize("NFC", re.sub("[\u200b\ufeff]", "", cell))
+        cell = re.sub(r"[\s\x00-\x1f\x7f-\x9f]", " ", cell)
+    cell = cell.strip()
+    return cell[1:].strip() if cell.startswith("'") and FORMULA.match(cell) else cell
+
+
+def is_missing(text: str) -> bool:
+    """Whether this is a usual spelling of "missing". "none" is not: it may mean zero."""
+    return text.casefold() in _MISSING or text == "None"
+
+
+def readings(text: str) -> dict[str, float]:
+    """The value of `text` under each decimal mark with which it is a finite number."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("−", "-")
+    values = {}
+    for mark, pattern in _NUMBER.items():
+        if len(text) < 400 and pattern.fullmatch(text):
+            value = float(re.sub(rf"[^\deE+\-{mark}]", "", text).replace(mark, "."))
+            if math.isfinite(value):
+                values[mark] = value
+    return values
+
+
+def decimal_marks(texts: Iterable[str]) -> set[str]:
+    """The decimal marks that these cells prove to be in use: "12,5" does, "1,250" does not."""
+    found = (readings(text) for text in texts if "," in text or "." in text)
+    return {mark for values in found if len(values) == 1 for mark in values}
+
+
+def parse_number(text: str, marks: set[str]) -> float:
+    """Read a number. `marks` are the decimal marks that its table may be using."""
+    values = readings(text)
+    if not values:
+        if text.startswith("#"):
+            raise CellError(
+                "is a spreadsheet error or a formula with no result. Mend it in the spreadsheet "
+                "and save again, or empty the cell."
+            )
+        raise CellError(
+            'is not a number. Correct it, or if it means "not recorded" empty the cell or '
+            + setting(f"missing = [{text[:20]!r}]")
+            + "."
+        )
+    if len(set(values.values())) == 1:
+        return next(iter(values.values()))
+    if len(marks) == 1:
+        return values[next(iter(marks))]
+    raise CellError(
+        f"could be {values['.']:g} or {values[',']:g}. Remove any thousands marks, or "
+        + setting('decimal = "."')
+        + ' (or ",").'
+    )
+
+
+def parse_flag(text: str) -> float:
+    """Read yes or no as 1 or 0."""
+    if text.casefold() not in _FLAGS:
+        raise CellError(
+            "is neither 1 nor 0 (nor yes or no). Correct it, or " + setting("recode") + "."
+        )
+    return _FLAGS[text.casefold()]
+
+
+def is_flag(text: str) -> bool:
+    """Whether `parse_flag` can read this."""
+    return text.casefold() in _FLAGS
+
+
+def spellings(value: str | float) -> set[str]:
+    """The ways in which a cell may hold a value named in a model file: 1 is also 1.0."""
+    text = clean(str(value))
+    whole = re.fullmatch(r"(-?\d+)(\.0)?", text)
+    return {whole[1], f"{whole[1]}.0", f"{whole[1]},0"} if whole else {text}

@@ -1,0 +1,175 @@
+"""From named columns of text to typed columns in the model's units."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statespace.errors import InputError
+from statespace.io import cells, dates, units
+from statespace.io.cells import CellError
+from statespace.io.layout import Layout
+from statespace.io.source import Column, Source, setting
+
+# Remarks on a file's form go to the log; notices, which stay with the data, are about its content.
+log = logging.getLogger("statespace")
+
+_NUMERIC = ("number", "integer", "count")
+_LARGEST_WHOLE = 1e15  # beyond this a float no longer holds every whole number
+_SENTINELS = (-999.0, -9999.0)
+
+
+class Converter:
+    """Converts a table's columns, judging decimal marks and date order from all of them.
+
+    Each distinct text is parsed once, which keeps long tables quick.
+    """
+
+    def __init__(self, source: Source, layout: Layout, columns: Sequence[Column]) -> None:
+        self.source, self.layout = source, layout
+        self.units: dict[str, str] = {}
+        self._distinct: dict[str, tuple[np.ndarray, list[str | None]]] = {}
+        self._marks = {
+            column.name: cells.decimal_marks(self.texts(column))
+            for column in columns
+            if column.kind in _NUMERIC
+        }
+        self._date_order = source.date_order or dates.proven_order(
+            text for column in columns if column.kind == "date" for text in self.texts(column)
+        )
+
+    def texts(self, column: Column) -> list[str]:
+        """The distinct values of a column that are not missing."""
+        return [text for text in self._factorize(column)[1] if text is not None]
+
+    def convert(self, column: Column) -> pd.Series:
+        """Parse a column, or name the first row that cannot be."""
+        codes, texts = self._factorize(column)
+        if column.kind == "text":
+            return pd.Series(np.array(self._labels(column, texts), dtype=object)[codes])
+        scale, marks = self._scale(column), self._decimal_marks(column)
+        values: list[Any] = []
+        for code, text in enumerate(texts):
+            try:
+                values.append(None if text is None else self._parse(text, column, scale, marks))
+            except CellError as error:
+                first = int(np.argmax(codes == code))
+                origins = self.layout.origins.get(column.name)
+                header = self.layout.headers.get(column.name, column.name)
+                raise InputError(
+                    f"{self.source.name}, row {self.layout.rows[first]}: {str(text)[:60]!r} in "
+                    f"column {header if origins is None else origins[first]!r} {error}"
+                ) from None
+        if column.kind == "number" and (odd := set(values).intersection(_SENTINELS)):
+            self.layout.notices.append(
+                f"{column.name} holds {min(odd):g}, which was read as a number. If it means "
+                '"not recorded", add it to the `missing` setting.'
+            )
+        dtype = "datetime64[s]" if column.kind == "date" else float
+        return pd.Series(np.array(values, dtype=dtype)[codes])
+
+    def _factorize(self, column: Column) -> tuple[np.ndarray, list[str | None]]:
+        if column.name not in self._distinct:
+            codes, distinct = pd.factorize(self.layout.cells[column.name])
+            recode = {
+                form: cells.clean(str(new))
+                for old, new in self.source.recode.get(column.name, {}).items()
+                for form in cells.spellings(old)
+            }
+            missing = {""}.union(*map(cells.spellings, self.source.missing))
+            # "NA" is a fine name for a patch, so it is missing only where a label may be.
+            usual = column.kind != "text" or column.missing
+            texts = (recode.get(text, text) for text in map(cells.clean, distinct))
+            self._distinct[column.name] = (
+                codes,
+                [None if t in missing or (usual and cells.is_missing(t)) else t for t in texts],
+            )
+        return self._distinct[column.name]
+
+    def _labels(self, column: Column, texts: list[str | None]) -> list[str | None]:
+        present = self.texts(column)
+        accented = next((text for text in present if not text.isascii()), None)
+        if accented and (guess := self.layout.sheet.guessed_encoding):
+            log.warning(
+                "%s is not UTF-8, and was read as %s. If %r is misspelt, %s.",
+                *(self.source.name, guess, accented, setting("encoding")),
+            )
+        # Ids that passed through a column of floats: 1.0, 2.0. Beside 1.1 they would be names.
+        if all(text.endswith(".0") and text[:-2].isdecimal() for text in present):
+            return [text and text[:-2] for text in texts]
+        return texts
+
+    def _scale(self, column: Column) -> tuple[float, float]:
+        header = self.layout.headers.get(column.name, "")
+        unit = self.source.units.get(column.name) or units.split_header(header, column.unit)[1]
+        if unit is None:
+            return 1.0, 0.0
+        self.units[column.name] = unit
+        if column.unit is None:
+            return 1.0, 0.0
+        scale = units.conversion(unit, column.unit)
+        if scale is None:
+            raise InputError(
+                f"{self.source.name}: {column.name} is said to be in {unit!r}, which cannot be "
+                f"turned into {column.unit}. To name its unit, "
+                + setting(f'units.{column.name} = "{column.unit}"')
+                + "."
+            )
+        return scale
+
+    def _decimal_marks(self, column: Column) -> set[str]:
+        """The marks under which to read a value such as 1,250 in this column."""
+        if self.source.decimal:
+            return {self.source.decimal}
+        if own := self._marks.get(column.name):
+            return own
+        proven = set().union(*self._marks.values())
+        separator = self.layout.sheet.separator
+        if separator in (",", None):  # typed cells, too, are written with points
+            proven.add(".")
+        if proven:
+            return proven
+        # With no proof, trust only the mark that goes with the separator.
+        usual, other = (",", ".") if separator == ";" else (".", ",")
+        return set() if any(other in text for text in self.texts(column)) else {usual}
+
+    def _parse(self, text: str, column: Column, scale: tuple[float, float], marks: set[str]) -> Any:
+        if column.kind == "flag":
+            return cells.parse_flag(text)
+        if column.kind == "date":
+            return dates.parse_date(text, self._date_order, self.source.date_year)
+        if column.kind == "year":
+            return self._year(text)
+        value = cells.parse_number(text, marks) * scale[0] + scale[1]
+        if column.kind != "number" and column.name in self.source.round:
+            value = float(np.floor(value + 0.5))
+        lowest = 0 if column.kind == "count" and column.minimum is None else column.minimum
+        if lowest is not None and value < lowest:
+            raise CellError(
+                f"is {'negative' if lowest == 0 else f'below {lowest:g}'}. Correct it, or if it "
+                'means "not recorded" empty the cell or ' + setting(f"missing = [{text!r}]") + "."
+            )
+        if column.maximum is not None and value > column.maximum:
+            raise CellError(f"is above {column.maximum:g}. Correct it, or check its unit.")
+        if abs(value) > (1e100 if column.kind == "number" else _LARGEST_WHOLE):
+            raise CellError("is impossibly large. Correct it.")
+        if column.kind != "number" and not value.is_integer():
+            raise CellError(
+                "is not a whole number. Correct it, or if the column holds estimates "
+                + setting(f'round = ["{column.name}"]')
+                + "."
+            )
+        return value
+
+    def _year(self, text: str) -> float:
+        for value in cells.readings(text).values():
+            if value.is_integer() and 0 <= value <= 9999:
+                return value
+        try:
+            return dates.parse_year(text, self._date_order, self.source.date_year)
+        except CellError:
+            raise CellError("is not a year or a date. Write the year in full, as 2021.") from None

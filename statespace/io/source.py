@@ -1,0 +1,122 @@
+"""What a user says about a table (`Source`), and what a model wants from it (`Column`)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+Kind = Literal["text", "number", "integer", "count", "year", "date", "flag"]
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column that a model reads.
+
+    Attributes
+    ----------
+    name : str
+        Its name in the result. Headers match whatever their case, spaces and punctuation.
+    kind : {"number", "text", "integer", "count", "year", "date", "flag"}
+        A count is a whole number, 0 or more. A year may be written as a date. A flag is 1 or 0,
+        from yes/no and the like. Text is kept as written.
+    required : bool
+        Whether the table must have the column. An absent optional column is left out.
+    missing : bool
+        Whether cells may be empty. They become NaN or NaT, and whole numbers are then floats.
+    aliases : tuple of str
+        Other headers that mean the same.
+    unit : str, optional
+        The unit to convert to, such as "m", "km", "m2", "C" or "degrees east".
+    minimum, maximum : float, optional
+        Inclusive bounds, in `unit`.
+    """
+
+    name: str
+    kind: Kind = "number"
+    required: bool = True
+    missing: bool = False
+    aliases: tuple[str, ...] = ()
+    unit: str | None = None
+    minimum: float | None = None
+    maximum: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A table, and how to read it. The fields are also the settings of an input in a model file.
+
+    Parameters
+    ----------
+    path : str, pathlib.Path or pandas.DataFrame
+        A delimited text file, an xlsx workbook, or the table itself.
+    columns : mapping
+        The header that holds each of the model's columns: ``{"count": "Nests"}``. Braces gather
+        a wide layout: ``{"occupied": "y{year}_{visit}"}``. An empty header ignores the column.
+    units : mapping
+        The unit in which a column is written: ``{"area": "ha"}``.
+    constants : mapping
+        A value for a column that the table lacks: ``{"radius": 20}``.
+    recode : mapping
+        Replacements for a column's values: ``{"sex": {"0": "female", "1": "male"}}``.
+    keep, drop : mapping
+        Use only, or leave out, the rows with these values: ``{"species": ["Boloria selene"]}``.
+    drop_incomplete : bool
+        Leave out, with a notice, the rows that lack a needed value, instead of refusing them.
+    duplicates : {"refuse", "max", "sum", "mean", "first"}
+        What to do with several rows for one thing, such as one patch in one year.
+    round : sequence of str
+        Columns of estimates to round, where the model needs whole numbers.
+    covariates : sequence of str, optional
+        The further columns to read. By default, all that hold numbers.
+    join : Source, optional
+        A second table with more columns, matched on the model's first column, such as ``patch``.
+    missing : sequence
+        Further spellings of "missing", such as -999.
+    date_order : {"dmy", "mdy", "ymd", "excel"}, optional
+        The order of day, month and year, or Excel's day numbers (1900 system).
+    date_year : int, optional
+        The year of dates that are written without one.
+    encoding, separator, decimal, sheet : str, optional
+        Found from the file unless given.
+    """
+
+    path: Any
+    columns: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    constants: Mapping[str, str | float] = field(default_factory=dict)
+    recode: Mapping[str, Mapping[str, str | float]] = field(default_factory=dict)
+    keep: Mapping[str, str | float | Sequence[str | float]] = field(default_factory=dict)
+    drop: Mapping[str, str | float | Sequence[str | float]] = field(default_factory=dict)
+    drop_incomplete: bool = False
+    duplicates: Literal["refuse", "max", "sum", "mean", "first"] = "refuse"
+    round: Sequence[str] = ()
+    covariates: Sequence[str] | None = None
+    join: Source | None = None
+    missing: Sequence[str | float] = ()
+    date_order: Literal["dmy", "mdy", "ymd", "excel"] | None = None
+    date_year: int | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+
+    @classmethod
+    def of(cls, table: Any) -> Source:
+        """Wrap a path or a DataFrame; pass a Source through."""
+        return table if isinstance(table, Source) else cls(table)
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether the table is a DataFrame rather than a file."""
+        return hasattr(self.path, "columns")
+
+    @property
+    def name(self) -> str:
+        """What messages call the table."""
+        return "The DataFrame" if self.in_memory else str(self.path)
+
+
+def setting(text: str) -> str:
+    """Word a remedy that is a field of `Source`."""
+    return f"set `{text}` for this input (in a model file, or with --read)"
