@@ -1,9 +1,10 @@
-"""What the chain runner needs of a sampler."""
+"""What the chain runner needs of a sampler, and how its draws are labelled."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
+import xarray as xr
 
 #: All that a chain remembers, adaptation included. Arrays and numbers only, so that a checkpoint
 #: needs no pickle; numbers come back from one as Python numbers.
@@ -32,3 +33,35 @@ class Kernel(Protocol):
 
     def record(self, state: State) -> dict[str, np.ndarray]:
         """The values that the posterior keeps for this state, by name."""
+
+
+class Target(Protocol):
+    """A differentiable posterior of one unconstrained vector. `graph.FlatGraph` is the usual one."""
+
+    dims: Mapping[str, Sequence[str]]
+    coords: Mapping[str, Any]
+    #: Where sampling starts, and where each free variable lies in the vector.
+    start: np.ndarray
+    parts: dict[str, slice]
+
+    def log_density(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log posterior, and its gradient in a new array."""
+
+    def values(self, position: np.ndarray) -> dict[str, np.ndarray]:
+        """The variables to keep, on their own scales."""
+
+
+def labelled(
+    arrays: Mapping[str, np.ndarray],
+    leading: tuple[str, ...],
+    dims: Mapping[str, Any],
+    coords: Mapping[str, Any],
+) -> xr.Dataset:
+    """Label arrays whose first axes are `leading`, such as ``("chain", "draw")``."""
+    variables = {}
+    for name, array in arrays.items():
+        own = dims.get(name) or [f"{name}_dim_{i}" for i in range(array.ndim - len(leading))]
+        variables[name] = ((*leading, *own), array)
+    dataset = xr.Dataset(variables)
+    known = {**coords, **{dim: np.arange(dataset.sizes[dim]) for dim in leading}}
+    return dataset.assign_coords({dim: known[str(dim)] for dim in dataset.dims if dim in known})

@@ -223,6 +223,10 @@ class Model(ABC):
 
     # --- Optional refinements
 
+    def adapted_to(self, data: xr.Dataset) -> Self:
+        """Settle the options that depend on the data, and refuse data that do not suit."""
+        return self
+
     def initial_values(self, data: xr.Dataset) -> dict[str, Any]:
         """Rough values, from the data, of free variables of the graph, where sampling starts."""
         return {}

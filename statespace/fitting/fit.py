@@ -1,0 +1,226 @@
+"""Fitting any model: sample, diagnose, simulate replicates, and store."""
+
+import dataclasses
+import secrets
+import time
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from statespace.errors import ConvergenceWarning, InputError
+from statespace.fitting import provenance
+from statespace.fitting.predictive import predictive_groups
+from statespace.fitting.result import Fit, load, refuse_to_overwrite
+from statespace.fitting.sampling import Sampling
+from statespace.inference.chains import new_chains
+from statespace.inference.checkpoints import Checkpoint
+from statespace.inference.executor import Executor
+from statespace.io import run_folder
+from statespace.models.contract import Method, Model
+
+_RANGES = {
+    "seed": (0, 2**63 - 1),
+    "chains": (1, 256),
+    "draws": (1, 1_000_000),
+    "warmup": (0, 1_000_000),
+    "max_draws": (1, 1_000_000),
+    "replicates": (0, 100_000),
+}
+
+
+def fit(
+    model: Model,
+    data: xr.Dataset,
+    *,
+    method: str | None = None,
+    seed: int | None = None,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    max_draws: int | None = None,
+    out: str | Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+    sources: Mapping[str, Any] | None = None,
+    replicates: int = 200,
+) -> Fit:
+    """Sample a model's posterior until it has converged.
+
+    Parameters
+    ----------
+    model : Model
+    data : xarray.Dataset
+        From the model's reader, such as `read_survey`.
+    method : str, optional
+        One of ``model.methods``; by default the first.
+    seed : int, optional
+        The same seed gives the same draws for any number of workers. By default a fresh one,
+        which is recorded.
+    chains : int
+    draws : int, optional
+        Draws for each chain. If given without `max_draws`, exactly so many are made.
+    warmup : int, optional
+        Adaptation steps for each chain.
+    max_draws : int, optional
+        The cap, for each chain, on sampling on towards convergence.
+    out : path, optional
+        A run folder, in which the chains are checkpointed every few seconds and the fit is saved.
+    resume : bool
+        Go on with the unfinished fit in `out`, or extend one that did not converge.
+    overwrite : bool
+        Replace a run in `out`.
+    workers : int, optional
+        Local processes; one for each core by default.
+    scheduler : str, optional
+        Address of a Dask scheduler on which to run the chains instead.
+    progress : bool
+        Report progress on standard error.
+    sources : mapping, optional
+        The input files by name, so that their hashes are recorded.
+    replicates : int
+        Simulated data sets of each kind to store for predictive checks. 0 stores none.
+
+    Returns
+    -------
+    Fit
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the cap is reached first.
+    """
+    started = time.perf_counter()
+    _check_ranges(
+        seed=seed,
+        chains=chains,
+        draws=draws,
+        warmup=warmup,
+        max_draws=max_draws,
+        replicates=replicates,
+    )
+    model = model.adapted_to(data)
+    settings = _settings(model.method(method), draws, warmup, max_draws)
+    identity = {
+        "model": model.name,
+        "method": settings.name,
+        "options": model.options(),
+        "priors": {name: str(prior) for name, prior in model.resolved_priors().items()},
+        "data": provenance.data_hash(data),
+        "chains": int(chains),
+        "warmup": int(settings.warmup),
+    } | ({} if seed is None else {"seed": int(seed)})
+
+    folder = None if out is None else Path(out)
+    checkpoint = Checkpoint(folder / run_folder.CHECKPOINT) if folder else None
+    earlier = _earlier_fit(folder, identity, resume, overwrite)
+    if folder and earlier.get("converged"):
+        return load(folder)
+    identity.setdefault("seed", earlier.get("seed", secrets.randbits(31)))
+    chain_seed, predictive_seed = np.random.SeedSequence(identity["seed"]).spawn(2)
+    running = new_chains(chain_seed, chains)
+    if checkpoint and earlier:
+        for chain in running:
+            checkpoint.restore(chain)
+        if "converged" in earlier and draws is None and max_draws is None:
+            longer = max(settings.max_draws, 2 * running[0].draws)
+            settings = dataclasses.replace(settings, max_draws=longer)
+    elif checkpoint:
+        checkpoint.begin(identity)
+
+    try:
+        with Executor(workers, scheduler) as executor:
+            sampled = Sampling(model, data, settings, running, checkpoint, progress).run(executor)
+    except InputError:
+        if checkpoint and not any(chain.steps for chain in running):
+            checkpoint.remove()  # so that the mended command is not refused
+        raise
+    sampling_seconds = time.perf_counter() - started
+
+    rng = np.random.default_rng(predictive_seed)
+    groups = {
+        "posterior": sampled.posterior,
+        "sample_stats": sampled.sample_stats,
+        **predictive_groups(model, data, sampled.posterior, replicates, rng),
+        "observed_data": data,
+    }
+    record = identity | {
+        "approximation": settings.approximation,
+        "converged": not sampled.problems,
+        "problems": sampled.problems,
+        "divergent_share": sampled.divergent_share,
+        "draws": running[0].draws,
+        "max_draws": int(settings.max_draws),
+        "inputs": provenance.file_hashes(sources or {}),
+        "versions": provenance.versions(),
+        "timings": {
+            "chains_cpu_seconds": round(sum(chain.seconds for chain in running), 2),
+            "sampling_seconds": round(sampling_seconds, 2),
+            "total_seconds": round(time.perf_counter() - started, 2),
+        },
+    }
+    result = Fit(model, groups, sampled.summary, record)
+    if folder and checkpoint:
+        result.save(folder, overwrite=True)
+        if result.converged:
+            checkpoint.remove()
+    if not result.converged:
+        message = f"The fit of {model.name} has NOT converged. {' '.join(result.problems)}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _check_ranges(**values: int | None) -> None:
+    for name, value in values.items():
+        lowest, highest = _RANGES[name]
+        whole = isinstance(value, int | np.integer)
+        if value is not None and not (whole and lowest <= value <= highest):
+            raise InputError(
+                f"{name} must be a whole number from {lowest} to {highest:,}, not {value!r}."
+            )
+
+
+def _settings(
+    method: Method, draws: int | None, warmup: int | None, max_draws: int | None
+) -> Method:
+    cap = max_draws or draws or method.max_draws
+    if draws and draws > cap:
+        raise InputError(f"draws ({draws}) is above max_draws ({cap}). Raise the cap.")
+    return dataclasses.replace(
+        method,
+        draws=draws or min(method.draws, cap),
+        warmup=method.warmup if warmup is None else warmup,
+        max_draws=cap,
+    )
+
+
+def _earlier_fit(
+    folder: Path | None, identity: Mapping[str, Any], resume: bool, overwrite: bool
+) -> dict[str, Any]:
+    """Describe the fit in `folder` that is to be resumed; empty if this one starts afresh."""
+    if resume and (overwrite or folder is None):
+        raise InputError("Resuming needs the run's folder (--out), and excludes --overwrite.")
+    if folder is None:
+        return {}
+    if not (resume and run_folder.holds_run(folder)):
+        if not overwrite or folder.is_file():
+            refuse_to_overwrite(folder)
+        return {}
+    stored = Checkpoint(folder / run_folder.CHECKPOINT).identity()
+    if stored is None:
+        record = run_folder.read_record(folder)
+        provenance.check_same_fit(record, identity, folder)
+        if not record["converged"]:
+            raise InputError(
+                f"Cannot extend {folder}: it has no checkpoint. Fit again with --overwrite."
+            )
+        return record
+    provenance.check_same_fit(stored, identity, folder)
+    finished = (folder / run_folder.RECORD).exists()
+    return stored | ({"converged": False} if finished else {})

@@ -1,0 +1,70 @@
+"""What a run records so that it can be repeated, and recognised when it is resumed."""
+
+import hashlib
+import json
+import platform
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import statespace
+from statespace.errors import InputError
+
+_LIBRARIES = ("pymc", "pytensor", "arviz", "numpy", "scipy", "xarray", "numba")
+_IN_WORDS = {
+    "data": "the data",
+    "model": "the model",
+    "options": "the model's options",
+    "priors": "the priors",
+    "chains": "the number of chains",
+    "warmup": "the length of the warm-up",
+}
+
+
+def data_hash(data: xr.Dataset) -> str:
+    """A digest of the labels and values of a data set, whatever file they came from."""
+    digest = hashlib.sha256()
+    for name in sorted(map(str, data.variables)):
+        values = data[name].to_numpy()
+        digest.update(repr((name, data[name].dims, values.shape)).encode())
+        if values.dtype.kind in "fiub":
+            digest.update(np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes())
+        else:
+            digest.update(repr([str(value) for value in values.ravel()]).encode())
+    return digest.hexdigest()
+
+
+def file_hashes(sources: Mapping[str, Any]) -> dict[str, dict[str, str]]:
+    """The name and SHA-256 of each input that is a file."""
+    hashes = {}
+    for name, source in sources.items():
+        path = getattr(source, "path", source)
+        if isinstance(path, str | Path) and Path(path).is_file():
+            with Path(path).open("rb") as stream:
+                digest = hashlib.file_digest(stream, "sha256").hexdigest()
+            hashes[name] = {"file": Path(path).name, "sha256": digest}
+    return hashes
+
+
+def versions() -> dict[str, str]:
+    """The versions of Python and of the libraries that shape the results."""
+    own = {"statespace": statespace.__version__, "python": platform.python_version()}
+    return own | {library: version(library) for library in _LIBRARIES}
+
+
+def check_same_fit(stored: Mapping[str, Any], wanted: Mapping[str, Any], folder: Path) -> None:
+    """Refuse to resume a run that was sampling something else."""
+    changed = [
+        _IN_WORDS.get(key, f"the {key}")
+        for key, value in json.loads(json.dumps(wanted)).items()
+        if stored.get(key) != value
+    ]
+    if changed:
+        raise InputError(
+            f"Cannot resume {folder}: {' and '.join(changed)} changed since it was started. "
+            "Repeat the original command, or fit afresh into another folder."
+        )

@@ -1,0 +1,127 @@
+"""A finished fit, in memory and on disk."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from statespace.errors import InputError
+from statespace.inference.compat import to_arviz
+from statespace.io import run_folder
+from statespace.models.contract import Method, Model
+from statespace.models.registry import create_model
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A model, its data and its posterior.
+
+    Attributes
+    ----------
+    model : Model
+    groups : dict of str to xarray.Dataset
+        ``observed_data``, and with dimensions (chain, draw) ``posterior``, ``sample_stats`` and
+        ``prior``. For evenly thinned draws there are also ``prior_predictive``,
+        ``posterior_predictive`` (random effects kept), ``posterior_predictive_redrawn``,
+        ``log_likelihood`` (one step ahead) and, where the model has them, ``hidden_states``.
+    summary : pandas.DataFrame
+        For each parameter: mean, sd, central 95% interval, effective sample sizes and R-hat.
+    record : dict
+        Seed, settings, priors, versions, input hashes and timings, as in ``run.json``.
+    """
+
+    model: Model
+    groups: dict[str, xr.Dataset]
+    summary: pd.DataFrame
+    record: dict[str, Any]
+
+    @property
+    def data(self) -> xr.Dataset:
+        """The data that were fitted."""
+        return self.groups["observed_data"]
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The draws, by chain and draw."""
+        return self.groups["posterior"]
+
+    @property
+    def idata(self) -> Any:
+        """All groups as the installed ArviZ's own object."""
+        return to_arviz(self.groups)
+
+    @property
+    def method(self) -> Method:
+        """How the posterior was sampled, and whether that is approximate."""
+        return self.model.method(self.record["method"])
+
+    @property
+    def converged(self) -> bool:
+        """R-hat at most 1.01 and bulk ESS at least 400 throughout, with under 1% divergences."""
+        return bool(self.record["converged"])
+
+    @property
+    def problems(self) -> list[str]:
+        """Why the fit has not converged, in sentences."""
+        return list(self.record["problems"])
+
+    def draws(self, n: int | None = None, group: str = "posterior") -> xr.Dataset:
+        """Take up to `n` evenly spaced draws (by default all), along one dimension ``draw``."""
+        return flatten(self.groups[group], n)
+
+    def save(self, folder: str | Path, overwrite: bool = False) -> None:
+        """Write the run folder, all but its report. An existing run is kept unless `overwrite`."""
+        if not overwrite:
+            refuse_to_overwrite(Path(folder))
+        run_folder.write_run(Path(folder), self.groups, self.summary, self.record)
+
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else "NOT CONVERGED. " + " ".join(self.problems)
+        lines = [f"Fit of {self.model.name} by {self.method.name}: {verdict}"]
+        if self.method.approximation:
+            lines.append(f"Approximate: {self.method.approximation}")
+        return "\n".join([*lines, self.summary.to_string(float_format="{:.4g}".format)])
+
+
+def load(folder: str | Path) -> Fit:
+    """Open a run folder.
+
+    A run of a model of your own opens once that model's class has been defined or imported.
+
+    Raises
+    ------
+    InputError
+        If the folder is unfinished, damaged, or written by a newer version.
+    """
+    record = run_folder.read_record(Path(folder))
+    summary = record.pop("summary")
+    model = create_model(record["model"], record["options"])
+    return Fit(model, run_folder.read_groups(Path(folder)), summary, record)
+
+
+def refuse_to_overwrite(folder: Path) -> None:
+    """Raise unless a run can be written to `folder` with nothing lost."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Name a folder for the run.")
+    if run_folder.holds_run(folder):
+        raise InputError(
+            f"{folder} already holds a run. Choose another folder, go on with --resume, "
+            "or replace it with --overwrite."
+        )
+
+
+def flatten(group: xr.Dataset, n: int | None = None) -> xr.Dataset:
+    """Join the chains end to end, keeping up to `n` evenly spaced draws."""
+    length = group.sizes["draw"]
+    total = group.sizes["chain"] * length
+    count = total if n is None else min(n, total)
+    chain, draw = np.divmod(np.arange(count) * total // max(count, 1), length)
+    picked = group.drop_vars(["chain", "draw"], errors="ignore").isel(
+        chain=xr.Variable("draw", chain), draw=xr.Variable("draw", draw)
+    )
+    return picked.assign_coords(draw=np.arange(count))

@@ -1,0 +1,123 @@
+"""Sampling a model until it has converged, or has reached its cap."""
+
+import math
+import sys
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from statespace.inference import diagnostics
+from statespace.inference.chains import Chain, Sampler, gather
+from statespace.inference.checkpoints import Checkpoint
+from statespace.inference.executor import Executor
+from statespace.inference.kernel import Kernel, labelled
+from statespace.inference.nuts import NutsKernel, shorten_steps
+from statespace.models.abilities import HasOwnSampler
+from statespace.models.contract import Method, Model
+
+_MAX_RESTARTS = 3
+_SECONDS_BETWEEN_LINES = 15.0
+
+
+class Sampled(NamedTuple):
+    """Draws with their diagnosis."""
+
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    summary: pd.DataFrame
+    divergent_share: float
+    problems: list[str]
+
+
+def make_kernel(model: Model, data: xr.Dataset, method: Method) -> Kernel:
+    """The model's own sampler for this method, or else NUTS on its graph."""
+    if isinstance(model, HasOwnSampler) and (kernel := model.kernel(data, method)) is not None:
+        return kernel
+    from statespace.inference.graph import FlatGraph
+
+    graph = FlatGraph(model.build(data), model.initial_values(data), method.backend)
+    return NutsKernel(graph, method.target_accept, partial(model.explain_failure, data))
+
+
+@dataclass
+class Sampling:
+    """One fit's chains on their way to convergence. `method` holds the settings in force."""
+
+    model: Model
+    data: xr.Dataset
+    method: Method
+    chains: Sequence[Chain]
+    checkpoint: Checkpoint | None
+    progress: bool
+    _target: int = 0
+    _last_line: float = -math.inf
+
+    def run(self, executor: Executor) -> Sampled:
+        """Draw a first batch, then ever longer ones while the diagnostics ask for more."""
+        kernel = partial(make_kernel, self.model, self.data, self.method)
+        sampler = Sampler(kernel, self.method.warmup, executor, self._after_slice)
+        self._say(f"preparing {len(self.chains)} chains (a first run also compiles the model)")
+        # A resumed fit takes up the batch that it was drawing, and so makes the same draws.
+        self._target = max(self.method.draws, *(chain.target for chain in self.chains))
+        while True:
+            sampler.run(self.chains, self._target)
+            sampled = self._diagnose()
+            if not sampled.problems or self._target >= self.method.max_draws:
+                return sampled
+            self._say(" ".join(sampled.problems))
+            diverges = sampled.divergent_share >= diagnostics.MAX_DIVERGENT_SHARE
+            if diverges and self.chains[0].restarts < _MAX_RESTARTS:
+                self._say("discarding these draws, and sampling again with shorter steps")
+                self._restart()
+            else:
+                self._target = self._longer(sampled.summary)
+                self._say(
+                    f"sampling on to {self._target} draws a chain, of {self.method.max_draws}"
+                )
+
+    def _longer(self, summary: pd.DataFrame) -> int:
+        shortfall = 1.2 * diagnostics.MIN_ESS / max(summary["ess_bulk"].min(), 1.0)
+        return min(math.ceil(self._target * np.clip(shortfall, 1.3, 2.0)), self.method.max_draws)
+
+    def _restart(self) -> None:
+        for chain in self.chains:
+            shorten_steps(chain.state or {})
+            chain.batches, chain.draws, chain.restarts = [], 0, chain.restarts + 1
+            self._after_slice(chain)
+
+    def _diagnose(self) -> Sampled:
+        values, statistics = gather(self.chains)
+        leading, first = ("chain", "draw"), self.chains[0]
+        posterior = labelled(values, leading, first.dims, first.coords)
+        priors = self.model.resolved_priors()
+        declared = [name for name in priors if name in posterior]
+        derived = [
+            name
+            for name, array in values.items()
+            if name not in priors and array.ndim == 2 and np.isfinite(array).all() and np.ptp(array)
+        ]
+        fixed = frozenset(name for name, prior in priors.items() if prior.fixed is not None)
+        summary = diagnostics.summarise(posterior[declared + derived], fixed)
+        share = float(np.mean(statistics.get("diverging", 0.0)))
+        problems = diagnostics.convergence_problems(summary, share)
+        return Sampled(posterior, labelled(statistics, leading, {}, {}), summary, share, problems)
+
+    def _after_slice(self, chain: Chain) -> None:
+        if self.checkpoint:
+            self.checkpoint.save(chain)
+        if time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
+            warmup, count = self.method.warmup, len(self.chains)
+            warmed = sum(min(chain.steps, warmup) for chain in self.chains)
+            drawn = sum(chain.draws for chain in self.chains)
+            self._say(f"warm-up {warmed}/{warmup * count}, draws {drawn}/{self._target * count}")
+
+    def _say(self, message: str) -> None:
+        self._last_line = time.monotonic()
+        if self.progress:
+            print(f"{self.model.name}: {message}", file=sys.stderr, flush=True)

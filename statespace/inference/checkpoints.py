@@ -1,0 +1,107 @@
+"""Chains on disk, so that a fit survives being stopped.
+
+Each batch of draws is written once, before the chain file that counts it. Every file is replaced
+atomically, so a crash at any moment leaves the previous checkpoint whole.
+"""
+
+import json
+import shutil
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from statespace.errors import InputError
+from statespace.inference.chains import Batch, Chain
+from statespace.io.atomic import atomic_path
+
+_COUNTERS = ("steps", "draws", "target", "seconds", "restarts", "dims")
+
+
+class Checkpoint:
+    """A folder with the identity of a fit, and the state and draws of its chains."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._identity = folder / "identity.json"
+
+    def identity(self) -> dict[str, Any] | None:
+        """What the chains are sampling; None if there is no checkpoint."""
+        if not self._identity.exists():
+            return None
+        try:
+            return json.loads(self._identity.read_text(encoding="utf-8"))
+        except ValueError as error:
+            raise self._damaged(error) from error
+
+    def begin(self, identity: Mapping[str, Any]) -> None:
+        """Start an empty checkpoint."""
+        self.remove()
+        with atomic_path(self._identity) as path:
+            path.write_text(json.dumps(identity, indent=1), encoding="utf-8")
+
+    def remove(self) -> None:
+        """Delete the checkpoint, its identity first so that no part passes for a whole."""
+        self._identity.unlink(missing_ok=True)
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def save(self, chain: Chain) -> None:
+        """Store a chain after a slice of work, which has added one batch at most."""
+        if chain.batches:
+            _write(self._batch_file(chain, len(chain.batches) - 1), chain.batches[-1]._asdict())
+        header = {name: getattr(chain, name) for name in _COUNTERS}
+        header.update(rng=chain.rng.bit_generator.state, batches=len(chain.batches))
+        _write(
+            self._chain_file(chain),
+            {
+                "header": {"json": json.dumps(header)},
+                "state": chain.state or {},
+                "coords": chain.coords,
+            },
+        )
+
+    def restore(self, chain: Chain) -> None:
+        """Bring a new chain up to where it was last saved, if it ever was."""
+        if not self._chain_file(chain).exists():
+            return
+        try:
+            stored = _read(self._chain_file(chain))
+            header = json.loads(stored["header"]["json"].item())
+            for index in range(header["batches"]):
+                batch = _read(self._batch_file(chain, index))
+                chain.batches.append(Batch(batch["values"], batch.get("diagnostics", {})))
+            chain.rng.bit_generator.state = header["rng"]
+            vars(chain).update({name: header[name] for name in _COUNTERS})
+            chain.state = {k: v if v.ndim else v.item() for k, v in stored["state"].items()}
+            chain.coords = stored.get("coords", {})
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise self._damaged(error) from error
+
+    def _chain_file(self, chain: Chain) -> Path:
+        return self.folder / f"chain-{chain.index}.npz"
+
+    def _batch_file(self, chain: Chain, index: int) -> Path:
+        return self.folder / f"chain-{chain.index}-draws-{chain.restarts}-{index}.npz"
+
+    def _damaged(self, error: Exception) -> InputError:
+        return InputError(
+            f"The checkpoint in {self.folder} is damaged ({error}). "
+            "Start the fit again with --overwrite."
+        )
+
+
+def _write(file: Path, groups: Mapping[str, Mapping[str, Any]]) -> None:
+    arrays = {f"{group}:{k}": v for group, members in groups.items() for k, v in members.items()}
+    with atomic_path(file) as path, path.open("wb") as stream:
+        np.savez(stream, **arrays)
+
+
+def _read(file: Path) -> dict[str, dict[str, np.ndarray]]:
+    groups: dict[str, dict[str, np.ndarray]] = {}
+    with file.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
+        for key in arrays:
+            group, _, name = key.partition(":")
+            groups.setdefault(group, {})[name] = arrays[key]
+    return groups

@@ -1,0 +1,120 @@
+"""One way to run chains, folds and simulations: in local processes, or on a Dask cluster."""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any, Self, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from statespace.errors import InputError, import_extra
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_CONNECT_SECONDS = 20
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Executor:
+    """Runs independent tasks. Use it as a context manager.
+
+    Tasks must be pure functions of their items, randomness included. Results are then the same
+    for any number of workers, and a task lost with a Dask worker is simply run again.
+
+    Parameters
+    ----------
+    workers : int, optional
+        Local processes; one for each core by default. With 1, tasks run in this process.
+    scheduler : str, optional
+        Address of a Dask scheduler to use instead, such as ``"tcp://127.0.0.1:8786"``.
+    """
+
+    def __init__(self, workers: int | None = None, scheduler: str | None = None) -> None:
+        import loky
+
+        if workers is not None and workers < 1:
+            raise InputError(f"The number of workers must be 1 or more, not {workers}.")
+        self.workers = workers or loky.cpu_count()
+        self._scheduler = scheduler
+        self._client: Any = None
+        self._pool: Any = None
+
+    def __enter__(self) -> Self:
+        if self._scheduler:
+            self._client = _connect(self._scheduler)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._client:
+            self._client.close()
+        if self._pool:
+            self._pool.shutdown(kill_workers=exception[0] is not None)
+        self._client = self._pool = None
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """Apply `function` to each item, and yield the results in the items' order."""
+        items = list(items)
+        task = partial(_on_one_thread, function)
+        if self._client:
+            # Bound into the callable, so that Dask does not look inside the items.
+            futures = [self._client.submit(partial(task, item), pure=False) for item in items]
+        elif self._pool or min(self.workers, len(items)) > 1:
+            futures = [self._local_pool(len(items)).submit(task, item) for item in items]
+        else:
+            yield from map(task, items)
+            return
+        while futures:
+            yield futures.pop(0).result()
+
+    def _local_pool(self, tasks: int) -> Any:
+        import loky
+
+        # loky needs no `if __name__ == "__main__"`, and carries models defined in a notebook.
+        self._pool = self._pool or loky.ProcessPoolExecutor(
+            min(self.workers, tasks), initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
+        )
+        return self._pool
+
+
+def _connect(address: str) -> Any:
+    distributed = import_extra("distributed", "cluster")
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answered at {address} ({error}). Start one with `dask scheduler`, "
+            "or leave the scheduler out to use this computer."
+        ) from error
+    try:
+        client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
+    except TimeoutError as error:
+        client.close()
+        raise InputError(
+            f"The Dask scheduler at {address} has no workers. Start some with `dask worker`."
+        ) from error
+    return client
+
+
+def _on_one_thread(function: Callable[[Item], Result], item: Item) -> Result:
+    # Threaded linear algebra would fight the other workers, and its rounding varies.
+    with threadpool_limits(1):
+        return function(item)
+
+
+def _serve(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
