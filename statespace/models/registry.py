@@ -24,6 +24,17 @@ class Entry(NamedTuple):
 BUILT_IN: dict[str, Entry] = {
     "ibm": Entry("statespace.models.metapopulation.ibm", "IBM"),
     "spom": Entry("statespace.models.metapopulation.spom", "SPOM"),
+    "spread": Entry("statespace.models.spread.range_model", "Spread"),
+    "spread-counts": Entry("statespace.models.spread.counts_model", "SpreadCounts"),
+    "density-independent": Entry("statespace.models.density.model", "DensityIndependent"),
+    "ricker": Entry("statespace.models.density.model", "Ricker"),
+    "gompertz": Entry("statespace.models.density.model", "Gompertz"),
+    "beverton-holt": Entry("statespace.models.density.model", "BevertonHolt"),
+    "skellam": Entry("statespace.models.density.model", "Skellam"),
+    "hassell": Entry("statespace.models.density.model", "Hassell"),
+    "bellows": Entry("statespace.models.density.model", "Bellows"),
+    "allee": Entry("statespace.models.density.model", "Allee"),
+    "maculinea": Entry("statespace.models.density.maculinea", "Maculinea"),
 }
 
 # Filled by Model.__init_subclass__. A name in a file is only ever looked up, never imported.

@@ -1,0 +1,29 @@
+"""Spatial spread and persistence: integrodifference models, and fits to records of invasions."""
+
+from statespace._lazy import lazy_exports
+
+_MODULES = {
+    "kernels": ("DispersalKernel", "Gaussian", "Laplace", "StudentT", "Mixture"),
+    "habitat": ("Conditions", "Habitat"),
+    "solver": ("invade",),
+    "fronts": ("Invasion", "BoundaryWarning"),
+    "speeds": (
+        "asymptotic_speed", "expected_speed", "fisher_speed", "allee_speed", "predator_speed",
+        "competitor_speed", "patchy_diffusion_speed",
+    ),
+    "habitat_speeds": ("speed_bounds", "periodic_speed", "best_share"),
+    "propagules": ("Propagule", "mean_ability", "expected_kernel", "median_speed"),
+    "predation": ("PredatorPrey", "synchrony"),
+    "patch_size": (
+        "dispersal_success", "average_success", "success_map", "retention", "critical_radius",
+    ),
+    "persistence": ("patch_outcome", "patch_persistence"),
+    "records": ("read_range", "read_spread_counts"),
+    "range_model": ("Spread",),
+    "counts_model": ("SpreadCounts",),
+    "front_model": ("arrival_time",),
+}  # fmt: skip
+__getattr__, __dir__, __all__ = lazy_exports(
+    __name__,
+    {name: f"{__name__}.{module}" for module, names in _MODULES.items() for name in names},
+)

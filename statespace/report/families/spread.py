@@ -1,0 +1,126 @@
+"""The front of a fitted spread, its speed, and when it will arrive."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from statespace.evaluation.checks import readable
+from statespace.models.spread.front_model import arrival_time
+from statespace.report.section import Chart, Finding, Section, Table
+from statespace.report.style import ORANGE, band, observations, panels, quantiles, single, styled
+
+if TYPE_CHECKING:
+    from statespace.fitting.result import Fit
+
+__all__ = ["plot_front", "plot_profiles", "sections"]
+
+_DRAWS = 400
+_HORIZON = 60  # years
+_SPEEDS = {
+    "speed": ("The range expands by", "km a year"),
+    "early_speed": ("At first the range expanded by", "km a year"),
+    "late_speed": ("Later it expanded by", "km a year"),
+    "break_year": ("The speed changed in about", ""),
+    "acceleration": ("Each year the speed rose by", "km a year"),
+}
+
+
+@styled
+def plot_front(fit: Fit, steps: int | None = None, ax: Axes | None = None) -> Axes:
+    """Plot the front (km) through the fitted years and `steps` more; by default a third as many."""
+    ax = single(ax)
+    model: Any = fit.model
+    data, draws, rng = fit.data, fit.draws(_DRAWS), np.random.default_rng(0)
+    past = model.hidden_states(data, draws, rng)["front"]
+    future = model.forecast(data, draws, steps or _near_future(fit), rng)["front"]
+    band(ax, past["year"], past, label="front")
+    band(ax, future["year"], future, ORANGE, label="forecast")
+    if "count" in data:
+        furthest = data["distance"].where(data["count"] > 0).max("place")
+        observations(ax, data["year"], furthest, "furthest occupied place")
+    else:
+        observations(ax, data["year"], data["distance"])
+    ax.set(xlabel="Year", ylabel="Distance (km)")
+    ax.legend()
+    return ax
+
+
+@styled
+def plot_profiles(fit: Fit, ax: Any = None) -> np.ndarray:
+    """Plot counts against distance, and the fitted model's replicates, in up to six years."""
+    data = fit.data.sortby("distance")
+    surveyed = data["count"].dropna("year", how="all")["year"].values
+    years = surveyed[np.unique(np.linspace(0, len(surveyed) - 1, 6).round().astype(int))]
+    everywhere = data.assign(count=data["count"].fillna(0))
+    counts = fit.model.replicate(everywhere, fit.draws(_DRAWS), np.random.default_rng(0))["count"]
+    axes = panels(len(years), ax)
+    for panel, year in zip(axes, years, strict=True):
+        band(panel, data["distance"], counts.sel(year=year), label="model")
+        observations(panel, data["distance"], data["count"].sel(year=year))
+        panel.set(title=str(year), xlabel="Distance (km)", ylabel="Count")
+    axes[0].legend()
+    return axes
+
+
+def sections(fit: Fit) -> list[Section]:
+    """The speed, the front with its forecast, and a table of arrival times."""
+    figures = [Chart(plot_front(fit), "The front and its forecast, with 50% and 95% intervals.")]
+    prose = (
+        "Range data alone identify the speed and not its parts: growth and dispersal cannot be "
+        "told apart from these records."
+    )
+    if "count" in fit.data:
+        caption = "Counts along the wave, with 50% and 95% intervals of replicated counts."
+        figures.append(Chart(plot_profiles(fit), caption))
+        prose = (
+            "The front is the greatest distance at which the expected count reaches "
+            f"{fit.model.options()['threshold']:g}. The speed is the one that it approaches, "
+            "from below, in the long run."
+        )
+    prose += (
+        "\n\nForecasts assume that the fitted pattern of expansion goes on, through habitat like "
+        "that crossed so far. Their intervals do not allow for the pattern being the wrong one."
+    )
+    caption = "The first year after the data in which the front is beyond each distance."
+    return [Section("Spread", prose, figures, [Table(_arrivals(fit), caption)], [_speed(fit)])]
+
+
+def _near_future(fit: Fit) -> int:
+    return min(max(fit.data.sizes["year"] // 3, 5), _HORIZON // 3)
+
+
+def _speed(fit: Fit) -> Finding:
+    sentences = []
+    for name, (opening, unit) in _SPEEDS.items():
+        if name in fit.posterior:
+            median, low, high = map(readable, quantiles(fit.posterior[name], [0.5, 0.025, 0.975]))
+            sentences.append(f"{opening} {median} {unit}".strip() + f" (95%: {low} to {high}).")
+    return Finding(" ".join(sentences))
+
+
+def _arrivals(fit: Fit) -> pd.DataFrame:
+    model: Any = fit.model
+    targets = model.targets
+    if not targets:
+        rng = np.random.default_rng(0)
+        front = model.forecast(fit.data, fit.draws(_DRAWS), _near_future(fit), rng)["front"]
+        near, far = front.median("draw").values[[0, -1]]
+        ticks = MaxNLocator(5).tick_values(near, max(far, 1.2 * near, 1e-3))
+        targets = ticks[ticks > near]
+    years = arrival_time(fit, targets, _HORIZON, _DRAWS)
+    end = int(fit.data["year"][-1]) + _HORIZON
+    text = years.map(lambda year: f"{year:.0f}" if math.isfinite(year) else f"after {end}")
+    return pd.DataFrame(
+        {
+            "Distance (km)": [f"{distance:g}" for distance in years.index],
+            "Median year": text["median"].to_numpy(),
+            "95% interval": (text["lower"] + " to " + text["upper"]).to_numpy(),
+            f"Chance by {end}": [f"{p:.0%}" for p in years["p_arrived"]],
+        }
+    )

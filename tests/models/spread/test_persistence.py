@@ -1,0 +1,106 @@
+import math
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import optimize, special
+
+from statespace import InputError
+from statespace.models import spread as sp
+from statespace.models.density.growth import allee, beverton_holt, density_independent, ricker
+
+
+def test_lemesles_example_and_averages_over_sites():
+    kernel = sp.Laplace(8)  # a = 0.5
+    assert sp.dispersal_success(kernel, 5, 4.9, dimensions=1) == pytest.approx(0.5208, abs=5e-5)
+    centre = 1 - math.exp(-2.5)
+    weighted = sp.average_success(kernel, 5, 1, distances=[0, 4.9], abundance=[3, 1])
+    assert weighted == pytest.approx((3 * centre + 0.5208) / 4, abs=5e-5)
+
+
+@pytest.mark.parametrize("radius", [0.001, 0.3, 5, 200])
+def test_average_success_has_its_closed_forms(radius):
+    on_line = 1 + math.expm1(-2 * radius) / (2 * radius)
+    assert sp.average_success(sp.Laplace(2), radius, 1) == pytest.approx(on_line, rel=1e-5)
+    in_plane = 1 - special.i0e(radius**2) - special.i1e(radius**2)
+    assert sp.average_success(sp.Gaussian(1), radius) == pytest.approx(in_plane, rel=1e-5)
+
+
+def test_success_in_the_plane_matches_simulated_dispersers():
+    rng, n = np.random.default_rng(0), 400_000
+    x, y = rng.normal(0, np.sqrt(rng.exponential(8, n)), (2, n))
+    for start in (0, 3, 5):
+        stayed = np.mean(np.hypot(start + x, y) < 5)
+        assert sp.dispersal_success(sp.Laplace(8), 5, start) == pytest.approx(
+            stayed, abs=2 / n**0.5
+        )
+
+
+def test_success_in_a_rectangle_is_the_product_of_two_lines():
+    kernel = sp.Gaussian(1)
+    lines = sp.average_success(kernel, 1, 1) * sp.average_success(kernel, 3, 1)
+    assert sp.success_map(kernel, np.ones((40, 120)), 0.05).mean() == pytest.approx(lines, rel=1e-3)
+
+
+@pytest.mark.parametrize("rate", [1.001, 1.1, 2, 50])
+def test_critical_radius_of_the_laplace_kernel_has_its_closed_forms(rate):
+    q = math.sqrt(rate - 1)
+    assert sp.critical_radius(sp.Laplace(2), rate, 1) == pytest.approx(
+        math.atan(1 / q) / q, rel=1e-4
+    )
+    radius = optimize.brentq(
+        lambda r: q * special.j1(q * r) * special.k0e(r) - special.j0(q * r) * special.k1e(r),
+        1e-6,
+        2.405 / q,
+    )
+    assert sp.critical_radius(sp.Laplace(2), rate) == pytest.approx(radius, rel=1e-4)
+
+
+@pytest.mark.parametrize("dimensions", [1, 2])
+def test_the_solver_agrees_with_dispersal_success_and_the_critical_radius(dimensions):
+    kernel, rate = sp.Gaussian(1), 2.5
+
+    def mean_density(radius):
+        cell = radius / 20.5
+        inside = np.sqrt(sum(i**2 for i in np.ix_(*[np.arange(-20, 21)] * dimensions))) <= 20.5
+        run = sp.invade(
+            sp.Habitat(sp.Conditions(rate * inside), cell), kernel, 300, initial=0.1, island=True
+        )
+        return run.density.values[0, 0][inside].mean()
+
+    critical = sp.critical_radius(kernel, rate, dimensions)
+    assert mean_density(0.97 * critical) < 1e-3 < 1e-2 < mean_density(1.03 * critical)
+    values = {"intrinsic_rate": math.log(rate), "capacity": math.log(rate)}
+    outcome = sp.patch_outcome(ricker, values, sp.average_success(kernel, 3, dimensions))
+    assert outcome["equilibrium"] == pytest.approx(mean_density(3), rel=0.03)
+
+
+def test_outcomes():
+    values = {"intrinsic_rate": math.log(3), "capacity": 100}
+    outcome = sp.patch_outcome(beverton_holt, values, [0.3, 0.5])
+    assert list(outcome["regime"]) == ["extinct", "stable"]
+    assert outcome["equilibrium"][1] == pytest.approx(25)
+    sink = sp.patch_outcome(density_independent, {"intrinsic_rate": 0}, 0.5, immigration=5)
+    assert sink["equilibrium"] == pytest.approx(5)
+    assert (
+        sp.patch_outcome(density_independent, {"intrinsic_rate": 1}, 0.5)["regime"] == "unbounded"
+    )
+    rates = {"intrinsic_rate": np.log(2) + np.array([1, 2.2, 3])}
+    assert list(sp.patch_outcome(ricker, rates, 0.5)["regime"]) == ["stable", "cyclic", "chaotic"]
+    starts = xr.DataArray([2, 50], dims="start")
+    assert list(sp.patch_outcome(allee, {}, 0.9, initial=starts)["regime"]) == ["extinct", "stable"]
+
+
+def test_analyse():
+    analyse = sp.Spread().analyse
+    assert analyse({"kernel": "laplace", "variance": "5"})["speed"] == pytest.approx(
+        3.1498, abs=5e-5
+    )
+    assert analyse({"kernel": "fat-tailed"})["speed"] == "accelerating"
+    assert analyse({"growth_rate": 0.9}) == {"speed": 0, "critical_radius": None}
+    half = {"growth_rate": 1.5, "dispersal_probability": 0.5}
+    critical = analyse(half)["critical_radius"]
+    assert [analyse({**half, "radius": f * critical})["persists"] for f in (0.99, 1.01)] == [0, 1]
+    for bad in ({"speed": 1}, {"variance": "wide"}, {"kernel": 3.0}, {"dispersal_probability": 2}):
+        with pytest.raises(InputError):
+            analyse(bad)
