@@ -10,9 +10,20 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "InputError": "statespace.errors",
     "ConvergenceWarning": "statespace.errors",
+    "read_series": "statespace.models.density.series",
+    "read_survey": "statespace.models.metapopulation.survey",
+    "Source": "statespace.io.source",
     "fit": "statespace.fitting.fit",
     "Fit": "statespace.fitting.result",
     "load": "statespace.fitting.result",
+    "prior_from": "statespace.fitting.dispersal_prior",
+    "check": "statespace.evaluation.checks",
+    "forecast": "statespace.evaluation.forecasting",
+    "forecast_table": "statespace.evaluation.forecasting",
+    "validate": "statespace.evaluation.validation",
+    "compare": "statespace.evaluation.comparison",
+    "read_range": "statespace.models.spread.records",
+    "read_spread_counts": "statespace.models.spread.records",
 }
 __getattr__, __dir__, __all__ = lazy_exports(
     __name__, _EXPORTS, submodules=("models", "report", "inference", "landscape", "io")

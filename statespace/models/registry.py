@@ -24,6 +24,7 @@ class Entry(NamedTuple):
 BUILT_IN: dict[str, Entry] = {
     "ibm": Entry("statespace.models.metapopulation.ibm", "IBM"),
     "spom": Entry("statespace.models.metapopulation.spom", "SPOM"),
+    "movement": Entry("statespace.models.movement.model", "Movement"),
     "spread": Entry("statespace.models.spread.range_model", "Spread"),
     "spread-counts": Entry("statespace.models.spread.counts_model", "SpreadCounts"),
     "density-independent": Entry("statespace.models.density.model", "DensityIndependent"),

@@ -1,0 +1,1 @@
+"""Mark–recapture: diffusion with habitat selection, fitted to capture histories."""

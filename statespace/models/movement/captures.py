@@ -1,0 +1,182 @@
+"""Captures and searches: reading them, checking them, and laying them out as tables again.
+
+The data have dimensions ``site``, ``day`` (the search days), ``individual``, ``group`` and
+``site_class``. Sites are referred to by position.
+
+search (site, day)
+    0 if not searched, else the position of the search's class plus 1.
+sex, release_day, release_site (individual)
+    The group's label, and the first capture, on which everything is conditioned.
+recapture_site (individual, day)
+    The site, or −1 if not seen; NaN up to and including the release.
+recaptured (individual)
+    Whether it was ever seen again; NaN if no search followed its release.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from statespace.errors import InputError
+from statespace.io import limits
+from statespace.io.source import setting
+from statespace.io.tables import Column, Source, Table, read_table, some
+from statespace.models.movement.histories import UNSEEN, Intervals
+from statespace.models.movement.sites import SITE, SITE_CLASS
+
+EVERYONE = "all"
+_WHEN = (Column("day", "integer", required=False), Column("date", "date", required=False))
+_CAPTURES = (
+    Column("individual", "text", aliases=("id", "mark", "animal")),
+    SITE,
+    *_WHEN,
+    Column("sex", "text", required=False, aliases=("group",)),
+)
+_EFFORT = (SITE, *_WHEN, SITE_CLASS, Column("searched", "flag", required=False, missing=True))
+
+
+def read_histories(
+    sites: xr.Dataset, sources: Mapping[str, Source], ids_within_sex: bool
+) -> xr.Dataset:
+    """Add the captures and the searches to the sites."""
+    captures = read_table(sources["captures"], _CAPTURES, key=("individual", "sex", "day", "date"))
+    effort = read_table(sources["effort"], _EFFORT, key=("patch", "day", "date"))
+    notices = [*sites.attrs["notices"].splitlines(), *captures.notices, *effort.notices]
+    if "searched" in effort:
+        if blank := effort["searched"].isna().sum():
+            notices.append(f"{blank:,} empty cells of the effort were read as not searched.")
+        effort.frame = effort.frame[effort["searched"] == 1]
+    notices += _number_days(captures, effort)
+    known = sites.indexes["site"]
+    for table in (captures, effort):
+        table.frame = table.frame.assign(site=known.get_indexer(table["patch"]))
+        table.refuse(
+            table["site"] < 0,
+            lambda row: (
+                f"the site {row['patch']!r} is unknown. The sites are {some(known)}. Correct the "
+                "name, or add the site to the landscape."
+            ),
+        )
+    days = np.unique(effort["day"])
+    if len(days) < 2:
+        raise InputError(f"{effort.name}: recaptures need searches on at least two days.")
+
+    by_site = sites["class_of_site"].values if "class_of_site" in sites else [EVERYONE] * len(known)
+    classes = effort.frame.get("site_class", np.take(by_site, effort["site"]))
+    labels, number = np.unique(np.asarray(classes, str), return_inverse=True)
+    search = np.zeros((len(known), len(days)), np.int32)
+    search[effort["site"], np.searchsorted(days, effort["day"])] = number + 1
+
+    searched = pd.MultiIndex.from_frame(effort.frame[["site", "day"]])
+    captures.refuse(
+        ~pd.MultiIndex.from_frame(captures.frame[["site", "day"]]).isin(searched),
+        lambda row: (
+            f"individual {row['individual']} was caught at {row['patch']} on "
+            + (f"{row['date']:%Y-%m-%d}" if "date" in row else f"day {row['day']}")
+            + ", but the effort says that site was not searched then. Correct the capture, or add "
+            "the search to the effort."
+        ),
+    )
+    _identify(captures, ids_within_sex)
+    animal, names = pd.factorize(captures["individual"])
+    limits.require_at_most(
+        len(names) * len(days), limits.TABLE_CELLS, "animal-days", "Fit one season at a time."
+    )
+    seen = np.full((len(names), len(days)), UNSEEN)
+    seen[animal, np.searchsorted(days, captures["day"])] = captures["site"]
+    first = (seen != UNSEEN).argmax(axis=1)
+    sex = np.asarray(captures["sex"].groupby(animal).first(), str)
+
+    data = sites.drop_vars("class_of_site", errors="ignore").assign(
+        search=(("site", "day"), search),
+        sex=("individual", sex),
+        release_day=("individual", days[first]),
+        release_site=("individual", seen[np.arange(len(seen)), first]),
+    )
+    data = data.assign_coords(
+        day=days, individual=np.asarray(names, str), group=np.unique(sex), site_class=labels
+    )
+    data = data.assign(as_responses(data, seen))
+    return data.assign_attrs(notices="\n".join(notices))
+
+
+def as_responses(data: xr.Dataset, seen: np.ndarray) -> dict[str, tuple]:
+    """The response variables, from sites of capture ([draw,] individual, day)."""
+    later = data["day"].values > data["release_day"].values[:, None]
+    recaptured = np.where(later.any(axis=1), ((seen != UNSEEN) & later).any(axis=-1), np.nan)
+    dims = ("draw", "individual")[3 - seen.ndim :]
+    return {
+        "recaptured": (dims, recaptured),
+        "recapture_site": ((*dims, "day"), np.where(later, seen, np.float32("nan")).astype("f4")),
+    }
+
+
+def capture_sites(data: xr.Dataset) -> np.ndarray:
+    """The site of every capture, the first included: ([draw,] individual, day)."""
+    later = data["recapture_site"].transpose(..., "individual", "day").values
+    seen = np.nan_to_num(later, nan=UNSEEN).astype(np.int32)
+    first = np.searchsorted(data["day"].values, data["release_day"].values)
+    seen[..., np.arange(len(first)), first] = data["release_site"].values
+    return seen
+
+
+def consecutive(seen: np.ndarray) -> tuple[list[np.ndarray], Intervals]:
+    """Pair each recapture with the capture before it; also give its indices on the leading axes."""
+    *leading, day = where = np.nonzero(seen != UNSEEN)
+    same = np.all([index[1:] == index[:-1] for index in leading], axis=0)
+    site = seen[where]
+    intervals = Intervals(day[:-1][same], site[:-1][same], day[1:][same], site[1:][same])
+    return [index[1:][same] for index in leading], intervals
+
+
+def history_tables(data: xr.Dataset) -> dict[str, pd.DataFrame]:
+    """The captures and the effort, as they are read."""
+    seen, search = capture_sites(data), data["search"].transpose("site", "day").values
+    sites, days = data["site"].values, data["day"].values
+    animal, day = np.nonzero(seen != UNSEEN)
+    captures = {
+        "individual": data["individual"].values[animal],
+        "day": days[day],
+        "patch": sites[seen[animal, day]],
+        "sex": data["sex"].values[animal],
+    }
+    site, day = np.nonzero(search)
+    classes = data["site_class"].values[search[site, day] - 1]
+    effort = {"patch": sites[site], "day": days[day], "site_class": classes}
+    return {"captures": pd.DataFrame(captures), "effort": pd.DataFrame(effort)}
+
+
+def _number_days(captures: Table, effort: Table) -> list[str]:
+    """Give both tables a column ``day``."""
+    if "day" in captures and "day" in effort:
+        return []
+    if not ("date" in captures and "date" in effort):
+        raise InputError(
+            f"{captures.name} and {effort.name} must both have a column 'day' of day numbers, or "
+            "both a column 'date'. Rename the column, or " + setting('columns.day = "its header"')
+        )
+    first = effort["date"].min()
+    for table in (captures, effort):
+        table.frame = table.frame.assign(day=(table["date"] - first).dt.days + 1)
+    return [f"Day 1 is {first:%Y-%m-%d}."] if len(effort) else []
+
+
+def _identify(captures: Table, ids_within_sex: bool) -> None:
+    """Make ``individual`` tell the animals apart, and give each a ``sex``."""
+    if "sex" not in captures:
+        captures.frame["sex"] = EVERYONE
+    elif ids_within_sex:
+        captures.frame["individual"] = captures["sex"] + " " + captures["individual"]
+    first = captures.frame.groupby("individual")["sex"].transform("first")
+    captures.refuse(
+        captures["sex"] != first,
+        lambda row: (
+            f"individual {row['individual']} has sex {row['sex']!r} here and {first[row.name]!r} "
+            "above. Correct it, or if the numbering restarts for each sex, say so with "
+            "--option ids_within_sex=true."
+        ),
+    )

@@ -1,0 +1,40 @@
+"""The surrogate-guided sampler, on a posterior whose margins are known."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from statespace.inference.compat import ess_bulk
+from statespace.inference.surrogate import SurrogateKernel
+
+
+class Flat:
+    dims = coords = None
+    start = np.zeros(4)
+
+    def log_density(self, position):
+        return 0.0, None
+
+    def values(self, position):
+        return {"x": position.reshape(2, 2).copy()}
+
+
+def curved_and_skewed(values, block):
+    a, b = values["x"][block]
+    return (2 + block) * a - np.exp(a) - (b - 0.5 * a**2) ** 2 / 2
+
+
+# Without warm-up the surrogate is only a normal, and the answer must be right all the same.
+@pytest.mark.parametrize("warmup", [0, 150])
+def test_draws_follow_the_posterior(warmup):
+    kernel = SurrogateKernel(Flat(), np.arange(4).reshape(2, 2), curved_and_skewed)
+    rng = np.random.default_rng(0)
+    state, draws = kernel.init(rng, warmup), []
+    for _ in range(warmup + 2000):
+        state, _ = kernel.step(state, rng)
+        draws.append(kernel.record(state)["x"])
+    for block, (a, b) in enumerate(np.moveaxis(draws[warmup:], 0, -1)):
+        for uniform in (stats.gamma(2 + block).cdf(np.exp(a)), stats.norm.cdf(b - 0.5 * a**2)):
+            size = ess_bulk(uniform[None])
+            assert size > (1000 if warmup else 200)
+            assert stats.kstest(uniform, "uniform").statistic < 1.95 / np.sqrt(size)
