@@ -36,7 +36,7 @@ class Kernel(Protocol):
 
 
 class Target(Protocol):
-    """A differentiable posterior of one unconstrained vector. `graph.FlatGraph` is the usual one."""
+    """A differentiable posterior of one unconstrained vector, such as `graph.FlatGraph`."""
 
     dims: Mapping[str, Sequence[str]]
     coords: Mapping[str, Any]

@@ -1,0 +1,1 @@
+"""Metapopulations in networks of habitat patches, after Harrison, Hanski & Ovaskainen (2011)."""

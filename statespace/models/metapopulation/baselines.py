@@ -1,0 +1,140 @@
+"""Simple predictors of whether anything is seen in a patch next year, which a model should beat."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+from scipy.optimize import minimize
+from scipy.spatial import KDTree
+from scipy.special import expit, log_expit
+
+_RANGE = 1000.0  # m: the scale of the connectivity kernel
+_REACH = 10 * _RANGE  # beyond it a patch weighs under 5e-5
+_BLOCK = 512  # patches whose neighbours are held at once
+
+
+def baselines(
+    training: xr.Dataset, data: xr.Dataset, rng: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    """Train each baseline on `training`, and predict each year of `data` from those before it.
+
+    - *constant rate*: one chance of detection everywhere.
+    - *last year's state*: one chance each for seen, not seen and not surveyed last year.
+    - *logistic: area, connectivity*: last year's state, log area and connectivity.
+    - *logistic: full history*: those, with last year's log count, connectivity by counts, the
+      patch's past occupancy and its covariates.
+
+    Predictors that the data lack are left out, and so is a baseline that then adds nothing.
+
+    Returns
+    -------
+    dict of str to xarray.Dataset
+        In the form of `Model.predict`, with one draw. The first year is not predicted.
+    """
+    known, wanted = predictors(training), predictors(data)
+    outcome = training["occupied"].transpose("patch", "year").values[:, 1:]
+    surveyed = ~np.isnan(outcome)
+    state = ["seen", "unsurveyed"]
+    choices = {"constant rate": [], "last year's state": state}
+    if spatial := [name for name in ("area", "connectivity") if name in known]:
+        choices[f"logistic: {', '.join(spatial)}"] = state + spatial
+    choices["logistic: full history"] = [name for name in known if name in wanted]
+
+    def design(columns: dict[str, np.ndarray], names: list[str], cells: np.ndarray) -> np.ndarray:
+        return np.array([columns[n][cells] for n in names]).reshape(len(names), cells.sum()).T
+
+    everywhere = np.ones(wanted["seen"].shape, dtype=bool)
+    predictions = {}
+    for title, names in choices.items():
+        p = _logistic(
+            design(known, names, surveyed), outcome[surveyed], design(wanted, names, everywhere)
+        )
+        predictions[title] = _as_predictions(p.reshape(everywhere.shape), data, rng)
+    return predictions
+
+
+def predictors(data: xr.Dataset) -> dict[str, np.ndarray]:
+    """What is known before each survey but the first, as (patch, year - 1) arrays by name.
+
+    Areas, counts and connectivities are on the log scale.
+    """
+    occupied = data["occupied"].transpose("patch", "year")
+    last = occupied.values[:, :-1]
+    seen, surveyed = (last > 0).astype(float), ~np.isnan(last)
+
+    def each_year(variable: xr.DataArray) -> np.ndarray:
+        return variable.broadcast_like(occupied).transpose("patch", "year").values[:, :-1]
+
+    columns = {
+        "seen": seen,
+        "unsurveyed": 1.0 - surveyed,
+        "past_occupancy": (seen.cumsum(axis=1) + 0.25) / (surveyed.cumsum(axis=1) + 1),
+    }
+    sources = {"connectivity": seen}
+    if "area" in data:
+        columns["area"] = np.log(each_year(data["area"]))
+        sources["connectivity"] = seen * np.sqrt(each_year(data["area"]))
+    if "count" in data:
+        counts = np.fmax(each_year(data["count"]), seen)  # presence alone is at least one nest
+        columns["count"] = np.log1p(counts)
+        sources["count_connectivity"] = counts
+    if "x" in data and "y" in data:
+        sums = neighbour_sums(np.c_[data["x"], data["y"]], np.hstack(list(sources.values())))
+        # The offset keeps the logarithm finite where nothing is occupied within reach.
+        columns |= dict(zip(sources, np.hsplit(np.log(sums + 0.01), len(sources)), strict=True))
+    for name, variable in data.variables.items():
+        if variable.attrs.get("covariate") and np.issubdtype(variable.dtype, np.number):
+            columns[f"covariate {name}"] = each_year(data[name]).astype(float)
+    return columns
+
+
+def neighbour_sums(centres: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Σ_j exp(-d_ij / range) × values_j over the other patches, with no matrix over all pairs."""
+    tree = KDTree(centres)
+    sums = []
+    for start in range(0, len(centres), _BLOCK):
+        block = KDTree(centres[start : start + _BLOCK])
+        kernel = block.sparse_distance_matrix(tree, _REACH, output_type="coo_matrix")
+        kernel.data = np.exp(-kernel.data / _RANGE) * (kernel.row + start != kernel.col)
+        sums.append(kernel @ values)
+    return np.vstack(sums)
+
+
+def _logistic(known: np.ndarray, outcome: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Fit a logistic regression and predict. A missing predictor takes its training mean."""
+    present = np.isfinite(known)
+    number = np.maximum(present.sum(axis=0), 1)
+    centre = known.sum(axis=0, where=present) / number
+    scale = np.sqrt(((known - centre) ** 2).sum(axis=0, where=present) / number)
+    varies = scale > 1e-9
+
+    def standardised(values: np.ndarray) -> np.ndarray:
+        scaled = (values - centre)[:, varies] / scale[varies]
+        return np.c_[np.ones(len(values)), np.where(np.isfinite(scaled), scaled, 0)]
+
+    x = standardised(known)
+    # Weak normal priors (sd 5 on the intercept, 2.5 on slopes) keep the estimates finite in a
+    # network where nothing was seen.
+    precision = np.r_[1 / 5**2, np.full(varies.sum(), 1 / 2.5**2)]
+
+    def loss(beta: np.ndarray) -> tuple[float, np.ndarray]:
+        logit = x @ beta
+        value = precision @ beta**2 / 2 - log_expit(np.where(outcome > 0, logit, -logit)).sum()
+        return value, x.T @ (expit(logit) - outcome) + precision * beta
+
+    beta = minimize(loss, np.zeros(x.shape[1]), jac=True, method="L-BFGS-B", tol=1e-12).x
+    return expit(standardised(wanted) @ beta)
+
+
+def _as_predictions(later: np.ndarray, data: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    """Put chances of detection for all years but the first into the form of `Model.predict`."""
+    occupied = data["occupied"].transpose("patch", "year")
+    p = occupied.copy(data=np.c_[np.full(len(later), np.nan), later.clip(1e-9, 1 - 1e-9)])
+    return xr.Dataset(
+        {
+            "p_detected": p,
+            "log_density": np.log(occupied * p + (1 - occupied) * (1 - p)),
+            "sample": (p > rng.random(p.shape)).where(p.notnull()),
+        },
+        attrs={"density_kind": "occupied"},
+    ).expand_dims("draw")

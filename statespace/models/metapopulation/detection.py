@@ -1,0 +1,93 @@
+"""How surveys and control visits see nests and occupied patches."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+#: The filter's Gauss-Hermite rule for the standard normal in logit-normal detection.
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+WEIGHTS = WEIGHTS / WEIGHTS.sum()
+
+# A control visit to hundreds of nests pins detection down sharply, so it needs a finer rule.
+_GRID = np.linspace(-6, 6, 81)
+_GRID_LOG_WEIGHTS = special.log_softmax(-0.5 * _GRID**2)
+
+
+class Controls:
+    """Visits to patches whose true number of nests is known."""
+
+    def __init__(self, data: xr.Dataset) -> None:
+        visits = np.empty((0, 2))
+        if "control_true" in data:
+            visits = np.column_stack([data["control_true"], data["control_observed"]])
+        visits = visits[visits[:, 0] > 0].astype(float)
+        self.occupied, self.false_zeros = len(visits), int((visits[:, 1] == 0).sum())
+        distinct, self._repeats = np.unique(visits, axis=0, return_counts=True)
+        self._true, self._found = distinct.T
+        self._constant = self._repeats @ np.log(
+            special.comb(self._true, self._found).clip(max=1e300)
+        )
+
+    def log_likelihood(self, mean: float, sd: float) -> tuple[float, float, float]:
+        """Under logit-normal detection: the value, and its derivatives for `mean` and `sd`."""
+        if not self.occupied:
+            return 0.0, 0.0, 0.0
+        logit = mean + sd * _GRID
+        terms = np.outer(self._found, logit) + np.outer(self._true, special.log_expit(-logit))
+        terms += _GRID_LOG_WEIGHTS
+        peak = terms.max(axis=1, keepdims=True)
+        weights = np.exp(terms - peak)
+        total = weights.sum(axis=1)
+        share = self._repeats / total
+        score = (share * self._found) @ weights - (share * self._true) @ weights * special.expit(
+            logit
+        )
+        value = self._constant + self._repeats @ (np.log(total) + peak[:, 0])
+        return value, score.sum(), score @ _GRID
+
+
+class Sightings:
+    """Presence and absence as the SPOM sees them: arrays (patch, year).
+
+    Each visit to an occupied patch finds it with probability (1 − z) × coverage, and none
+    finds an empty patch occupied.
+    """
+
+    def __init__(self, data: xr.Dataset) -> None:
+        def grid(name: str, otherwise: Any) -> np.ndarray:
+            return data[name].transpose("patch", "year").to_numpy() if name in data else otherwise
+
+        seen = grid("occupied", None)
+        self.surveyed = np.isfinite(seen)
+        self.visits = np.where(self.surveyed, grid("visits", 1.0), 0.0)
+        self.coverage = np.where(self.surveyed, grid("coverage", 1.0), 1.0)
+        self._finds = np.where(self.surveyed, grid("detections", seen), 0.0)
+        self._misses = self.visits - self._finds
+        self.if_empty = np.ascontiguousarray(self._finds == 0, dtype=float)
+
+    def if_occupied(self, false_zero: float) -> np.ndarray:
+        """The chance of each year's visits going as they did, in an occupied patch."""
+        finds = (1 - false_zero) * self.coverage
+        return np.ascontiguousarray(finds**self._finds * (1 - finds) ** self._misses)
+
+    def pullback(self, false_zero: float, by_if_occupied: np.ndarray) -> float:
+        """Carry a gradient for `if_occupied` back to `false_zero`."""
+        finds = np.clip((1 - false_zero) * self.coverage, 1e-12, 1 - 1e-12)
+        slope = (self._misses / (1 - finds) - self._finds / finds) * self.coverage
+        return float((by_if_occupied * self.if_occupied(false_zero) * slope).sum())
+
+    def detectability(self, false_zero: float) -> np.ndarray:
+        """The chance that an occupied patch is seen at all; on one visit, where none was made."""
+        return 1 - (1 - (1 - false_zero) * self.coverage) ** np.maximum(self.visits, 1)
+
+
+def nest_detection(
+    drivers: Mapping[str, Any], shape: tuple, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw the probability of finding a nest, for each patch and year."""
+    return special.expit(
+        drivers["detection"] + drivers["detection_sd"] * rng.standard_normal(shape)
+    )

@@ -1,0 +1,1 @@
+"""Differentiable filters, which integrate the hidden states out patch by patch."""

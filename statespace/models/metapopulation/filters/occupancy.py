@@ -1,0 +1,244 @@
+r"""The SPOM's likelihood, with true occupancy integrated out approximately.
+
+Equation 1 of Harrison et al. gives the chance that an occupied patch j founds no nest in i:
+
+.. math:: f_{ji} = [1 - e\,(1 - \exp(-n_h^0 (1 - \exp(-\alpha_i R_{ji}))))]^{\rho K_j}
+
+with R = 1 on the diagonal. Treating patches as independent, each occupied with its filtered
+probability π, patch i is empty next year with probability ∏ⱼ (1 − πⱼ (1 − fⱼᵢ)). That
+independence is the only approximation. A name ``by_x`` is a derivative of the log likelihood.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from statespace.inference.simd import chance, kernel, log1p
+from statespace.landscape.circles import Networks
+from statespace.models.metapopulation.detection import Sightings
+from statespace.models.metapopulation.drivers import Drivers, Setting, flow_gradients
+
+# Keeps every factor above zero, so that the reverse pass can divide by it.
+_ALMOST_ONE = 1 - 1e-12
+_FLOOR = 1e-100
+
+
+class _Rates(NamedTuple):
+    """What the filter depends on; and, in a second instance, the derivatives for the same."""
+
+    size: np.ndarray  # ρK, the nests in an occupied patch
+    residence: np.ndarray
+    visits: np.ndarray
+    survival: np.ndarray
+    nests_per_day: np.ndarray
+    if_occupied: np.ndarray  # the chance of what was seen, if the patch was occupied
+    scalars: np.ndarray
+
+
+_SCALARS = ("females_per_group", "background_immigration", "initial_occupancy")
+
+
+class OccupancyFilter:
+    """The filter for one survey."""
+
+    def __init__(self, setting: Setting, data: xr.Dataset) -> None:
+        self._setting = setting
+        self.sightings = Sightings(data)
+        largest = np.diff(setting.circles.networks.starts).max()
+        self._tape_size = 4 * data.sizes["year"] * largest**2
+
+    def forecast(self, drivers: Drivers) -> np.ndarray:
+        """The chance that each patch is occupied in each year, given the years before."""
+        rates = self._rates(drivers, self._setting.flow(drivers))
+        return self._run(rates, rates, False)[1]
+
+    def log_likelihood(self, drivers: Drivers) -> tuple[float, Mapping[str, Any]]:
+        """The log likelihood of the surveys, and its gradient."""
+        flow = self._setting.flow(drivers)
+        rates = self._rates(drivers, flow)
+        by = _Rates(*(np.zeros(rate.shape) for rate in rates))
+        total = self._run(rates, by, True)[0]
+        by_log_size = by.size * rates.size
+        return total, {
+            **dict(zip(_SCALARS, by.scalars, strict=True)),
+            **flow_gradients(flow, by.residence, by.visits),
+            "log_capacity": by_log_size,
+            "size_scale": by_log_size.sum() / drivers["size_scale"],
+            "winter_survival": by.survival,
+            "nests_per_day": by.nests_per_day,
+            "false_zero": self.sightings.pullback(drivers["false_zero"], by.if_occupied),
+        }
+
+    def _rates(self, drivers: Drivers, flow: Any) -> _Rates:
+        return _Rates(
+            drivers["size_scale"] * np.exp(drivers["log_capacity"]),
+            flow.residence,
+            flow.visits,
+            np.array(drivers["winter_survival"]),
+            np.array(drivers["nests_per_day"]),
+            self.sightings.if_occupied(drivers["false_zero"]),
+            np.array([drivers[name] for name in _SCALARS], dtype=float),
+        )
+
+    def _run(self, rates: _Rates, by: _Rates, reverse: bool) -> tuple[float, np.ndarray]:
+        predicted = np.full(rates.if_occupied.shape, np.nan)
+        if not rates.residence.min() > 0:
+            return -np.inf, predicted
+        place = self._setting.circles.networks, self._setting.region
+        tape = np.empty(self._tape_size)
+        return _run(*place, self.sightings.if_empty, rates, by, reverse, predicted, tape), predicted
+
+
+@kernel
+def _run(
+    networks: Networks,
+    region: np.ndarray,
+    if_empty: np.ndarray,
+    rates: _Rates,
+    by: _Rates,
+    reverse: bool,
+    predicted: np.ndarray,
+    space: np.ndarray,
+) -> float:
+    years, total = if_empty.shape[1], 0.0
+    females, background = rates.scalars[0], rates.scalars[1]
+    for g in range(len(networks.starts) - 1):
+        patches = networks.members[networks.starts[g] : networks.starts[g + 1]]
+        n, first, last = len(patches), networks.pairs[g], networks.pairs[g + 1]
+        visits = rates.visits[first:last].copy().reshape(n, n)
+        for i in range(n):
+            visits[i, i] = 1.0
+        tape = space[: 4 * years * n * n].reshape(years, 4, n, n)
+        size = rates.size[patches]
+        fecundity, filtered, evidence = (
+            np.empty((years, n)),
+            np.empty((years, n)),
+            np.empty((years, n)),
+        )
+        occupied = np.full((years, n), rates.scalars[2])
+
+        for t in range(years):
+            for i, patch in enumerate(patches):
+                predicted[patch, t] = occupied[t, i]
+                present = occupied[t, i] * rates.if_occupied[patch, t]
+                evidence[t, i] = present + (1 - occupied[t, i]) * if_empty[patch, t]
+                filtered[t, i] = present / evidence[t, i]
+                total += np.log(evidence[t, i])
+                fecundity[t, i] = rates.residence[patch] * rates.nests_per_day[region[patch], t]
+            if t < years - 1:
+                _founding(tape[t], visits, fecundity[t], size, rates.survival[t], females)
+                _colonise(tape[t, 3], filtered[t], fecundity[t], background, occupied[t + 1])
+        if not reverse:
+            continue
+
+        by_visits = by.visits[first:last].reshape(n, n)
+        by_log_empty, by_filtered, by_size = np.zeros(n), np.zeros(n), np.zeros(n)
+        for t in range(years - 1, -1, -1):
+            by_fecundity = np.zeros(n)
+            if t < years - 1:
+                by_survival, by_females = _reverse_founding(
+                    tape[t],
+                    (visits, fecundity[t], size, filtered[t], rates.survival[t], females),
+                    by_log_empty,
+                    (by_visits, by_fecundity, by_size, by_filtered),
+                )
+                by.survival[t] += by_survival
+                by.scalars[0] += by_females
+            for i, patch in enumerate(patches):
+                reached = chance(fecundity[t, i])
+                by.scalars[1] -= by_log_empty[i] * reached
+                by_fecundity[i] -= by_log_empty[i] * background * (1 - reached)
+                by.residence[patch] += by_fecundity[i] * rates.nests_per_day[region[patch], t]
+                by.nests_per_day[region[patch], t] += by_fecundity[i] * rates.residence[patch]
+                by_absent = (1 - by_filtered[i] * filtered[t, i]) / evidence[t, i]
+                by_present = by_absent + by_filtered[i] / evidence[t, i]
+                by.if_occupied[patch, t] = by_present * occupied[t, i]
+                by_occupied = (
+                    by_present * rates.if_occupied[patch, t] - by_absent * if_empty[patch, t]
+                )
+                by_log_empty[i] = -by_occupied * (1 - occupied[t, i])
+                if t == 0:
+                    by.scalars[2] += by_occupied
+                    by.size[patch] = by_size[i]
+    return total
+
+
+@kernel
+def _founding(
+    tape: np.ndarray,
+    visits: np.ndarray,
+    fecundity: np.ndarray,
+    size: np.ndarray,
+    survival: float,
+    females: float,
+) -> None:
+    """The chances, at [j, i], that a female, a surviving group and the patch j found a nest in i.
+
+    Separate flat passes vectorise better than one long formula.
+    """
+    n = len(size)
+    for j in range(n):
+        for i in range(n):
+            tape[0, j, i] = fecundity[i] * visits[j, i]
+            tape[3, j, i] = size[j]
+    flat = tape.reshape(4, n * n)
+    female, group, log_barren, patch = flat[0], flat[1], flat[2], flat[3]
+    for k in range(n * n):
+        female[k] = chance(female[k])
+    for k in range(n * n):
+        group[k] = _ALMOST_ONE * chance(females * female[k])
+    for k in range(n * n):
+        log_barren[k] = log1p(-survival * group[k])
+    for k in range(n * n):
+        patch[k] = _ALMOST_ONE * chance(-patch[k] * log_barren[k])
+
+
+@kernel
+def _colonise(
+    founds: np.ndarray,
+    filtered: np.ndarray,
+    fecundity: np.ndarray,
+    background: float,
+    occupied: np.ndarray,
+) -> None:
+    n = len(filtered)
+    for i in range(n):
+        occupied[i] = chance(background * chance(fecundity[i])) + _FLOOR
+    for j in range(n):
+        source = filtered[j]
+        for i in range(n):
+            occupied[i] += (1 - occupied[i]) * source * founds[j, i]
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def _reverse_founding(
+    tape: np.ndarray, inputs: tuple, by_log_empty: np.ndarray, outputs: tuple
+) -> tuple[float, float]:
+    """Reverse `_colonise` and `_founding`. Returns the derivatives for survival and females."""
+    visits, fecundity, size, filtered, survival, females = inputs
+    by_visits, by_fecundity, by_size, by_filtered = outputs
+    n = len(size)
+    by_survival = by_females = 0.0
+    by_exposure = np.empty(n)
+    for j in range(n):
+        female, group, log_barren, patch = tape[0, j], tape[1, j], tape[2, j], tape[3, j]
+        source, nests = filtered[j], size[j]
+        by_source = by_nests = 0.0
+        for i in range(n):
+            unfounded, barren = 1 - source * patch[i], 1 - survival * group[i]
+            shared = by_log_empty[i] / (unfounded * barren)
+            by_source -= shared * barren * patch[i]
+            by_barren = shared * source * (_ALMOST_ONE - patch[i])
+            by_nests += by_barren * barren * log_barren[i]
+            by_survival -= by_barren * nests * group[i]
+            by_hazard = -by_barren * nests * survival * (_ALMOST_ONE - group[i])
+            by_females += by_hazard * female[i]
+            by_exposure[i] = by_hazard * females * (1 - female[i])
+        for i in range(n):
+            by_fecundity[i] += by_exposure[i] * visits[j, i]
+            by_visits[j, i] += by_exposure[i] * fecundity[i]
+        by_filtered[j] = by_source
+        by_size[j] += by_nests
+    return by_survival, by_females
