@@ -63,5 +63,5 @@ def labelled(
         own = dims.get(name) or [f"{name}_dim_{i}" for i in range(array.ndim - len(leading))]
         variables[name] = ((*leading, *own), array)
     dataset = xr.Dataset(variables)
-    known = {**coords, **{dim: np.arange(dataset.sizes[dim]) for dim in leading}}
+    known = {**coords, **{dim: np.arange(dataset.sizes[dim]) for dim in leading if arrays}}
     return dataset.assign_coords({dim: known[str(dim)] for dim in dataset.dims if dim in known})
