@@ -36,6 +36,7 @@ BUILT_IN: dict[str, Entry] = {
     "bellows": Entry("statespace.models.density.model", "Bellows"),
     "allee": Entry("statespace.models.density.model", "Allee"),
     "maculinea": Entry("statespace.models.density.maculinea", "Maculinea"),
+    "phenology": Entry("statespace.models.phenology.model", "Phenology"),
 }
 
 # Filled by Model.__init_subclass__. A name in a file is only ever looked up, never imported.

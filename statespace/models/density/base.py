@@ -1,0 +1,412 @@
+"""A state-space model of yearly counts: say how the population advances, and the rest follows."""
+
+from __future__ import annotations
+
+import dataclasses
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import xarray as xr
+
+from statespace.errors import InputError
+from statespace.models.contract import Method, Model, Parameter, Statistic
+from statespace.models.density import pooling, series
+from statespace.models.density.growth import as_parameter
+from statespace.models.density.statistics import simple_predictions, summarise_counts
+from statespace.models.density.stretches import LOGNORMAL, OBSERVATIONS, Stretches, lay_out
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pymc as pm
+
+    from statespace.inference.kernel import Kernel
+    from statespace.io.tables import Source
+    from statespace.models.density.filtering import Filters
+
+PMMH = Method(
+    "pmmh", "particle marginal Metropolis–Hastings", warmup=600, draws=1000, max_draws=20_000
+)
+
+_OBSERVATION_SD = Parameter(
+    "observation_sd", "τ", "log", "counting error, beyond Poisson error for whole counts",
+    "Gamma(2, 6)", 0.2, "positive",
+)  # fmt: skip
+
+
+def declare_parameters(**parameters: tuple[str, float]) -> tuple[Parameter, ...]:
+    """Declare parameters by prior and typical value: ``survival=("Beta(4, 2)", 0.7)``."""
+    return tuple(as_parameter(name, *declared) for name, declared in parameters.items())
+
+
+@dataclass(frozen=True, kw_only=True)
+class StateSpaceModel(Model):
+    """A hidden population that is counted once a year, at one or many sites.
+
+    A subclass sets `name` and `process_parameters`, and writes `advance`. It may also replace
+    `start`, and `observe` together with `log_density`. It is fitted by PMMH.
+
+    In those four methods, ``state`` holds many populations at once: it has the shape (n,), or
+    (variables, n) if `variables` is above 1. Its first variable is the expected count. ``p`` has
+    the parameters and the standardised covariates as attributes, each a number or of shape (n,).
+
+    Parameters
+    ----------
+    observation : {"auto", "poisson", "negative-binomial", "lognormal"}
+        "auto" is negative binomial for whole numbers, and lognormal for an index.
+    pooling : {"partial", "pooled", "separate"}
+        Whether sites' parameters are scattered about typical values, the same, or unrelated.
+    varying : tuple of str, optional
+        The parameters that partial pooling lets differ among sites.
+    covariates : tuple of str
+        Columns of the series. The value in a year's row acts on the change into that year.
+    breaks : tuple of int
+        Years in which a new population begins at every site, as after a reintroduction.
+    detection_limit : float, optional
+        The lognormal records less than this as zero. By default ½ for whole numbers, and half the
+        smallest positive value for an index with zeros.
+    """
+
+    observation: str = "auto"
+    pooling: str = "partial"
+    varying: tuple[str, ...] | None = None
+    covariates: tuple[str, ...] = ()
+    breaks: tuple[int, ...] = ()
+    detection_limit: float | None = None
+
+    family = "density"
+    inputs = (series.SERIES,)
+    #: The parameters of `advance`, as from `declare_parameters`.
+    process_parameters: ClassVar[tuple[Parameter, ...]] = ()
+    #: How many numbers make up the state.
+    variables: ClassVar[int] = 1
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "name" in vars(cls) and "title" not in vars(cls):
+            cls.title = f"The {cls.name} model of yearly counts"
+
+    def __post_init__(self) -> None:
+        for option in ("varying", "covariates", "breaks"):
+            if (given := getattr(self, option)) is not None:
+                items = (given,) if isinstance(given, str | int) else tuple(given)
+                object.__setattr__(self, option, items)
+        self._check_choice("observation", ("auto", *OBSERVATIONS))
+        self._check_choice("pooling", pooling.POOLINGS)
+        names = [parameter.name for parameter in self.site_parameters]
+        for name in set(self.varying or ()) - set(names):
+            raise InputError(f"{name!r} cannot vary among sites. Choose from: {', '.join(names)}.")
+        if self.detection_limit is not None and not self.detection_limit > 0:
+            raise InputError(f"detection_limit must be above 0, not {self.detection_limit}.")
+        super().__post_init__()
+
+    def _check_choice(self, option: str, choices: tuple[str, ...]) -> None:
+        if (given := getattr(self, option)) not in choices:
+            raise InputError(f"There is no {option} {given!r}. Choose from: {', '.join(choices)}.")
+
+    # --- The process
+
+    @abstractmethod
+    def advance(self, state: np.ndarray, p: SimpleNamespace, rng: np.random.Generator) -> Any:
+        """Draw next year's state."""
+
+    def start(self, abundance: np.ndarray, p: SimpleNamespace, rng: np.random.Generator) -> Any:
+        """Make a first state with this expected count. By default every variable equals it."""
+        return np.tile(abundance, (self.variables, 1))
+
+    def observe(self, state: np.ndarray, p: SimpleNamespace, rng: np.random.Generator) -> Any:
+        """Draw a count of each population."""
+        from statespace.models.density.observation import draw_counts
+
+        n = np.atleast_2d(state)[0]
+        return draw_counts(p.observation_kind, n, p.observation_sd, p.detection_limit, rng)
+
+    def log_density(self, count: float, state: np.ndarray, p: SimpleNamespace) -> Any:
+        """The log probability of one count, for each population."""
+        from statespace.models.density.observation import log_densities
+
+        n = np.atleast_2d(state)[0]
+        return log_densities(p.observation_kind, count, n, p.observation_sd, p.detection_limit)
+
+    # --- Declarations
+
+    @property
+    def site_parameters(self) -> tuple[Parameter, ...]:
+        """The parameters that describe one site."""
+        return (*self.process_parameters, *self._observation_parameters)
+
+    @property
+    def _observation_parameters(self) -> tuple[Parameter, ...]:
+        own = type(self).log_density is not StateSpaceModel.log_density
+        return () if own or self.observation == "poisson" else (_OBSERVATION_SD,)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The layout of a site's row of values. A name that is not a parameter is 0."""
+        return tuple(dict.fromkeys([*(p.name for p in self.site_parameters), "observation_sd"]))
+
+    @property
+    def scattered(self) -> tuple[Parameter, ...]:
+        """The parameters that have a value for each site, under partial pooling."""
+        if self.pooling != "partial":
+            return ()
+        names = self._usually_varying() if self.varying is None else self.varying
+        return tuple(p for p in self.site_parameters if p.name in names)
+
+    def _usually_varying(self) -> tuple[str, ...]:
+        # A random walk through many site effects mixes too slowly to be worth more by default.
+        return ("capacity",)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        if self.pooling == "separate":
+            return tuple(dataclasses.replace(p, dims=("site",)) for p in self.site_parameters)
+        return (*self.site_parameters, *map(pooling.scatter_of, self.scattered))
+
+    @property
+    def methods(self) -> tuple[Method, ...]:
+        return (PMMH,)
+
+    def responses(self, data: xr.Dataset) -> tuple[str, ...]:
+        return ("count",)
+
+    def density_kind(self, data: xr.Dataset) -> str:
+        return "index (a density)" if self._observation_of(data) == "lognormal" else "count"
+
+    # --- Data
+
+    def read(self, sources: Mapping[str, Source]) -> xr.Dataset:
+        return series.read_series(sources["series"])
+
+    def describe(self, data: xr.Dataset) -> dict[str, str]:
+        return series.describe_series(series.with_breaks(data, self.breaks))
+
+    def to_tables(self, data: xr.Dataset) -> dict[str, pd.DataFrame]:
+        """Lay data out as the table that `read` takes."""
+        return {"series": series.series_table(data)}
+
+    def append(self, data: xr.Dataset, later: Source) -> xr.Dataset:
+        """Add a file of later counts."""
+        return series.append_series(data, later)
+
+    def adapted_to(self, data: xr.Dataset) -> Self:
+        stretches = self.stretches(data)
+        if np.isfinite(stretches.count).sum() <= len(stretches.slices()):
+            raise InputError("No population was counted twice, so there is no change to fit.")
+        if not (stretches.count > 0).any():
+            raise InputError("Every count is zero, so there is no population to fit.")
+        for year in self.breaks:
+            if year < (first := int(data["year"][0])):
+                raise InputError(
+                    f"The break in {year} is before the first year, {first}. Remove it."
+                )
+        shared = "pooled" if data.sizes["site"] == 1 else self.pooling
+        return dataclasses.replace(self, observation=self._observation_of(data), pooling=shared)
+
+    def stretches(self, data: xr.Dataset) -> Stretches:
+        """The counts, cut at the breaks and checked against the observation model."""
+        if "count" not in data or set(data["count"].dims) != {"site", "year"}:
+            raise InputError(f"{self.name} needs yearly counts, as read_series gives them.")
+        name, counts = self._observation_of(data), data["count"].values
+        limit = self.detection_limit or series.counting_scale(data)[1]
+        if name != "lognormal" and (counts % 1 > 0).any():
+            raise InputError(
+                f"The {name} observation model needs whole counts, but these include "
+                f'{counts[counts % 1 > 0][0]:g}. Use observation="lognormal" for an index.'
+            )
+        if name == "lognormal" and ((counts > 0) & (counts < limit)).any():
+            raise InputError(f"Some counts are below the detection limit of {limit:g}. Lower it.")
+        error = self.resolved_priors().get("observation_sd")
+        if name == "lognormal" and error and error.fixed == 0:
+            raise InputError("The lognormal needs some error. Fix observation_sd at 0.001, not 0.")
+        broken = series.with_breaks(data, self.breaks)
+        return lay_out(broken, OBSERVATIONS[name], float(limit), self.covariates)
+
+    def _observation_of(self, data: xr.Dataset) -> str:
+        if self.observation != "auto":
+            return self.observation
+        return "negative-binomial" if series.counting_scale(data)[0] else "lognormal"
+
+    def statistics(self, data: xr.Dataset) -> list[Statistic]:
+        return summarise_counts(series.with_breaks(data, self.breaks))
+
+    def baselines(
+        self, training: xr.Dataset, data: xr.Dataset, rng: np.random.Generator
+    ) -> dict[str, xr.Dataset]:
+        """Predict each count by the last one, and by the mean of all before it."""
+        return simple_predictions(self.stretches(training), self.stretches(data), data, rng)
+
+    def caveats(self, data: xr.Dataset) -> list[str]:
+        stretches, said = self.stretches(data), []
+        if self._observation_parameters:
+            said.append(
+                "With one count a year, process noise and counting error are told apart only by "
+                "how long a change lasts. Their sum is known better than either, and the split "
+                "leans on the priors, as does the strength of density dependence."
+            )
+        said.append(
+            "Populations are in the unit of the counts: the share of animals that a count finds "
+            "is not estimated, and is taken to be the same every year."
+        )
+        if data.sizes["site"] > 1 and self.pooling != "separate":
+            said.append(
+                "Sites are taken to fluctuate independently. If the check of synchrony fails, they "
+                "share good and bad years, and the intervals of shared parameters are too narrow."
+            )
+        if stretches.kind == LOGNORMAL and (stretches.count == 0).any():
+            said.append(f"A zero is read as an index somewhere below {stretches.limit:g}.")
+        later = np.delete(np.arange(len(stretches.site)), stretches.bounds[:-1])
+        for name in self.covariates:
+            values = data[name].broadcast_like(data["count"]).transpose("site", "year").values
+            if missing := np.isnan(values[stretches.site[later], stretches.year[later]]).sum():
+                said.append(f"{name} is missing in {missing} site-years, where its mean is used.")
+        return said
+
+    # --- Fitting
+
+    def build(self, data: xr.Dataset) -> pm.Model:
+        import pymc as pm
+
+        graph, table = self._priors_graph(data)
+        with graph:
+            pm.Potential("count", self._graph_likelihood(data, table))
+        return graph
+
+    def _graph_likelihood(self, data: xr.Dataset, table: Any) -> Any:
+        """A likelihood that refuses to be evaluated, or ``pm.sample`` would return the prior."""
+        from statespace.inference.external import external_density
+
+        def refuse(values: Mapping[str, np.ndarray]) -> Any:
+            raise InputError(
+                f"Only a particle filter gives the likelihood of {self.name}. Use fit."
+            )
+
+        return external_density(refuse, {"table": (table, (data.sizes["site"], len(self.columns)))})
+
+    def _priors_graph(self, data: xr.Dataset) -> tuple[pm.Model, Any]:
+        """The graph without the counts, and in it the table of values (site, column)."""
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        with pm.Model(coords={"site": data["site"].values}) as graph:
+            declared = self.declare()
+            values = declared | {
+                p.name: pooling.declare_at_sites(p, declared) for p in self.scattered
+            }
+            zeros = np.zeros(data.sizes["site"])
+            return graph, pt.stack([values.get(name, 0.0) + zeros for name in self.columns], axis=1)
+
+    def initial_values(self, data: xr.Dataset) -> dict[str, Any]:
+        """The defaults, but for a parameter named ``capacity``, which starts among the counts."""
+        values: dict[str, Any] = self.values()
+        stretches = self.stretches(data)
+        years = np.bincount(stretches.site, minlength=data.sizes["site"])
+        level = np.bincount(stretches.site, stretches.rough, len(years)) / np.maximum(years, 1)
+        level[years == 0] = stretches.rough.mean()
+        if self.pooling == "separate":
+            values = {name: np.full(len(level), value) for name, value in values.items()}
+        size, unit = self._size_parameter()
+        if size in values:
+            own = np.exp(level if self.pooling == "separate" else level.mean()) / unit
+            values[size] = own
+            if f"{size}_site_sd" in values:
+                values[f"{size}_site_raw"] = (level - level.mean()) / values[f"{size}_site_sd"]
+        return values
+
+    def _size_parameter(self) -> tuple[str, float]:
+        """The parameter to which the equilibrium is proportional, and the equilibrium at 1."""
+        return "capacity", 1.0
+
+    def kernel(self, data: xr.Dataset, method: Method) -> Kernel | None:
+        """PMMH over the parameters, with the populations integrated out by a particle filter."""
+        from statespace.inference import particles
+        from statespace.inference.graph import FlatGraph
+
+        graph, _ = self._priors_graph(data)
+        filters = self.filters(data)
+
+        def log_likelihood(
+            values: Mapping[str, Any], count: int, rng: np.random.Generator
+        ) -> float:
+            table = np.empty((data.sizes["site"], len(self.columns)))
+            for column, name in enumerate(self.columns):
+                table[:, column] = values.get(f"{name}_site", values.get(name, 0.0))
+            return filters.log_likelihood(table, count, rng)
+
+        flat = FlatGraph(graph, self.initial_values(data))  # drops starts that a prior rules out
+        known = self.initial_values(data) | flat.values(flat.start)
+        start = {variable.name: known.get(variable.name) for variable in graph.free_RVs}
+        usable = {name: value for name, value in start.items() if value is not None}
+        return particles.PMMH(graph, log_likelihood, start=usable)
+
+    def filters(self, data: xr.Dataset) -> Filters:
+        """A particle filter for each stretch of the counts."""
+        from statespace.models.density.filtering import Filters
+
+        return Filters(self, self.stretches(data))
+
+    # --- Simulation
+
+    def site_table(
+        self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator, redraw: bool = False
+    ) -> np.ndarray:
+        """The values (draw, site, column) at the data's sites."""
+        table = np.zeros((draws.sizes["draw"], data.sizes["site"], len(self.columns)))
+        for p in self.site_parameters:
+            values = pooling.at_sites(p, draws, data["site"].values, rng, redraw)
+            table[..., self.columns.index(p.name)] = values
+        return table
+
+    def replicate(
+        self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator, redraw: bool = False
+    ) -> xr.Dataset:
+        """Run each population again from its first count, with fresh yearly noise."""
+        from statespace.models.density import simulation
+
+        return simulation.replicate(self, data, self.site_table(data, draws, rng, redraw), rng)
+
+    def predict(self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+        """Predict each count but the first of a stretch, from which the population starts."""
+        from statespace.models.density import simulation
+
+        return simulation.predict(self, data, self.site_table(data, draws, rng), rng)
+
+    def hidden_states(
+        self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """Draw the true ``abundance`` given all counts, by a particle smoother."""
+        from statespace.models.density import simulation
+
+        return simulation.smooth(self, data, self.site_table(data, draws, rng), rng)
+
+    def forecast(
+        self, data: xr.Dataset, draws: xr.Dataset, steps: int, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """Simulate ``abundance`` and ``count`` ahead. Covariates repeat past years at random."""
+        from statespace.models.density import simulation
+
+        return simulation.forecast(self, data, self.site_table(data, draws, rng), steps, rng)
+
+    def simulate(
+        self,
+        values: Mapping[str, Any],
+        steps: int,
+        rng: np.random.Generator,
+        data: xr.Dataset | None = None,
+        sites: int = 1,
+    ) -> xr.Dataset:
+        """Simulate `steps` years of counts, with the true ``abundance`` beside them.
+
+        With `data`, its sites start from their first counts and its covariates are used.
+        Otherwise there are `sites` sites, and covariates are standard normal.
+        """
+        from statespace.models.density import simulation
+
+        return simulation.simulate(self, values, steps, rng, data, sites)
+
+    def usual_size(self, values: Mapping[str, np.ndarray]) -> np.ndarray | float:
+        """Where simulated populations start, given each site's values."""
+        return values.get("capacity", 50.0)

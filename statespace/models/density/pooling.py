@@ -1,0 +1,83 @@
+"""How sites share parameters: all alike, all apart, or scattered about a typical value.
+
+Under partial pooling, ``NAME`` is the typical value, ``NAME_site`` each site's own, and
+``NAME_site_sd`` their normal scatter: of logs for a positive parameter, and of logits for a share.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import expit, logit
+
+from statespace.errors import InputError
+from statespace.models.contract import Parameter
+
+POOLINGS = ("partial", "pooled", "separate")
+
+#: For each support: the scale on which sites scatter, the function onto it, and its inverse.
+LINKS: dict[str, tuple[str, Any, Any]] = {
+    "real": ("its own scale", np.positive, np.positive),
+    "positive": ("log", np.log, np.exp),
+    "unit": ("logit", logit, expit),
+}
+
+
+def scatter_of(parameter: Parameter) -> Parameter:
+    """Declare the standard deviation of a parameter among sites."""
+    # Sites differ in size by orders of magnitude, but far less in their rates.
+    is_size = parameter.unit == "as counted" or parameter.name in ("capacity", "area")
+    return Parameter(
+        f"{parameter.name}_site_sd",
+        f"sd({parameter.symbol})",
+        LINKS[parameter.support][0],
+        f"scatter of {parameter.name} among sites",
+        "HalfNormal(1.5)" if is_size else "HalfNormal(0.5)",
+        0.8 if is_size else 0.2,
+        "positive",
+    )
+
+
+def declare_at_sites(parameter: Parameter, declared: Mapping[str, Any]) -> Any:
+    """Add a parameter's value at each site to the open `pm.Model`."""
+    import pymc as pm
+
+    name = parameter.name
+    link, inverse = {
+        "real": (lambda v: v, lambda v: v),
+        "positive": (pm.math.log, pm.math.exp),
+        "unit": (pm.math.logit, pm.math.invlogit),
+    }[parameter.support]
+    offsets = declared[f"{name}_site_sd"] * pm.Normal(f"{name}_site_raw", dims="site")
+    return pm.Deterministic(f"{name}_site", inverse(link(declared[name]) + offsets), dims="site")
+
+
+def at_sites(
+    parameter: Parameter,
+    draws: xr.Dataset,
+    sites: np.ndarray,
+    rng: np.random.Generator,
+    redraw: bool,
+) -> np.ndarray:
+    """A parameter's values (draw, site). Effects are fresh if `redraw`, and for unknown sites."""
+    name, shape = parameter.name, (draws.sizes["draw"], len(sites))
+    if "site" in draws[name].dims:
+        if len(unknown := np.setdiff1d(sites, draws["site"])):
+            raise InputError(
+                f"Sites fitted separately say nothing about another, such as {unknown[0]}. "
+                'Use pooling="partial" to predict new sites.'
+            )
+        return draws[name].sel(site=sites).transpose("draw", "site").values
+    values = np.broadcast_to(draws[name].values[:, None], shape)
+    if f"{name}_site_sd" in draws:
+        _, link, inverse = LINKS[parameter.support]
+        offsets = draws[f"{name}_site_sd"].values[:, None] * rng.standard_normal(shape)
+        with np.errstate(divide="ignore"):
+            values = inverse(link(values) + offsets)
+    if f"{name}_site" in draws and not redraw:
+        fitted = draws[f"{name}_site"].reindex(site=sites).transpose("draw", "site").values
+        values = np.where(np.isnan(fitted), values, fitted)
+    return values

@@ -1,0 +1,110 @@
+"""Counts as the likelihoods see them: runs of years in which one population is followed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from statespace.errors import InputError
+
+POISSON, NEGATIVE_BINOMIAL, LOGNORMAL = range(3)
+OBSERVATIONS = {"poisson": POISSON, "negative-binomial": NEGATIVE_BINOMIAL, "lognormal": LOGNORMAL}
+
+#: The prior sd of a stretch's first log population, which is centred on its first count.
+FIRST_SD = 2.0
+
+
+class Stretches(NamedTuple):
+    """Stretches end to end. Each runs from a site's first count, or its first after a break, to
+    the last before the next break.
+
+    Attributes
+    ----------
+    bounds : numpy.ndarray
+        Stretch ``i`` is ``bounds[i]:bounds[i + 1]`` of the other arrays.
+    site, year : numpy.ndarray
+        Positions in the data.
+    count : numpy.ndarray
+        NaN in gaps.
+    rough, rough_variance : numpy.ndarray
+        What the count alone says of the log population, as a normal distribution, before any
+        ``observation_sd`` is added. In gaps the mean is interpolated and the variance infinite.
+    covariates : numpy.ndarray
+        Standardised, a column each.
+    kind, limit
+        The observation model, and the lognormal's detection limit.
+    """
+
+    bounds: np.ndarray
+    site: np.ndarray
+    year: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
+    rough: np.ndarray
+    rough_variance: np.ndarray
+    covariates: np.ndarray
+    kind: int
+    limit: float
+
+    def slices(self) -> list[slice]:
+        """Where each stretch is."""
+        return [slice(*pair) for pair in zip(self.bounds[:-1], self.bounds[1:], strict=True)]
+
+
+def lay_out(data: xr.Dataset, kind: int, limit: float, covariates: Sequence[str]) -> Stretches:
+    """Cut the data into stretches."""
+    counts = data["count"].transpose("site", "year").values.astype(float)
+    site, year, bounds = [], [], [0]
+    for row, periods in enumerate(period_numbers(data)):
+        seen = np.flatnonzero(np.isfinite(counts[row]))
+        for period in np.unique(periods[seen]):
+            first, last = seen[periods[seen] == period][[0, -1]]
+            year += range(first, last + 1)
+            site += [row] * (last + 1 - first)
+            bounds.append(len(year))
+    if not year:
+        raise InputError("The series holds no counts.")
+    count = counts[site, year]
+
+    if kind == LOGNORMAL:
+        with np.errstate(divide="ignore"):
+            rough = np.log(np.where(count == 0, limit / 2, count))
+        variance = np.where(count == 0, 0.5, 0.0)
+    else:
+        rough, variance = np.log(count + 0.5), 1 / (count + 0.5)
+    gap = np.isnan(count)
+    rough[gap] = np.interp(np.flatnonzero(gap), np.flatnonzero(~gap), rough[~gap])
+    variance[gap] = np.inf
+    known = np.nan_to_num(standardised(data, covariates))[site, year]
+    return Stretches(
+        np.array(bounds), np.array(site), np.array(year), count, rough, variance, known, kind, limit
+    )
+
+
+def period_numbers(data: xr.Dataset) -> np.ndarray:
+    """For each site and year, how many breaks there have been."""
+    if (np.diff(data["year"].values) != 1).any():
+        raise InputError("The years must be consecutive. Mark those without counts with NaN.")
+    return data["restart"].transpose("site", "year").values.cumsum(axis=1)
+
+
+def standardised(data: xr.Dataset, names: Sequence[str]) -> np.ndarray:
+    """Covariates (site, year, name), in standard deviations from their means when first read."""
+    result = np.empty((data.sizes["site"], data.sizes["year"], len(names)))
+    for column, name in enumerate(names):
+        if name not in data:
+            raise InputError(
+                f"The series has no covariate {name!r}. Add it to the table as a column of numbers."
+            )
+        values = data[name]
+        centre = values.attrs.get("centre", values.mean())
+        scale = values.attrs.get("scale", values.std())
+        if not scale > 0:
+            raise InputError(
+                f"The covariate {name} never varies, so it can have no effect. Drop it."
+            )
+        scaled = (values - centre) / scale
+        result[..., column] = scaled.broadcast_like(data["count"]).transpose("site", "year")
+    return result
