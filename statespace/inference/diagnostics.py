@@ -22,7 +22,7 @@ def summarise(posterior: xr.Dataset, fixed: frozenset[str] = frozenset()) -> pd.
     gets the worst possible.
     """
     rows = {}
-    for variable, label, draws in _elements(posterior):
+    for variable, label, draws in elements(posterior):
         if variable in fixed:
             diagnostics = [np.nan] * 3
         elif draws.shape[1] < _MIN_DRAWS or not np.isfinite(draws).all() or np.ptp(draws) == 0:
@@ -61,7 +61,7 @@ def _listed(values: pd.Series, form: str, most: int = 4) -> str:
     return named + (f" and {len(values) - most} more" if len(values) > most else "")
 
 
-def _elements(posterior: xr.Dataset) -> Iterator[tuple[str, str, np.ndarray]]:
+def elements(posterior: xr.Dataset) -> Iterator[tuple[str, str, np.ndarray]]:
     for name, variable in posterior.items():
         array = variable.transpose(..., "chain", "draw")
         values = array.to_numpy().astype(float)

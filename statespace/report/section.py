@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 import matplotlib.pyplot as plt
@@ -81,6 +81,10 @@ class Section:
     tables : sequence of Table
     findings : sequence of Finding
         Shown at the top of the report, with a link to this section.
+    points : sequence of str
+        A list, shown after the prose.
+    links : mapping of str to str
+        Paths of other pages, relative to this one, by the text to show.
     """
 
     title: str
@@ -88,3 +92,5 @@ class Section:
     figures: Sequence[Chart] = ()
     tables: Sequence[Table] = ()
     findings: Sequence[Finding] = ()
+    points: Sequence[str] = ()
+    links: Mapping[str, str] = field(default_factory=dict)

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import functools
 import math
+import textwrap
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -21,12 +22,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import FigureBase
 from matplotlib.text import Text
-from matplotlib.ticker import LogFormatter, MaxNLocator, ScalarFormatter
+from matplotlib.ticker import LogFormatter, LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 from numpy.typing import ArrayLike
 
 from statespace.errors import InputError
+from statespace.evaluation.checks import readable
 
 # The Okabe-Ito colours, which colour-blind readers can tell apart.
 BLUE, RED, GREEN, ORANGE, PURPLE, SKY = COLOURS = (
@@ -174,3 +177,32 @@ def whole_ticks(ax: Axes, x: ArrayLike) -> None:
     if np.issubdtype(np.asarray(x).dtype, np.integer) and ax.get_xscale() == "linear":
         locator = MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
         ax.xaxis.set_major_locator(locator)
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis, once its limits are set, with a few ordinary numbers."""
+    low, high = axis.get_view_interval()
+    decades = math.log10(high / low)
+    if decades < 0.7:
+        axis.set_major_locator(MaxNLocator(3))
+    else:
+        axis.set_major_locator(LogLocator(subs=(1, 3) if decades < 2.2 else (1,), numticks=5))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(lambda value, _: readable(value))
+
+
+def heading(text: str, width: int = 36) -> str:
+    """Begin a panel's title with a capital, and wrap it to `width` characters."""
+    return textwrap.fill(text[:1].upper() + text[1:], width)
+
+
+def shared_legend(axes: np.ndarray) -> None:
+    """Put one legend, of every label in the panels, beneath them."""
+    entries = {
+        label: handle
+        for ax in axes
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    figure = axes[0].figure
+    place = "outside lower center" if figure.get_constrained_layout() else "lower center"
+    figure.legend(entries.values(), entries, loc=place, ncols=min(len(entries), 4))

@@ -1,0 +1,314 @@
+"""Which model predicts best, and whether the data can tell."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from statespace.errors import InputError
+from statespace.evaluation import among_networks, validation
+from statespace.evaluation.scoreboard import MAX_PARETO_K, Scoreboard, line_up
+from statespace.evaluation.scores import predict_and_score
+from statespace.evaluation.validation import Validation, load_validation
+from statespace.fitting.result import Fit, load
+
+Run = Fit | Validation
+
+IN_SAMPLE, LEAVE_ONE_OUT = "in-sample", "PSIS-LOO"
+
+_DRAWS, _LOO_DRAWS = 400, 2000
+_MIN_LOO_DRAWS = 100
+# Below this total difference in log score, its standard error is itself unreliable.
+_SMALLEST_TOTAL = 4.0
+_MAX_UNRELIABLE_SHARE = 0.05
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """Models and baselines, scored on the same observations.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each model, best first, then for each baseline. ``log_score`` is the mean for one
+        observation (higher is better), and ``difference`` is from the best model.
+    best : str or None
+        The model that is clearly better than all the others, if there is one.
+    verdict : str
+        In plain words. It begins "Cannot tell" if there are rivals and no best.
+    against_baselines : str
+        How the highest-scoring model stands to the best baseline.
+    cautions : tuple of str
+        What limits this evidence.
+    evidence : str
+        "in-sample", "PSIS-LOO", or for validations "held-out years", "held-out networks", ...
+    runs : mapping of str to Fit or Validation
+    folders : mapping of str to pathlib.Path
+        For the runs that were given as folders.
+    scoreboard : Scoreboard
+        The scores of each observation.
+    """
+
+    table: pd.DataFrame
+    best: str | None
+    verdict: str
+    against_baselines: str
+    cautions: tuple[str, ...]
+    evidence: str
+    runs: Mapping[str, Run]
+    folders: Mapping[str, Path]
+    scoreboard: Scoreboard
+
+    @property
+    def converged(self) -> bool:
+        """Whether every run converged."""
+        return all(run.converged for run in self.runs.values())
+
+    def __repr__(self) -> str:
+        shown = [
+            "log_score",
+            "difference",
+            "difference_se",
+            "stacking_weight",
+            "brier",
+            "auc",
+            "crps",
+        ]
+        table = self.table.filter(shown).to_string(float_format="{:.3f}".format, na_rep="")
+        return "\n".join(
+            filter(None, [self.verdict, self.against_baselines, table, *self.cautions])
+        )
+
+
+def compare(
+    runs: Mapping[str, Run | str | PathLike[str]] | Iterable[Run | str | PathLike[str]],
+    *,
+    seed: int = 0,
+) -> Comparison:
+    """Score models of the same data by their one-step-ahead predictions.
+
+    Models that give a chance of detection are compared on that, whether they were fitted to counts
+    or to presence. Others are compared on their likelihood, which must be of the same kind.
+
+    Fits are scored in-sample, which flatters flexible models, unless PSIS-LOO is valid for all of
+    them. Validations are scored on their held-out data.
+
+    Parameters
+    ----------
+    runs : mapping or sequence
+        Results of `fit`, or of `validate`, or their folders; by name if a mapping.
+    seed : int
+        For the simulation in predicting.
+
+    Raises
+    ------
+    InputError
+        If the runs are of different data, likelihoods or folds, or mix fits with validations.
+    """
+    opened, folders = _open(runs)
+    observed = {name: run.data[run.model.responses(run.data)[0]] for name, run in opened.items()}
+    _require_same_data(opened, observed)
+    evidence = _evidence(opened)
+    predictions = {name: _predictions(run, evidence, seed) for name, run in opened.items()}
+    board = line_up(predictions, observed, next(iter(opened.values())).data)
+
+    table = board.table()
+    table.insert(1, "evidence", evidence)
+    if evidence == LEAVE_ONE_OUT:
+        table.loc[table.role == "baseline", "evidence"] = IN_SAMPLE
+    table["converged"] = pd.Series({name: run.converged for name, run in opened.items()})
+    table["approximate"] = pd.Series({n: bool(r.method.approximation) for n, r in opened.items()})
+    for name, run in opened.items():
+        if isinstance(run, Validation) and run.networks is not None:
+            for column, value in among_networks.regressions(run.networks).items():
+                table.loc[name, column] = value
+    best, verdict = _verdict(board, table, opened, evidence)
+    return Comparison(
+        table,
+        best,
+        verdict,
+        _against_baselines(board),
+        tuple(_cautions(board, table, opened, evidence)),
+        evidence,
+        opened,
+        folders,
+        board,
+    )
+
+
+def _open(runs: Mapping | Iterable) -> tuple[dict[str, Run], dict[str, Path]]:
+    if isinstance(runs, Run | str | PathLike):
+        runs = [runs]
+    given = list(runs.values() if isinstance(runs, Mapping) else runs)
+    if not given:
+        raise InputError("There is nothing to compare. Give fits, validations or their folders.")
+    if isinstance(runs, Mapping):
+        names = [str(name) for name in runs]
+    else:
+        names = [r.model.name if isinstance(r, Run) else Path(r).resolve().name for r in given]
+        uses = Counter(names)
+        names = [f"{name} ({i})" if uses[name] > 1 else name for i, name in enumerate(names, 1)]
+    opened, folders = {}, {}
+    for name, run in zip(names, given, strict=True):
+        if not isinstance(run, Run):
+            folders[name] = Path(run).resolve()
+            run = load_validation(run) if (Path(run) / validation.RECORD).exists() else load(run)
+        opened[name] = run
+    return opened, folders
+
+
+def _require_same_data(runs: Mapping[str, Run], observed: Mapping[str, xr.DataArray]) -> None:
+    """Wherever a run holds what another predicts, the two must agree, label for label."""
+
+    def agree(response: xr.DataArray, data: xr.Dataset) -> bool:
+        other = data[response.name]
+        return (
+            set(other.dims) == set(response.dims)
+            and all(set(other[dim].values) == set(response[dim].values) for dim in response.dims)
+            and np.array_equal(
+                other.reindex_like(response).transpose(*response.dims), response, equal_nan=True
+            )
+        )
+
+    first, *others = runs
+    for name in others:
+        pairs = [(observed[first], runs[name].data), (observed[name], runs[first].data)]
+        shared = [agree(response, data) for response, data in pairs if response.name in data]
+        if not shared or not all(shared):
+            raise InputError(
+                f"{first} and {name} were fitted to different data, so their scores cannot be "
+                "compared. Fit both to the same files, with the same years and places."
+            )
+
+
+def _evidence(runs: Mapping[str, Run]) -> str:
+    fits = [run for run in runs.values() if isinstance(run, Fit)]
+    if len(fits) == len(runs):
+        valid = all(
+            run.model.conditionally_independent
+            and run.posterior.sizes["chain"] * run.posterior.sizes["draw"] >= _MIN_LOO_DRAWS
+            for run in fits
+        )
+        # Leaving out a count is not leaving out a presence.
+        alike = len({run.model.density_kind(run.data) for run in fits}) == 1
+        return LEAVE_ONE_OUT if valid and alike else IN_SAMPLE
+    if fits:
+        raise InputError(
+            "Fits are scored on the data that they saw, and validations on held-out data, so they "
+            "cannot be mixed. Validate every model, or compare fits only."
+        )
+    designs = {(run.record["by"], *run.record["folds"]) for run in runs.values()}
+    if len(designs) > 1:
+        listed = "; ".join(
+            f"{name}: {', '.join(run.record['folds'])}" for name, run in runs.items()
+        )
+        raise InputError(
+            f"These validations held out different data ({listed}). Validate all in the same way."
+        )
+    return f"held-out {designs.pop()[0]}s".replace("patchs", "patches")
+
+
+def _predictions(run: Run, evidence: str, seed: int) -> xr.Dataset:
+    if isinstance(run, Validation):
+        return run.predictions
+    loo = evidence == LEAVE_ONE_OUT
+    draws, rng = run.draws(_LOO_DRAWS if loo else _DRAWS), np.random.default_rng(seed)
+    return predict_and_score(run.model, run.data, draws, rng, run.data, leave_one_out=loo)
+
+
+def _clearly_worse(board: Scoreboard, name: str, other: str) -> bool:
+    difference, _, _, upper = board.difference(name, other)
+    return upper < 0 and -difference * len(board.observations) >= _SMALLEST_TOTAL
+
+
+def _gap(board: Scoreboard, name: str, other: str) -> str:
+    difference, error, _, _ = board.difference(name, other)
+    if math.isinf(difference):
+        return "one of them gives no chance to something that was observed"
+    gap = f"log score {abs(difference):.3f} apart for each observation"
+    return gap + (f", standard error {error:.3f}" if math.isfinite(error) else "")
+
+
+def _verdict(
+    board: Scoreboard, table: pd.DataFrame, runs: Mapping[str, Run], evidence: str
+) -> tuple[str | None, str]:
+    leader, *rivals = board.ranked(models=True)
+    if unconverged := [name for name, run in runs.items() if not run.converged]:
+        return None, (
+            f"Cannot tell: {' and '.join(unconverged)} did not converge, so the scores cannot be "
+            "trusted."
+        )
+    if not rivals:
+        return None, f"Only {leader} was scored ({evidence}), so there is no choice of model."
+    if evidence == LEAVE_ONE_OUT and table.pareto_k_too_high.max() > _MAX_UNRELIABLE_SHARE * len(
+        board.observations
+    ):
+        return None, (
+            "Cannot tell: PSIS-LOO is unreliable for too many observations. "
+            "Use `statespace validate`, which refits."
+        )
+    if close := [name for name in rivals if not _clearly_worse(board, name, leader)]:
+        worse = [name for name in rivals if name not in close]
+        return None, (
+            f"Cannot tell {leader} from {' or '.join(close)}. {leader} scores highest "
+            f"({evidence}), but its lead over {close[0]} is too small or too uneven to rely on "
+            f"({_gap(board, close[0], leader)})."
+            + (f" Clearly worse: {', '.join(worse)}." if worse else "")
+        )
+    how = {
+        IN_SAMPLE: "matches the data that it was fitted to",
+        LEAVE_ONE_OUT: "predicts left-out observations",
+    }.get(evidence, f"predicts {evidence}")
+    runner_up = rivals[0] + ("" if len(rivals) == 1 else ", the next best")
+    return leader, f"{leader} {how} better than {runner_up} ({_gap(board, rivals[0], leader)})."
+
+
+def _against_baselines(board: Scoreboard) -> str:
+    leader, baselines = board.ranked(models=True)[0], board.ranked(models=False)
+    if not baselines:
+        return "These models offer no simple baseline, so the best of them may still be poor."
+    if all(_clearly_worse(board, name, leader) for name in baselines):
+        standing = "scores clearly better than"
+    elif _clearly_worse(board, leader, baselines[0]):
+        standing = "scores clearly worse than"
+    else:
+        standing = "is not clearly better than"
+        baselines = [name for name in baselines if not _clearly_worse(board, name, leader)]
+    return (
+        f"{leader} {standing} the simple baseline “{baselines[0]}” "
+        f"({_gap(board, baselines[0], leader)})"
+        + (", and than every other." if standing == "scores clearly better than" else ".")
+    )
+
+
+def _cautions(
+    board: Scoreboard, table: pd.DataFrame, runs: Mapping[str, Run], evidence: str
+) -> Iterable[str]:
+    if evidence == IN_SAMPLE:
+        yield (
+            "These scores are in-sample: each model is scored on the data that it was fitted to, "
+            "with any year and place effects already known. That flatters flexible models, "
+            "against the baselines most of all. To choose a model for prediction, run "
+            "`statespace validate` on each, and compare those folders."
+        )
+    for name, run in runs.items():
+        if evidence == LEAVE_ONE_OUT and (unreliable := int(table.pareto_k_too_high[name])):
+            yield (
+                f"PSIS-LOO is unreliable for {unreliable} of {len(board.observations)} "
+                f"observations under {name} (Pareto k above {MAX_PARETO_K}), so its score is "
+                "probably too high."
+            )
+        if impossible := int(np.isinf(board.pointwise[name].log_score).sum()):
+            yield f"{name} gives no chance at all to {impossible} of the observations."
+        if run.method.approximation:
+            yield f"{name} was fitted by an approximate method. {run.method.approximation}"
+    if "year" in board.observations and board.observations.year.nunique() == 1:
+        yield "Only one year is scored, so the standard errors leave out variation between years."

@@ -1,0 +1,220 @@
+"""Forecasts that carry the uncertainty in parameters, hidden states and future years."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from os import PathLike
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from statespace.errors import ConvergenceWarning, InputError
+from statespace.fitting.result import Fit, load
+from statespace.inference.executor import Executor
+from statespace.io.tables import Source
+from statespace.models.abilities import Forecasts
+
+if TYPE_CHECKING:
+    from statespace.models.contract import Model
+
+_TAIL = 0.025
+_CELLS_PER_BATCH = 12_000_000  # over all variables: about 100 MB
+_FIRST_COLUMNS = ("p_occupied", "p_detected")
+
+_Simulator = Callable[[xr.Dataset, np.random.Generator], xr.Dataset]
+
+
+def forecast(
+    fit: Fit | str | PathLike[str],
+    steps: int | None = None,
+    *,
+    surveys: Source | pd.DataFrame | str | PathLike[str] | None = None,
+    draws: int = 250,
+    seed: int | None = None,
+    workers: int | None = 1,
+    scheduler: str | None = None,
+) -> xr.Dataset:
+    """Forecast from the last survey, or forecast each later survey from those before it.
+
+    Parameters
+    ----------
+    fit : Fit or path
+        A fit, or its run folder.
+    steps : int, optional
+        Years to simulate beyond the data.
+    surveys : path, DataFrame or Source, optional
+        Observations of later years, in place of `steps`. Each of their years is forecast from
+        all earlier ones. The model is not refitted.
+    draws : int
+        Simulated futures, each with its own posterior draw.
+    seed : int, optional
+    workers, scheduler
+        As for `fit`. The result does not depend on them.
+
+    Returns
+    -------
+    xarray.Dataset
+        Probabilities (``p_...``), and for any other quantity its mean with a 95% interval
+        (``NAME``, ``NAME_lower``, ``NAME_upper``). With `surveys`, ``predicted`` is the
+        observation itself. `forecast_table` lays the result out as a table.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the fit did not converge.
+    """
+    if (steps is None) == (surveys is None):
+        raise InputError("Give either a number of steps or a file of later surveys, but not both.")
+    for name, number in (("steps", steps), ("draws", draws)):
+        if number is not None and not (isinstance(number, int | np.integer) and number >= 1):
+            raise InputError(f"The number of {name} must be a whole number from 1, not {number}.")
+    fit = fit if isinstance(fit, Fit) else load(fit)
+    model, data = fit.model, fit.data
+    if not isinstance(model, Forecasts):
+        raise InputError(f"{model.name} does not run from year to year, so it cannot forecast.")
+    if not fit.converged:
+        message = "This forecast rests on a fit that did not converge, and cannot be trusted."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+
+    simulate: _Simulator
+    if steps is not None:
+        simulate = partial(_ahead, model, data, steps)
+    else:
+        last = int(data["year"].max())
+        data = model.append(data, surveys if isinstance(surveys, Source) else Source(surveys))
+        if int(data["year"].max()) <= last:
+            raise InputError(f"The later surveys must hold a year after {last}, the last fitted.")
+        simulate = partial(_year_by_year, model, data, last)
+
+    posterior = fit.draws(draws)
+    posterior = posterior.isel(draw=np.arange(draws) % posterior.sizes["draw"])
+    summary = _RunningSummary(draws)
+    with Executor(workers, scheduler) as executor:
+        for batch in _batches(simulate, posterior, seed, executor):
+            summary.add(batch)
+    result = summary.result()
+    if "member" in data.dims and "patch" in result.dims:
+        result = result.assign_coords({n: data[n] for n in ("member_patch", "member_share")})
+    return result.assign_attrs(
+        model=model.name,
+        draws=draws,
+        converged=int(fit.converged),
+        approximation=fit.method.approximation or "",
+    )
+
+
+def _ahead(
+    model: Forecasts, data: xr.Dataset, steps: int, draws: xr.Dataset, rng: np.random.Generator
+) -> xr.Dataset:
+    return model.forecast(data, draws, steps, rng)
+
+
+def _year_by_year(
+    model: Model, data: xr.Dataset, last: int, draws: xr.Dataset, rng: np.random.Generator
+) -> xr.Dataset:
+    later = model.predict(data, draws, rng).sel(year=slice(last + 1, None))
+    later = later.drop_vars("log_density").rename(sample="predicted")
+    # A prediction of presence says no more than p_detected.
+    return later.drop_vars("predicted") if model.responses(data)[0] == "occupied" else later
+
+
+def _run(simulate: _Simulator, task: tuple[xr.Dataset, np.random.SeedSequence]) -> xr.Dataset:
+    return simulate(task[0], np.random.default_rng(task[1]))
+
+
+def _batches(
+    simulate: _Simulator, draws: xr.Dataset, seed: int | None, executor: Executor
+) -> Iterator[xr.Dataset]:
+    """Simulate one draw to learn its size, then the rest in batches of bounded memory."""
+    total = draws.sizes["draw"]
+    seeds = np.random.SeedSequence(seed).spawn(total)
+    first = _run(simulate, (draws.isel(draw=[0]), seeds[0]))
+    yield first
+    size = max(_CELLS_PER_BATCH // sum(variable.size for variable in first.values()), 1)
+    tasks = [(draws.isel(draw=slice(i, i + size)), seeds[i]) for i in range(1, total, size)]
+    # In waves, so that finished batches cannot pile up.
+    for start in range(0, len(tasks), executor.workers):
+        yield from executor.map(partial(_run, simulate), tasks[start : start + executor.workers])
+
+
+class _RunningSummary:
+    """Exact means and 95% intervals, from running sums and each cell's few outermost values."""
+
+    def __init__(self, draws: int) -> None:
+        self._draws = draws
+        self._kept = math.ceil(_TAIL * draws)
+        self._sums: dict[str, xr.DataArray] = {}
+        self._outermost: dict[str, np.ndarray] = {}
+
+    def add(self, batch: xr.Dataset) -> None:
+        for name in map(str, batch.data_vars):
+            variable = batch[name].transpose(..., "draw")
+            total = variable.sum("draw", skipna=False, dtype=float)
+            self._sums[name] = self._sums[name] + total if name in self._sums else total
+            if not name.startswith("p_"):
+                earlier = [self._outermost.pop(name)] if name in self._outermost else []
+                values = np.concatenate([*earlier, variable.values], axis=-1, dtype=float)
+                values.sort(axis=-1)
+                middle = slice(self._kept, -self._kept)
+                self._outermost[name] = np.delete(values, middle, axis=-1)
+
+    def result(self) -> xr.Dataset:
+        result = xr.Dataset()
+        for name, total in self._sums.items():
+            result[name] = total / self._draws
+            if name in self._outermost:
+                for end, position in (("lower", self._kept - 1), ("upper", -self._kept)):
+                    limit = total.copy(data=self._outermost[name][..., position])
+                    result[f"{name}_{end}"] = limit.where(total.notnull())
+        return result
+
+
+def forecast_table(result: xr.Dataset) -> pd.DataFrame:
+    """Lay a forecast out as a table, with a row for each place and year.
+
+    Patches that were merged because they overlap get a row each, with the merged patch's name in
+    ``merged_into``. The model knows only the whole, so its forecast is shared out by area: a part
+    with share s gets s times the abundance, and probability 1 - (1 - p)^s.
+    """
+    names = [name for name in _FIRST_COLUMNS if name in result]
+    names += [str(name) for name in result.data_vars if name not in names]
+    # A variable joins the table of the widest variable that has all of its dimensions.
+    layouts = sorted((result[name].dims for name in names), key=len, reverse=True)
+    groups: dict[tuple, list[str]] = {}
+    for name in names:
+        layout = next(dims for dims in layouts if set(result[name].dims) <= set(dims))
+        groups.setdefault(layout, []).append(name)
+    tables = []
+    for layout, columns in groups.items():
+        part = result[columns].reset_coords(drop=True)
+        if "member" in result.dims and "patch" in layout:
+            part = _by_original_patch(part, result)
+        order = sorted(layout, key=lambda dim: dim == "year")
+        tables.append(part.to_dataframe(dim_order=order).reset_index())
+    return pd.concat(tables, ignore_index=True)
+
+
+def _by_original_patch(part: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
+    members = result[["member_patch", "member_share"]].to_dataframe()
+    members = members[members.member_patch.isin(part["patch"].values)]
+    merged = members[members.index != members.member_patch]
+    if merged.empty:
+        return part
+    whole = part["patch"].to_index()
+    alone = whole[~whole.isin(merged.member_patch)]
+    rows = pd.concat([pd.DataFrame({"member_patch": alone, "member_share": 1.0}, alone), merged])
+    rows = rows.iloc[np.argsort(whole.get_indexer(rows.member_patch), kind="stable")]
+    part = part.sel(patch=rows.member_patch.to_numpy()).assign_coords(patch=rows.index.to_numpy())
+    share = xr.DataArray(rows.member_share.to_numpy(), dims="patch")
+    for name, variable in list(part.items()):
+        if "patch" in variable.dims:
+            is_probability = str(name).startswith("p_")
+            shared = 1 - (1 - variable.clip(0, 1)) ** share if is_probability else variable * share
+            part[name] = shared.where(share < 1, variable)
+    into = rows.member_patch.where(rows.index != rows.member_patch, "")
+    return part.assign(merged_into=("patch", into.to_numpy()))

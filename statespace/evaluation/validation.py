@@ -1,0 +1,328 @@
+"""Cross-validation: fit part of the data, and score predictions of the rest."""
+
+from __future__ import annotations
+
+import json
+import secrets
+import shutil
+import sys
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from statespace.errors import ConvergenceWarning, InputError
+from statespace.evaluation import among_networks
+from statespace.evaluation.folds import Fold, by_group, by_year
+from statespace.evaluation.scoreboard import line_up
+from statespace.evaluation.scores import predict_and_score
+from statespace.fitting import provenance
+from statespace.fitting.fit import fit
+from statespace.fitting.result import refuse_to_overwrite
+from statespace.inference.executor import Executor
+from statespace.io.atomic import atomic_path
+from statespace.io.tables import write_table
+from statespace.models.contract import Method, Model
+from statespace.models.registry import create_model
+
+FORMAT_VERSION = 1
+RECORD, _RESULTS, _SCORES, _FOLDS = "validation.json", "validation.nc", "scores.csv", "folds"
+
+_DRAWS = 250
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Validation:
+    """A model's predictions of held-out data, with those of its baselines.
+
+    Attributes
+    ----------
+    model : Model
+    data : xarray.Dataset
+    predictions : xarray.Dataset
+        Scores of each held-out observation (``log_score``, ``p_detected``, ``crps``) by
+        ``predictor``.
+    networks : pandas.DataFrame or None
+        After validation by network, observed and predicted occupancy in each.
+    record : dict
+        The design, the seed, and each fold's title and problems, as in ``validation.json``.
+    """
+
+    model: Model
+    data: xr.Dataset
+    predictions: xr.Dataset
+    networks: pd.DataFrame | None
+    record: dict[str, Any]
+
+    @property
+    def method(self) -> Method:
+        """How the folds were sampled, and whether that is approximate."""
+        return self.model.method(self.record["method"])
+
+    @property
+    def problems(self) -> list[str]:
+        """Why folds have not converged, in sentences."""
+        folds = self.record["problems"].items()
+        return [f"Holding out {title}: {' '.join(found)}" for title, found in folds if found]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit of every fold converged."""
+        return not self.problems
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """The model and its baselines, with the columns of `Comparison.table`."""
+        name, observed = self.model.name, self.data[self.model.responses(self.data)[0]]
+        table = line_up({name: self.predictions}, {name: observed}, self.data).table()
+        if self.networks is not None:
+            for column, value in among_networks.regressions(self.networks).items():
+                table.loc[name, column] = value
+        return table.drop(columns="stacking_weight")
+
+    def __repr__(self) -> str:
+        lines = [f"Validation of {self.model.name} by {self.record['by']}"]
+        lines += [f"NOT CONVERGED. {problem}" for problem in self.problems]
+        if self.method.approximation:
+            lines.append(f"Approximate: {self.method.approximation}")
+        return "\n".join([*lines, self.scores.T.to_string()])
+
+
+def validate(
+    model: Model,
+    data: xr.Dataset,
+    by: str = "year",
+    *,
+    folds: int | None = None,
+    start: int | None = None,
+    train: Sequence[str | int] | None = None,
+    method: str | None = None,
+    seed: int | None = None,
+    out: str | Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+    **sampling: Any,
+) -> Validation:
+    """Refit a model without some of the data, and score its predictions of them.
+
+    Each held-out observation is predicted one step ahead, from the observations before it, with
+    parameters fitted to none of the held-out data. Effects of held-out years and places are
+    drawn afresh. The baselines are trained on the same part of the data.
+
+    Parameters
+    ----------
+    model : Model
+    data : xarray.Dataset
+    by : str
+        ``"year"`` leaves the future out. ``"network"``, or another label of places such as
+        ``"site"``, leaves whole groups out.
+    folds : int, optional
+        The number of refits: at most 4 by year and 5 by group, unless given.
+    start : int, optional
+        By year, the first year held out. By default the later half is.
+    train : sequence, optional
+        By group, fit only these groups, once, and predict all the others.
+    out : path, optional
+        A folder for the results, and for each fold's run. Dask workers must be able to write to it.
+    method, seed, resume, overwrite, workers, scheduler, progress
+        As for `fit`. The folds run in parallel; a lone fold's chains do.
+    **sampling
+        ``chains``, ``draws``, ``warmup`` and ``max_draws``, as for `fit`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a fold did not converge.
+    """
+    parts = _divide(data, model.responses(data)[0], by, folds, start, train)
+    identity = {
+        "model": model.name,
+        "method": model.method(method).name,
+        "options": model.options(),
+        "data": provenance.data_hash(data),
+        "by": by,
+        "folds": [fold.title for fold in parts],
+    } | ({} if seed is None else {"seed": int(seed)})
+    if not 0 <= identity.get("seed", 0) < 2**63:
+        raise InputError(f"The seed must be a whole number from 0, not {seed}.")
+    folder = None if out is None else Path(out).resolve()
+    record = _begin(folder, identity, resume, overwrite)
+
+    alone = len(parts) == 1
+    options = sampling | {"method": method, "progress": progress, "replicates": 0}
+    options |= {"workers": workers, "scheduler": scheduler} if alone else {"workers": 1}
+    seeds = np.random.SeedSequence(record["seed"]).generate_state(len(parts))
+    tasks = [
+        (fold, int(seeds[i]), folder / _FOLDS / str(i + 1) if folder else None)
+        for i, fold in enumerate(parts)
+    ]
+    results = []
+    with Executor(1) if alone else Executor(workers, scheduler) as executor:
+        for result in executor.map(partial(_run_fold, model, data, by, options), tasks):
+            results.append(result)
+            if progress:
+                print(f"{model.name}: {len(results)} of {len(parts)} folds done", file=sys.stderr)
+
+    networks = [result.networks for result in results if result.networks is not None]
+    validation = Validation(
+        model,
+        data,
+        reduce(_joined, [result.predictions for result in results]),
+        pd.concat(networks, ignore_index=True) if networks else None,
+        record | {"problems": {f.title: r.problems for f, r in zip(parts, results, strict=True)}},
+    )
+    if folder:
+        _save(validation, folder)
+    if not validation.converged:
+        message = f"Folds of {model.name} have NOT converged. {' '.join(validation.problems)}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return validation
+
+
+def _divide(
+    data: xr.Dataset,
+    response: str,
+    by: str,
+    folds: int | None,
+    start: int | None,
+    train: Sequence[str | int] | None,
+) -> list[Fold]:
+    observed = data[response]
+    choices = [
+        str(name)
+        for name, variable in data.variables.items()
+        if variable.ndim == 1
+        and variable.dims[0] in observed.dims
+        and (name in ("year", "network", observed.dims[0]) or variable.dtype.kind in "OUT")
+    ]
+    if by not in choices:
+        raise InputError(
+            f"These data cannot be divided by {by}. Choose from: {', '.join(choices) or 'nothing'}."
+        )
+    if (train if by == "year" else start) is not None or (train is not None and folds is not None):
+        raise InputError(
+            "Give `start` only by year, and `train` only by group and without `folds`."
+        )
+    return by_year(observed, folds, start) if by == "year" else by_group(data[by], folds, train)
+
+
+class _FoldResult(NamedTuple):
+    predictions: xr.Dataset
+    networks: pd.DataFrame | None
+    problems: list[str]
+
+
+def _run_fold(
+    model: Model,
+    data: xr.Dataset,
+    by: str,
+    options: Mapping[str, Any],
+    task: tuple[Fold, int, Path | None],
+) -> _FoldResult:
+    fold, seed, folder = task
+    training = fold.training(data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # said once, for all folds
+        fitted = fit(model, training, seed=seed, out=folder, resume=folder is not None, **options)
+    rng, draws = np.random.default_rng(seed), fitted.draws(_DRAWS)
+    held_out = xr.DataArray(fold.held_out, {fold.dim: data[fold.dim].values}, fold.dim)
+    predictions = predict_and_score(fitted.model, data, draws, rng, training, held_out)
+    networks = None
+    if by == "network" and "p_detected" in predictions:
+        networks = among_networks.simulate_networks(fitted.model, data, draws, held_out, rng)
+    return _FoldResult(predictions, networks, fitted.problems)
+
+
+def _joined(first: xr.Dataset, second: xr.Dataset) -> xr.Dataset:
+    """Join folds, each NaN outside its own part. A baseline must have served in both."""
+    return xr.merge(xr.align(first, second, join="inner"), compat="no_conflicts", join="exact")
+
+
+# --- The folder. Its record is written first, and gains "problems" when the results are whole.
+
+
+def _begin(
+    folder: Path | None, identity: dict[str, Any], resume: bool, overwrite: bool
+) -> dict[str, Any]:
+    """Claim the folder, and settle the seed."""
+    if resume and (overwrite or folder is None):
+        raise InputError(
+            "Resuming needs the validation's folder (--out), and excludes --overwrite."
+        )
+    record = {"format_version": FORMAT_VERSION, "seed": secrets.randbits(31)} | identity
+    if folder is None:
+        return record
+    refuse_to_overwrite(folder)
+    if (folder / RECORD).exists():
+        if resume:
+            stored = _read_record(folder)
+            provenance.check_same_fit(stored, identity, folder)
+            return record | {"seed": stored["seed"]}
+        # A command refused before any sampling has left nothing to lose.
+        if not overwrite and any((folder / _FOLDS).glob("*/*")):
+            raise InputError(
+                f"{folder} already holds a validation. Choose another folder, go on with --resume, "
+                "or replace it with --overwrite."
+            )
+        shutil.rmtree(folder / _FOLDS, ignore_errors=True)
+    _write_record(folder, record)
+    return record
+
+
+def _write_record(folder: Path, record: Mapping[str, Any]) -> None:
+    with atomic_path(folder / RECORD) as path:
+        path.write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
+
+
+def _read_record(folder: Path) -> dict[str, Any]:
+    try:
+        record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
+        newer = record["format_version"] > FORMAT_VERSION
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{folder / RECORD} is damaged ({error}). Validate again.") from error
+    if newer:
+        raise InputError(f"{folder} was written by a newer statespace. Install that to open it.")
+    return record
+
+
+def _save(validation: Validation, folder: Path) -> None:
+    groups = {"observed_data": validation.data, "predictions": validation.predictions}
+    if validation.networks is not None:
+        groups["networks"] = validation.networks.to_xarray()
+    tree = xr.DataTree.from_dict({name: group.drop_encoding() for name, group in groups.items()})
+    with atomic_path(folder / _RESULTS) as path:
+        path.write_bytes(tree.to_netcdf(None, engine="h5netcdf"))
+    labels = {
+        "converged": validation.converged,
+        "approximate": bool(validation.method.approximation),
+    }
+    write_table(validation.scores.assign(**labels).reset_index(), folder / _SCORES)
+    _write_record(folder, validation.record)
+
+
+def load_validation(folder: str | Path) -> Validation:
+    """Open the folder of a finished `validate`."""
+    folder = Path(folder)
+    record = _read_record(folder)
+    if "problems" not in record:
+        raise InputError(f"The validation in {folder} did not finish. Run it again with --resume.")
+    try:
+        with xr.open_datatree(folder / _RESULTS, engine="h5netcdf", decode_timedelta=False) as tree:
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        data, predictions = groups["observed_data"], groups["predictions"]
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(
+            f"{folder / _RESULTS} is missing or damaged ({error}). Validate again with --resume."
+        ) from error
+    networks = groups["networks"].to_dataframe() if "networks" in groups else None
+    model = create_model(record["model"], record["options"])
+    return Validation(model, data, predictions, networks, record)

@@ -1,0 +1,239 @@
+"""The report of a comparison: the verdict, its evidence, and a summary of each run."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from statespace.errors import InputError
+from statespace.evaluation.among_networks import regressions
+from statespace.evaluation.checks import GROUPS, check
+from statespace.evaluation.comparison import IN_SAMPLE, LEAVE_ONE_OUT, Comparison
+from statespace.evaluation.scoreboard import DETECTION
+from statespace.evaluation.validation import Validation
+from statespace.fitting.result import Fit
+from statespace.io.run_folder import REPORT, holds_run
+from statespace.io.tables import write_table
+from statespace.report import comparison_plots as plots
+from statespace.report.checks import check_findings, plot_checks
+from statespace.report.convergence import convergence_finding
+from statespace.report.page import listed, simulation_banner, write_page
+from statespace.report.run_report import write_report
+from statespace.report.section import Chart, Finding, Section, Table
+
+_EVIDENCE = {
+    IN_SAMPLE: "The parameters were fitted to all the data, these observations included.",
+    LEAVE_ONE_OUT: "Each observation was left out in turn, by Pareto-smoothed importance sampling "
+    "(PSIS-LOO) and without refitting. Any baselines are scored in-sample, which favours them.",
+}
+
+
+def write_comparison(comparison: Comparison, folder: str | os.PathLike[str]) -> Path:
+    """Write ``comparison.csv`` and ``report.html``, and return the path of the report.
+
+    The report links to each fit's own. A fit that has none gets one here, in ``reports/``.
+
+    Raises
+    ------
+    InputError
+        If the folder is a run's, whose report would be lost.
+    """
+    folder = Path(folder).resolve()
+    if holds_run(folder):
+        raise InputError(f"{folder} holds a run and its report. Choose another folder.")
+    write_table(comparison.table.reset_index(), folder / "comparison.csv")
+    scores = _scores(comparison)
+    sections = [scores, *_calibration(comparison), *_networks(comparison)]
+    for number, (name, run) in enumerate(comparison.runs.items(), 1):
+        if isinstance(run, Fit):
+            report = comparison.folders.get(name, folder) / REPORT
+            if name not in comparison.folders or not report.is_file():
+                report = write_report(run, folder / "reports" / f"{number}-{run.model.name}.html")
+            sections.append(_fit(name, run, _link(report, folder)))
+        else:
+            sections.append(_validation(name, run))
+    banners = simulation_banner(next(iter(comparison.runs.values())).data)
+    if unconverged := [name for name, run in comparison.runs.items() if not run.converged]:
+        text = f"NOT CONVERGED: {listed(unconverged)}. Do not use or quote these results."
+        banners.insert(0, Finding(text, "warning"))
+    names = listed(comparison.runs)
+    title = f"Comparison of {names}" if len(comparison.runs) > 1 else f"How well {names} predicts"
+    scored = len(comparison.scoreboard.observations)
+    subtitle = f"Scores: {comparison.evidence}, on {scored:,} observations"
+    write_page(folder / REPORT, title, subtitle, banners, sections, lead=scores)
+    return folder / REPORT
+
+
+def _link(report: Path, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(report, folder)).as_posix()
+    except ValueError:  # on another drive
+        return f"/{report.as_posix()}"
+
+
+def _with_error(table: pd.DataFrame, column: str) -> list[str]:
+    return [
+        "" if np.isnan(value) else f"{value:.3f}" + (f" ± {error:.3f}" if error > 0 else "")
+        for value, error in zip(table[column], table[f"{column}_se"], strict=True)
+    ]
+
+
+def _scores(comparison: Comparison) -> Section:
+    board, table = comparison.scoreboard, comparison.table
+    target = (
+        "whether anything was seen"
+        if board.target == DETECTION
+        else f"each observation ({board.target})"
+    )
+    held_out = "The parameters were fitted without any of the scored observations."
+    grouped = f" They allow for observations that share a {' or a '.join(board.groupings)}."
+    prose = (
+        f"Every model and baseline predicts {target} from the observations before it. "
+        f"{_EVIDENCE.get(comparison.evidence, held_out)} The log score is the mean log probability "
+        "given to what happened, so higher is better. Values after ± are standard errors."
+        + grouped
+        * bool(board.groupings)
+    )
+    if board.left_out:
+        prose += (
+            f" {board.left_out:,} observations that not all could predict, such as those of the "
+            "first year, are left out."
+        )
+    shown = pd.DataFrame(
+        {
+            "Predictor": [n if n in board.models else f"Baseline: {n}" for n in table.index],
+            "Log score": _with_error(table, "log_score"),
+            f"Against {table.index[0]}": ["", *_with_error(table, "difference")[1:]],
+        }
+    )
+    caption = "Scores."
+    if len(board.models) > 1:
+        shown["Weight"] = table.stacking_weight.map("{:.2f}".format, "ignore").to_numpy()
+        caption += (
+            " The stacking weights give the mixture of models that scores best; they are not the "
+            "chances that each is true."
+        )
+    if "brier" in table:
+        shown["Brier"] = _with_error(table, "brier")
+        shown["AUC"] = table.auc.map("{:.3f}".format, "ignore").to_numpy()
+        caption += (
+            " The Brier score is the squared error of the predicted chance (lower is better). AUC "
+            "is how often a detection was rated above a non-detection (0.5 is guessing)."
+        )
+    if "pareto_k_max" in table:
+        shown["Largest Pareto k"] = table.pareto_k_max.round(2).to_numpy()
+    figures = [
+        Chart(
+            plots.plot_scores(comparison),
+            "Each predictor against the highest-scoring model, with 95% intervals that allow for "
+            "the number of models. An interval that crosses the line shows no clear difference.",
+        )
+    ]
+    if "year" in board.observations and board.observations.year.nunique() > 1:
+        caption_by_year = "Scores by year. A lead that rests on one year is weak evidence."
+        figures.append(Chart(plots.plot_scores_by_year(comparison), caption_by_year))
+    level = "warning" if not comparison.converged else "good" if comparison.best else "note"
+    findings = [Finding(comparison.verdict, level), Finding(comparison.against_baselines)]  # type: ignore[arg-type]
+    findings += [Finding(text) for text in comparison.cautions]
+    return Section("Scores", prose, figures, [Table(shown, caption)], findings)
+
+
+def _calibration(comparison: Comparison) -> list[Section]:
+    figures, tables = [], []
+    if comparison.scoreboard.target == DETECTION:
+        figures.append(
+            Chart(
+                plots.plot_calibration(comparison),
+                "Do the chances mean what they say? Each point is a tenth of the observations. "
+                "Points below the dotted line are predictions that were too high.",
+            )
+        )
+    if plots.with_samples(comparison):
+        figures.append(
+            Chart(
+                plots.plot_ranks(comparison),
+                "Where the observed values fell within their predictions. Flat is right; a U means "
+                "intervals that are too narrow, a hump too wide, and a slope a bias.",
+            )
+        )
+        table = comparison.table.dropna(subset="crps")
+        shown = pd.DataFrame(
+            {
+                "CRPS": _with_error(table, "crps"),
+                "Inside the 90% interval": table.coverage_90.map("{:.1%}".format),
+                "With ties shared out": table.coverage_90_ties_shared.map("{:.1%}".format),
+            }
+        ).rename_axis("Predictor")
+        caption = (
+            "Predictions of size. CRPS is a mean error in the data's own unit (lower is better). "
+            "Intervals of whole numbers hold more than 90%; with ties shared out, 90% is right."
+        )
+        tables.append(Table(shown, caption))
+    return [Section("Calibration", figures=figures, tables=tables)] if figures else []
+
+
+def _networks(comparison: Comparison) -> list[Section]:
+    networks = plots.networks_of(comparison)
+    if not networks:
+        return []
+    rows = {name: regressions(table) for name, table in networks.items()}
+    rows["Baseline: as in the first year"] = regressions(
+        next(iter(networks.values())), "first_year"
+    )
+    table = pd.DataFrame(rows).T.round(2).rename_axis("Predictor")
+    table = table.rename(columns=lambda c: c.replace("r2_", "R², ").replace("slope_", "Slope, "))
+    prose = (
+        "A harder test: each held-out network is simulated on from its first year's survey, and "
+        "sees none of the later ones. Occupancy is averaged over those later years. Patch effects "
+        "are drawn afresh, and year effects are those of the fitted networks."
+    )
+    chart = Chart(plots.plot_networks(comparison), "Each point is a held-out network.")
+    caption = "Observed regressed on predicted occupancy. A slope of 1 is right."
+    return [Section("Among networks", prose, [chart], [Table(table, caption)])]
+
+
+def _fit(name: str, fit: Fit, link: str) -> Section:
+    convergence = convergence_finding(fit)
+    points, figures = [convergence.text], []
+    summary = f"{name} {'converged' if fit.converged else 'did NOT converge'}"
+    passed = False
+    if GROUPS["kept"] in fit.groups:
+        checks = check(fit)
+        points += [finding.text for finding in check_findings(checks)]
+        failed = checks.verdicts.statistic[checks.verdicts.verdict == "misfit"].unique()
+        passed = bool(checks.statistics) and not len(failed)
+        titles = listed(f"the {checks.statistics[each].title}" for each in failed)
+        summary += (
+            f". It fails to reproduce {titles}"
+            if titles
+            else ", and shows no clear misfit" * passed
+        )
+        if scalars := [n for n, each in checks.statistics.items() if not each.observed.dims]:
+            caption = f"The data (black line) against 50% and 95% intervals from {name}."
+            figures.append(Chart(plot_checks(checks, scalars), caption))
+    else:
+        summary += ". It was not checked"
+    return Section(
+        name,
+        f"{fit.model.title}.",
+        figures,
+        findings=[Finding(f"{summary}.", "good" if fit.converged and passed else "warning")],
+        points=points + fit.model.caveats(fit.data),
+        links={f"Open the full report of {name}, with its estimates and figures": link},
+    )
+
+
+def _validation(name: str, validation: Validation) -> Section:
+    folds = validation.record["folds"]
+    text = f"Every refit of {name} converged."
+    if not validation.converged:
+        text = f"{len(validation.problems)} of the {len(folds)} refits of {name} did NOT converge."
+    return Section(
+        name,
+        f"{validation.model.title}. Held out by {validation.record['by']}: {listed(folds)}.",
+        findings=[Finding(text, "good" if validation.converged else "warning")],
+        points=validation.problems,
+    )

@@ -1,0 +1,91 @@
+"""Whether the chains can be trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from statespace.errors import InputError
+from statespace.inference.diagnostics import MAX_DIVERGENT_SHARE, MAX_R_HAT, MIN_ESS, elements
+from statespace.report import style
+from statespace.report.section import Chart, Finding, Section, Table
+
+if TYPE_CHECKING:
+    from statespace.fitting.result import Fit
+
+_PANELS, _POINTS = 6, 500
+
+
+@style.styled
+def plot_traces(fit: Fit, parameters: Sequence[str] | None = None, ax: Any = None) -> np.ndarray:
+    """Plot each chain's draws in order.
+
+    Parameters
+    ----------
+    fit : Fit
+    parameters : sequence of str, optional
+        Rows of ``fit.summary``. By default the six with the fewest effective draws.
+    ax : array of Axes, optional
+        One for each parameter.
+    """
+    if parameters is None:
+        parameters = list(fit.summary["ess_bulk"].dropna().nsmallest(_PANELS).index)
+    parameters = [parameters] if isinstance(parameters, str) else parameters
+    if not parameters or not set(parameters) <= set(fit.summary.index):
+        raise InputError("Name the parameters to plot as they stand in `fit.summary`.")
+    variables = list({label.partition("[")[0] for label in parameters})
+    chains = {label: draws for _, label, draws in elements(fit.posterior[variables])}
+    shown = np.arange(fit.posterior.sizes["draw"])[:: -(-fit.posterior.sizes["draw"] // _POINTS)]
+    axes = style.panels(len(parameters), ax, height=1.9)
+    for panel, label in zip(axes, parameters, strict=True):
+        panel.plot(shown, chains[label][:, shown].T, linewidth=0.5, alpha=0.7)
+        panel.set(title=label, xlabel="Draw")
+    return axes
+
+
+def convergence_finding(fit: Fit) -> Finding:
+    """Say whether the fit converged, and what to do if not."""
+    if fit.converged:
+        return Finding(
+            f"The fit converged: the chains agree (R-hat at most {fit.summary.r_hat.max():.3f}), "
+            f"and every parameter has {fit.summary.ess_bulk.min():.0f} or more effective draws.",
+            "good",
+        )
+    return Finding(
+        f"The fit has NOT converged. {' '.join(fit.problems)} Sample on with --resume, or narrow "
+        "the priors of those parameters.",
+        "warning",
+    )
+
+
+def convergence_section(fit: Fit) -> Section:
+    """The diagnostics of every parameter, and the traces of the slowest."""
+    sizes, estimated = fit.posterior.sizes, fit.summary.dropna(subset="ess_bulk")
+    prose = (
+        f"There are {sizes['chain']} chains of {sizes['draw']} draws. A fit has converged when "
+        f"every parameter has an R-hat of at most {MAX_R_HAT} (the chains agree) and at least "
+        f"{MIN_ESS} effective draws, and under {MAX_DIVERGENT_SHARE:.0%} of the draws diverged."
+    )
+    if "diverging" in fit.groups.get("sample_stats", ()):
+        prose += f" Draws that diverged: {int(fit.groups['sample_stats']['diverging'].sum())}."
+    table = pd.DataFrame(
+        {
+            "R-hat": estimated["r_hat"].fillna(np.inf).map("{:.3f}".format),
+            "Effective draws, bulk": estimated["ess_bulk"].round(),
+            "Effective draws, tails": estimated["ess_tail"].round(),
+        }
+    ).rename_axis("Parameter")
+    caption = (
+        "The parameters that mixed most slowly, with a colour for each chain. Good chains overlap, "
+        "and neither drift nor stick."
+    )
+    return Section(
+        "Convergence",
+        prose,
+        [Chart(plot_traces(fit), caption)] if len(estimated) else [],
+        [Table(table, "Diagnostics for each parameter", folded=True)],
+        [convergence_finding(fit)],
+    )

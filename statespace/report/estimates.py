@@ -1,0 +1,219 @@
+"""The estimates, and how far the data moved each from its prior."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy.special import ndtri
+
+from statespace.errors import InputError
+from statespace.evaluation.checks import readable
+from statespace.report import style
+from statespace.report.page import listed
+from statespace.report.section import Chart, Finding, Section, Table
+
+if TYPE_CHECKING:
+    from statespace.fitting.result import Fit
+    from statespace.models.contract import Parameter
+
+_MAX_PANELS, _MAX_OPEN_ROWS = 32, 40
+# On the scale where the prior is a standard normal:
+_UNINFORMED_SD, _UNINFORMED_SHIFT, _CONFLICT_SHIFT = 0.8, 0.5, 2.5
+
+
+class _Estimate(NamedTuple):
+    label: str
+    parameter: Parameter
+    prior: np.ndarray
+    posterior: np.ndarray
+
+    def learning(self) -> str:
+        """Judge by prior quantiles, so that the parameter's scale does not matter."""
+        ranks = np.searchsorted(np.sort(self.prior), self.posterior)
+        standard = ndtri((ranks + 0.5) / (len(self.prior) + 1))
+        shift = abs(np.median(standard))
+        if shift > _CONFLICT_SHIFT:
+            return "conflicts with prior"
+        uninformed = standard.std() > _UNINFORMED_SD and shift < _UNINFORMED_SHIFT
+        return "mostly prior" if uninformed else "informed"
+
+
+def _estimates(fit: Fit) -> Iterator[_Estimate]:
+    """Each element of each estimated parameter, scalars first, labelled as in the summary."""
+    prior, posterior, priors = fit.draws(group="prior"), fit.draws(), fit.model.resolved_priors()
+    for parameter in sorted(fit.model.parameters, key=lambda each: len(each.dims)):
+        name = parameter.name
+        if name in prior and name in posterior and priors[name].fixed is None:
+            after = posterior[name].transpose(..., "draw")
+            before = prior[name].broadcast_like(after.isel(draw=0, drop=True))
+            values = before.transpose(*after.dims).values, after.values
+            labels = [after[dim].values for dim in after.dims[:-1]]
+            for index in np.ndindex(after.shape[:-1]):
+                where = ", ".join(str(along[i]) for along, i in zip(labels, index, strict=True))
+                label = f"{name}[{where}]" if index else name
+                yield _Estimate(label, parameter, values[0][index], values[1][index])
+
+
+@style.styled
+def plot_prior_posterior(
+    fit: Fit, parameters: Sequence[str] | None = None, ax: Any = None
+) -> np.ndarray:
+    """Plot each parameter's posterior over its prior, each scaled to the same height.
+
+    Parameters
+    ----------
+    fit : Fit
+    parameters : sequence of str, optional
+        Names, such as ``"mortality"``. By default all that were estimated, up to 32 panels.
+    ax : array of Axes, optional
+        One for each panel.
+    """
+    estimates = list(_estimates(fit))
+    if parameters is None:
+        estimates = estimates[:_MAX_PANELS]
+    else:
+        parameters = [parameters] if isinstance(parameters, str) else parameters
+        known = {name for each in estimates for name in (each.label, each.parameter.name)}
+        if unknown := set(parameters) - known:
+            raise InputError(
+                f"{listed(unknown)} was not estimated. Choose from: {listed(sorted(known), 40)}."
+            )
+        estimates = [e for e in estimates if {e.label, e.parameter.name} & set(parameters)]
+    if not estimates:
+        raise InputError("This fit estimated no parameter, so there is nothing to plot.")
+    axes = style.panels(len(estimates), ax, columns=4, height=1.55 if len(estimates) > 4 else 2.1)
+    for panel, estimate in zip(axes, estimates, strict=True):
+        _densities(panel, estimate)
+    style.shared_legend(axes)
+    return axes
+
+
+def _densities(ax: Axes, estimate: _Estimate) -> None:
+    ends = (
+        style.quantiles(estimate.prior, [0.01, 0.99]),
+        style.quantiles(estimate.posterior, [0.002, 0.998]),
+    )
+    low, high = np.min(ends), np.max(ends)
+    # A prior that piles up against zero is shown as it is; a lognormal one on the log scale.
+    lower_half, upper_half = np.diff(
+        np.log(style.quantiles(estimate.prior, [0.01, 0.5, 0.99]).clip(1e-300))
+    )
+    log = (
+        estimate.parameter.support == "positive"
+        and 0 < 8 * low < high
+        and lower_half < 1.5 * upper_half
+    )
+    for draws, (start, end), colour, label in (
+        (estimate.prior, (low, high), style.PRIOR, "prior"),
+        (estimate.posterior, ends[1], style.POSTERIOR, "posterior"),
+    ):
+        edges = (np.geomspace if log else np.linspace)(start, end, 23)
+        heights = np.histogram(draws, np.sort(edges))[0]
+        ax.stairs(
+            heights / max(heights.max(), 1), edges, fill=True, color=colour, alpha=0.6, label=label
+        )
+    ax.set_title(estimate.label.replace("[", "\n["), fontsize=9)
+    ax.set_yticks([])
+    ax.spines["left"].set_visible(False)
+    if log:
+        ax.set_xscale("log")
+        style.plain_log_ticks(ax.xaxis)
+    else:
+        ax.locator_params("x", nbins=4)
+
+
+def estimates_section(fit: Fit) -> Section:
+    """Tabulate the posterior, and say which parameters the data did not inform."""
+    estimates = list(_estimates(fit))
+    learning = {each.label: each.learning() for each in estimates}
+    findings = []
+    if names := [label for label, verdict in learning.items() if verdict == "mostly prior"]:
+        findings.append(
+            Finding(
+                f"The data say little about {listed(names)}. What is reported for "
+                f"{'it' if len(names) == 1 else 'them'} mostly repeats the prior."
+            )
+        )
+    elif estimates:
+        findings.append(Finding("The data narrowed or moved every estimated parameter.", "good"))
+    if names := [label for label, verdict in learning.items() if verdict == "conflicts with prior"]:
+        findings.append(
+            Finding(
+                f"The data pull {listed(names)} far into the tail of the prior. Check that the "
+                "prior suits your species and units, and refit with a wider one.",
+                "warning",
+            )
+        )
+    prose = (
+        "Estimates are posterior means with central 95% intervals. “Mostly prior” marks a "
+        "parameter whose posterior is nearly as wide as its prior, and in the same place. The data "
+        "may still fix a combination of such parameters."
+    )
+    table = _table(fit, learning)
+    tables = [Table(table, "Estimates.", folded=len(table) > _MAX_OPEN_ROWS), _priors(fit)]
+    if joint := fit.model.joint_prior:
+        names = [name for name in joint.names if name not in fit.model.priors]
+        source = f", taken from {joint.source.rstrip('.')}" if joint.source else ""
+        prose += f"\n\nThere is a joint normal prior on {listed(names)}{source}."
+        findings += [Finding(f"The joint prior: {text}", "warning") for text in joint.warnings]
+        tables.append(_joint_prior(fit))
+    caption = (
+        "What the data taught. Each posterior (blue) lies over its prior (grey), at one height."
+    )
+    if len(estimates) > _MAX_PANELS:
+        caption += f" The first {_MAX_PANELS} of {len(estimates)} are shown."
+    figures = [Chart(plot_prior_posterior(fit), caption)] if estimates else []
+    return Section("Estimates", prose, figures, tables, findings)
+
+
+def _table(fit: Fit, learning: dict[str, str]) -> pd.DataFrame:
+    declared = {parameter.name: parameter for parameter in fit.model.parameters}
+    priors, rows = fit.model.resolved_priors(), []
+    for label, row in fit.summary.iterrows():
+        parameter = declared.get(str(label).partition("[")[0])
+        fixed = parameter is not None and priors[parameter.name].fixed is not None
+        unit = f" ({parameter.unit})" if parameter and parameter.unit else ""
+        rows.append(
+            {
+                "Parameter": label,
+                "Meaning": parameter.meaning + unit if parameter else "Derived from the others",
+                "Mean": row["mean"],
+                "95% interval": "" if fixed else f"{readable(row.lower)} to {readable(row.upper)}",
+                "Evidence": "fixed" if fixed else learning.get(str(label), ""),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def _priors(fit: Fit) -> Table:
+    model = fit.model
+    priors, joint = model.resolved_priors(), model.joint_prior.names if model.joint_prior else ()
+    rows = [
+        {
+            "Parameter": each.name,
+            "Symbol": each.symbol,
+            "Prior": str(priors[each.name]),
+            "Source": "given"
+            if each.name in model.priors
+            else "joint"
+            if each.name in joint
+            else "default",
+        }
+        for each in model.parameters
+    ]
+    return Table(pd.DataFrame(rows), "Priors and symbols", folded=True)
+
+
+def _joint_prior(fit: Fit) -> Table:
+    joint = fit.model.joint_prior
+    assert joint is not None
+    names = [f"log {n}" if log else n for n, log in zip(joint.names, joint.logged, strict=True)]
+    sd = np.sqrt(np.diag(joint.covariance))
+    correlation = pd.DataFrame(np.array(joint.covariance) / np.outer(sd, sd), columns=names)
+    table = pd.DataFrame({"Parameter": names, "Mean": joint.mean, "SD": sd}).join(correlation)
+    used = [name not in fit.model.priors for name in joint.names]
+    return Table(table.loc[used, [True] * 3 + used], "The joint prior, with its correlations.")

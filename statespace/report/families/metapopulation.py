@@ -1,0 +1,293 @@
+"""Maps, trajectories and year effects for models of patch surveys."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+
+from statespace.errors import InputError
+from statespace.evaluation.checks import readable
+from statespace.report import style
+from statespace.report.section import Chart, Finding, Section, Table
+
+if TYPE_CHECKING:
+    from statespace.fitting.result import Fit
+
+__all__ = ["plot_patch_histories", "plot_patch_map", "plot_trajectories", "plot_year_effects"]
+
+_YEAR_EFFECTS = {
+    "winter_survival": "Share of nests that survive the winter",
+    "laying_time": "Days to lay one egg group",
+}
+_HISTORIES, _QUALITY_DRAWS = 6, 1000
+_BANDS = "The line is the median, within its 50% and 95% intervals."
+
+
+def sections(fit: Fit) -> list[Section]:
+    """The population through time, and then in space."""
+    return [_through_time(fit), _patches(fit)]
+
+
+# --- Plots
+
+
+@style.styled
+def plot_patch_map(fit: Fit, ax: Any = None) -> np.ndarray:
+    """Map how often each patch was occupied and, where the model has it, its quality.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of data with coordinates.
+    ax : array of Axes, optional
+        Two, or one if the model has no patch quality.
+    """
+    data = fit.data
+    if "x" not in data:
+        raise InputError("These patches have no coordinates, so they cannot be mapped.")
+    seen = "" if _state(fit, "true_occupancy") is not None else "seen "
+    layers = [(f"Share of years {seen}occupied", _occupancy(fit), "viridis_r", (0.0, 1.0))]
+    if "patch_quality" in fit.posterior:
+        quality = fit.posterior["patch_quality"].mean(("chain", "draw")).values
+        reach = max(np.abs(quality).max(), 1.0)
+        layers.append(("Patch quality (0 is average)", quality, style.DIVERGING, (-reach, reach)))
+    x, y = ((data[axis] - data[axis].min()).values / 1000 for axis in "xy")
+    area = data["area"].values if "area" in data else np.ones(len(x))
+    size = np.clip(3000 / len(x), 2.5, 45) * np.sqrt(area / np.median(area)).clip(0.3, 8)
+    order = np.argsort(-size)  # small patches on top
+    shape = np.clip((np.ptp(y) + 0.1) / (np.ptp(x) + 0.1), 0.5, 1.3)
+    axes = style.panels(len(layers), ax, height=3.8 * shape + 1.1)
+    for panel, (title, values, colours, (low, high)) in zip(axes, layers, strict=True):
+        dots = panel.scatter(
+            x[order],
+            y[order],
+            size[order],
+            values[order],
+            cmap=colours,
+            vmin=low,
+            vmax=high,
+            edgecolors="#444444",
+            linewidths=0.4 if len(x) < 500 else 0.08,
+            plotnonfinite=True,
+        )
+        panel.figure.colorbar(dots, ax=panel, location="bottom", shrink=0.7, aspect=30)
+        panel.set(title=title, xlabel="km east", ylabel="km north")
+        panel.set_aspect("equal", adjustable="datalim")
+    return axes
+
+
+@style.styled
+def plot_trajectories(fit: Fit, ax: Any = None) -> np.ndarray:
+    """Plot the numbers of occupied patches and of nests by year: seen, and estimated to be there.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : array of Axes, optional
+        Two, or one if the model has no counts.
+    """
+    layers = [("Occupied patches", "occupied", "true_occupancy")]
+    if _state(fit, "true_nests") is not None:
+        layers.append(("Nests in autumn", "count", "true_nests"))
+    axes = style.panels(len(layers), ax, height=3.1)
+    for panel, (title, seen, true) in zip(axes, layers, strict=True):
+        state = _state(fit, true)
+        total = None if state is None else state.sum("patch")
+        _history(panel, title, fit.data[seen].sum("patch", min_count=1), total)
+    style.shared_legend(axes)
+    return axes
+
+
+@style.styled
+def plot_patch_histories(
+    fit: Fit, patches: Sequence[str] | None = None, ax: Any = None
+) -> np.ndarray:
+    """Plot single patches by year: their nests or, without counts, their chance of being occupied.
+
+    Parameters
+    ----------
+    fit : Fit
+    patches : sequence of str, optional
+        By default six, from the most often occupied to the least of those ever seen occupied.
+    ax : array of Axes, optional
+        One for each patch.
+    """
+    data = fit.data
+    if patches is None:
+        years = data["occupied"].sum("year").to_series().sort_values(ascending=False, kind="stable")
+        ranked = years.index[years > 0] if years.any() else years.index
+        patches = list(ranked[np.unique(np.linspace(0, len(ranked) - 1, _HISTORIES).astype(int))])
+    patches = [str(patch) for patch in np.atleast_1d(np.asarray(patches))]
+    if unknown := sorted(set(patches) - set(data["patch"].values)):
+        raise InputError(
+            f"There is no patch {unknown[0]!r}. A merged patch has a name like '12+13'."
+        )
+    nests, occupancy = _state(fit, "true_nests"), _state(fit, "true_occupancy")
+    axes = style.panels(len(patches), ax, height=2.0)
+    for panel, patch in zip(axes, patches, strict=True):
+        title = f"Patch {patch}"
+        if "area" in data:
+            title += f", {readable(float(data['area'].sel(patch=patch)) / 1e4)} ha"
+        if nests is not None:
+            _history(panel, title, data["count"].sel(patch=patch), nests.sel(patch=patch))
+            panel.set_ylabel("Nests")
+            continue
+        if occupancy is not None:
+            chance = occupancy.sel(patch=patch).mean(("chain", "draw"))
+            panel.plot(
+                data["year"], chance, color=style.POSTERIOR, label="chance of being occupied"
+            )
+        _history(panel, title, data["occupied"].sel(patch=patch), None)
+        panel.set_yticks([0, 1], ["empty", "occupied"])
+    style.shared_legend(axes)
+    return axes
+
+
+@style.styled
+def plot_year_effects(fit: Fit, ax: Any = None) -> np.ndarray:
+    """Plot winter survival and laying time (days), each by the autumn that precedes it.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : array of Axes, optional
+        Two.
+    """
+    names = [name for name in _YEAR_EFFECTS if name in fit.posterior]
+    if not names:
+        raise InputError(f"{fit.model.name} has no winter survival or laying time to plot.")
+    axes = style.panels(len(names), ax, height=2.9)
+    for panel, name in zip(axes, names, strict=True):
+        # What follows the last autumn is unseen, unless its nests were counted in spring.
+        counted = name == "winter_survival" and "spring" in fit.data
+        last_seen = counted and bool(fit.data["spring"].isel(year=-1).notnull().any())
+        effect = fit.posterior[name].sel(
+            transition=slice(int(fit.data["year"][-1]) - 1 + last_seen)
+        )
+        style.intervals(panel, effect["transition"], effect)
+        panel.set(title=_YEAR_EFFECTS[name], xlabel="Year of the autumn before")
+        if name == "winter_survival":
+            panel.set_ylim(0, 1)
+        else:
+            panel.set_yscale("log")
+            style.plain_log_ticks(panel.yaxis)
+    return axes
+
+
+def _history(ax: Axes, title: str, seen: xr.DataArray, true: xr.DataArray | None) -> None:
+    if true is not None:
+        style.band(ax, true["year"], true, label="estimated to be there")
+    style.observations(ax, seen["year"], seen, "seen")
+    style.whole_ticks(ax, seen["year"])
+    top = max(ax.get_ylim()[1], 1.06)
+    ax.set(title=title, ylim=(-0.05 * top, top))
+    ax.locator_params("y", integer=True, nbins=5)
+
+
+def _state(fit: Fit, name: str) -> xr.DataArray | None:
+    """Draws of a hidden state, whether it was sampled or recovered afterwards."""
+    groups = (fit.groups.get("hidden_states", {}), fit.posterior)
+    return next((group[name] for group in groups if name in group), None)
+
+
+def _occupancy(fit: Fit) -> np.ndarray:
+    if (state := _state(fit, "true_occupancy")) is not None:
+        return state.mean(("chain", "draw", "year")).values
+    surveys = fit.data["occupied"].count("year")
+    return (fit.data["occupied"].sum("year") / surveys.where(surveys > 0)).values
+
+
+# --- Words
+
+
+def _through_time(fit: Fit) -> Section:
+    figures = [
+        Chart(
+            plot_trajectories(fit),
+            "All patches together. Dots are what the surveys found. The estimate adds what they "
+            f"missed, in unsurveyed patches too. {_BANDS}",
+        )
+    ]
+    if fit.data["occupied"].sum() > 0:
+        caption = "Single patches, from the most often occupied to the least. A year with no dot "
+        figures.append(Chart(plot_patch_histories(fit), caption + "was not surveyed."))
+    if set(_YEAR_EFFECTS) & set(fit.posterior) and fit.data.sizes["year"] > 1:
+        figures.append(
+            Chart(
+                plot_year_effects(fit),
+                "Good and bad years, shared by all patches: medians with 50% and 95% intervals. "
+                "A long laying time means a poor summer, with few egg groups for each female.",
+            )
+        )
+    return Section("Through the years", figures=figures, findings=_status(fit))
+
+
+def _status(fit: Fit) -> list[Finding]:
+    occupied = fit.data["occupied"]
+    surveyed = occupied["year"].values[occupied.notnull().any("patch").values]
+    if not surveyed.size:
+        return [Finding("No patch was ever surveyed, so every result is the prior.", "warning")]
+    findings = []
+    if not occupied.sum():
+        findings.append(
+            Finding(
+                "The species was never seen in these patches. The fit can say how likely it is to "
+                "have been missed, but almost nothing about its biology or about patch quality.",
+                "warning",
+            )
+        )
+    year = surveyed[-1]
+    last = occupied.sel(year=year)
+    found, visited = int(last.sum()), int(last.count())
+    text = f"In {year} the species was seen in {found} of {visited} surveyed patches."
+    if (occupancy := _state(fit, "true_occupancy")) is not None:
+        text += (
+            f" Allowing for what was missed, an estimated {_total(occupancy, year)} of all "
+            f"{last.size} were occupied"
+        )
+        if (nests := _state(fit, "true_nests")) is not None:
+            seen = int(fit.data["count"].sel(year=year).sum())
+            text += f", with {_total(nests, year)} nests against {seen} counted"
+        text += "."
+    return [*findings, Finding(text)]
+
+
+def _total(state: xr.DataArray, year: int) -> str:
+    median, low, high = style.quantiles(state.sel(year=year).sum("patch"), [0.5, 0.025, 0.975])
+    return f"{median:.0f} (95% interval {low:.0f} to {high:.0f})"
+
+
+def _patches(fit: Fit) -> Section:
+    data = fit.data
+    table = pd.DataFrame(index=data["patch"].to_index().rename("Patch"))
+    if "network" in data and len(set(data["network"].values)) > 1:
+        table["Network"] = data["network"].values
+    if "area" in data:
+        table["Area (ha)"] = data["area"].values / 1e4
+    table["Years surveyed"] = data["occupied"].count("year").values
+    table["Years seen"] = data["occupied"].sum("year").values.astype(int)
+    table["Share of years occupied"] = _occupancy(fit).round(2)
+    prose = ""
+    if "patch_quality" in fit.posterior:
+        quality = fit.draws(_QUALITY_DRAWS)["patch_quality"]
+        low, high = style.quantiles(quality, [0.025, 0.975])
+        table["Quality"] = quality.mean("draw").values.round(2)
+        table["95% interval"] = [f"{a:.2f} to {b:.2f}" for a, b in zip(low, high, strict=True)]
+        table = table.sort_values("Quality", ascending=False)
+        prose = (
+            "Quality is how much better a patch does than its size and position explain, in "
+            f"standard deviations among patches. Of {len(table)} patches, {(low > 0).sum()} are "
+            f"clearly above average and {(high < 0).sum()} clearly below (the 95% interval "
+            "excludes 0). A patch that was seldom reached or surveyed stays near 0 for lack of "
+            "evidence."
+        )
+    figures = []
+    if "x" in data:
+        caption = "The patches. Larger dots are larger patches, but are not drawn to scale."
+        figures.append(Chart(plot_patch_map(fit), caption))
+    return Section("Patches", prose, figures, [Table(table, "Every patch", folded=True)])

@@ -1,0 +1,87 @@
+"""Sections as one HTML page that needs no other file, no script and no network."""
+
+from __future__ import annotations
+
+import base64
+import re
+from collections.abc import Iterable, Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import statespace
+from statespace.errors import InputError
+from statespace.evaluation.checks import readable
+from statespace.io.atomic import atomic_path
+from statespace.report.section import Finding, Section
+
+_NUMBERS = re.compile(r"(?:[-−+\d.,e%±∞()\s]|to)*")
+
+
+def write_page(
+    path: Path,
+    title: str,
+    subtitle: str,
+    banners: Sequence[Finding],
+    sections: Sequence[Section],
+    lead: Section,
+) -> None:
+    """Write the page. It opens with the findings of `lead`, then the others', warnings first."""
+    findings = sorted(
+        ((found, i) for i, section in enumerate(sections, 1) for found in section.findings),
+        key=lambda item: (sections[item[1] - 1] is not lead, item[0].level != "warning"),
+    )
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True)
+    environment.filters |= {"base64": lambda png: base64.b64encode(png).decode(), "cells": _cells}
+    template = files("statespace.report").joinpath("page.html").read_text(encoding="utf-8")
+    text = environment.from_string(template).render(
+        title=title,
+        subtitle=subtitle,
+        banners=banners,
+        findings=findings,
+        sections=sections,
+        version=statespace.__version__,
+    )
+    try:
+        with atomic_path(path) as scratch:
+            scratch.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}). Choose another place."
+        ) from error
+
+
+def simulation_banner(data: xr.Dataset) -> list[Finding]:
+    """A banner if the data are simulated, else none."""
+    text = "These data are simulated. Nothing here describes a real population."
+    return [Finding(text)] if data.attrs.get("simulated") else []
+
+
+def listed(names: Iterable[str], most: int = 8) -> str:
+    """Join names as a sentence would, and count those beyond the first `most`."""
+    names = list(names)
+    if len(names) > most + 1:
+        names = [*names[:most], f"{len(names) - most} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def _cells(frame: pd.DataFrame) -> tuple[list[tuple[str, bool]], list[tuple[str, ...]]]:
+    """Each column's name and whether it holds numbers, and the rows as text."""
+    frame = frame.reset_index(drop=not any(frame.index.names))
+    columns = [[_text(value) for value in column] for _, column in frame.items()]
+    numeric = [all(map(_NUMBERS.fullmatch, column)) for column in columns]
+    header = list(zip(map(str, frame.columns), numeric, strict=True))
+    return header, list(zip(*columns, strict=True))
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float | np.floating):
+        return "" if np.isnan(value) else readable(float(value))
+    return "" if value is None or value is pd.NA else str(value)

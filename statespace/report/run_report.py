@@ -1,0 +1,107 @@
+"""The report of one fit."""
+
+from __future__ import annotations
+
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+
+from statespace.fitting.result import Fit
+from statespace.io.run_folder import REPORT
+from statespace.report.checks import checks_section
+from statespace.report.convergence import convergence_section
+from statespace.report.estimates import estimates_section
+from statespace.report.families import family_sections
+from statespace.report.page import simulation_banner, write_page
+from statespace.report.section import Finding, Section, Table
+
+
+def write_report(fit: Fit, path: str | PathLike[str]) -> Path:
+    """Write a fit's report: one HTML page that opens with its findings in plain words.
+
+    Parameters
+    ----------
+    fit : Fit
+    path : path
+        The file, or an existing folder in which to write ``report.html``.
+
+    Returns
+    -------
+    pathlib.Path
+        The file.
+    """
+    file = Path(path) / REPORT if Path(path).is_dir() else Path(path)
+    banners = simulation_banner(fit.data)
+    if not fit.converged:
+        banners.insert(0, Finding("NOT CONVERGED. Do not use or quote these results.", "warning"))
+    convergence = convergence_section(fit)
+    sections = [
+        *family_sections(fit),
+        checks_section(fit),
+        estimates_section(fit),
+        *_limits(fit),
+        _data(fit),
+        convergence,
+        _methods(fit),
+    ]
+    files = ", ".join(each["file"] for each in fit.record.get("inputs", {}).values())
+    subtitle = f"Model {fit.model.name}, method {fit.method.name}"
+    subtitle += " (approximate)" * bool(fit.method.approximation) + f", fitted to {files}" * bool(
+        files
+    )
+    write_page(file, fit.model.title, subtitle, banners, sections, lead=convergence)
+    return file
+
+
+def _limits(fit: Fit) -> list[Section]:
+    points, findings = fit.model.caveats(fit.data), []
+    if points:
+        findings.append(Finding(f"Limits of these data. {' '.join(points)}"))
+    if fit.method.approximation:
+        text = f"The method is approximate. {fit.method.approximation}"
+        points, findings = [*points, text], [*findings, Finding(text)]
+    return [Section("Limits", points=points, findings=findings)] if points else []
+
+
+def _data(fit: Fit) -> Section:
+    described = fit.model.describe(fit.data)
+    table = pd.DataFrame({"What was read": list(described), "": list(described.values())})
+    notices = str(fit.data.attrs.get("notices", "")).splitlines()
+    findings = []
+    if notices:
+        more = f" There are {len(notices)} such notices." if len(notices) > 1 else ""
+        findings.append(Finding(f"Noticed on reading the data. {notices[0]}{more}"))
+    return Section("Data", tables=[Table(table)], findings=findings, points=notices)
+
+
+def _methods(fit: Fit) -> Section:
+    record, sizes = fit.record, fit.posterior.sizes
+    versions = record.get("versions", {})
+    sentences = [
+        fit.model.description,
+        f"The posterior was sampled by {fit.method.description}, in {sizes['chain']} chains of "
+        f"{sizes['draw']} draws after {record['warmup']} steps of warm-up (seed {record['seed']}).",
+        fit.method.approximation,
+        "Convergence was judged by rank-normalised split R-hat and bulk effective sample size, and "
+        + ("was reached." if fit.converged else "was NOT reached."),
+        "Intervals are central 95% credible intervals.",
+        f"We used statespace {versions['statespace']} with PyMC {versions['pymc']}."
+        if versions
+        else "",
+    ]
+    provenance = versions | {
+        f"{each['file']} (SHA-256)": each["sha256"] for each in record.get("inputs", {}).values()
+    }
+    provenance |= {
+        f"option {name}": str(value)
+        for name, value in fit.model.options().items()
+        if name not in ("priors", "joint_prior")
+    }
+    table = pd.DataFrame({"Item": list(provenance), "Value": list(provenance.values())})
+    return Section(
+        "Methods",
+        " ".join(filter(None, sentences)),
+        tables=[Table(table, "Versions, files and options", folded=True)],
+        points=fit.model.references,
+    )
