@@ -122,14 +122,17 @@ class Posterior:
     def tuned(self) -> Posterior:
         """Move `start` to the mode, and suit the site effects' coordinates to the counts."""
         z = self.start[self.size :]
+        # A joint mode exaggerates the scatter among sites, so that is held at its usual value.
+        moving = np.ones(self.size, dtype=bool)
+        moving[self.parts["parameters"]] = ~np.isin(self._layout.free, self._layout.scattered[:, 1])
 
         def profile(head: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = self.log_density(np.concatenate([head, z]))
-            return value, gradient[: self.size]
+            return value, gradient[: self.size] * moving
 
         if self.size:
             self.start[: self.size] = climb(profile, self.start[: self.size]).x
-        table, values = self.table(self.start), self.values(self.start)
+        table = self.table(self.start)
         effects = self.start[self.parts["effects"]].reshape(-1, self._sites)
         for index, p in enumerate(self._model.scattered):
             _, link, inverse = LINKS[p.support]
@@ -143,13 +146,9 @@ class Posterior:
             below, at, above = by_site
             J = np.nan_to_num((2 * at - below - above) / 0.01, posinf=0).clip(min=0)
             h = np.nan_to_num(J * own + (above - below) / 0.2, posinf=0, neginf=0) * (J > 0)
-            self._layout.evidence[:, index] = J, h
+            # Found with all else held still, this overstates what is known of a site.
+            self._layout.evidence[:, index] = J / 2, h / 2
             effects[index] = 0
-            if (sd := self._layout.scattered[index, 1]) in self._layout.free:
-                # A joint mode exaggerates the scatter, so start from that of the sites' values.
-                place = self._layout.free.searchsorted(sd)
-                scatter = min(max(own.std(), 0.05), values[f"{p.name}_site_sd"])
-                self.start[place] = _unconstrained(scatter, *self._layout.priors[place, 4:])
         return self
 
 

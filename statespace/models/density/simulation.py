@@ -137,7 +137,7 @@ def simulate(
     result.attrs = {}
     whole, limit = series.counting_scale(result)
     return result.assign_attrs(
-        whole_numbers=int(whole), detection_limit=limit, notices="These data are simulated."
+        whole_numbers=int(whole), detection_limit=limit, simulated=1, notices=""
     )
 
 

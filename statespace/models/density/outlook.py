@@ -1,0 +1,80 @@
+"""What a fit implies for the future: its kind of dynamics, and its risk of falling low."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from statespace.errors import ConvergenceWarning, InputError
+from statespace.models.density import analysis
+from statespace.models.density.model import DensityModel
+
+
+def regime_probabilities(fit: Any, site: str | None = None, draws: int = 1000) -> pd.DataFrame:
+    """The posterior probability that, without noise, the population is stable, cyclic or chaotic.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of a `DensityModel`. Covariates are held at their means.
+    site : str, optional
+        By default the typical site, or every site if they were fitted separately.
+    draws : int
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each site, and a column for each of `analysis.REGIMES`.
+    """
+    if not isinstance(fit.model, DensityModel):
+        raise InputError(f"{fit.model.name} has no growth function whose dynamics can be classed.")
+    _warn_unless_converged(fit)
+    values = fit.model.growth_values(fit.draws(draws), site)
+    regime = analysis.attractor(fit.model.growth, values).regime
+    if "site" not in regime.dims:
+        regime = regime.expand_dims(site=[site or "typical"])
+    shares = {name: (regime == name).mean("draw").to_pandas() for name in analysis.REGIMES}
+    return pd.DataFrame(shares)
+
+
+def quasi_extinction(
+    fit: Any, threshold: Any, steps: int = 20, draws: int = 2000, seed: int | None = None
+) -> xr.DataArray:
+    """The probability that the true population has fallen to a threshold, by each coming year.
+
+    It carries the uncertainty in the parameters, the present population and future years.
+
+    Parameters
+    ----------
+    fit : Fit
+    threshold : float or xarray.DataArray
+        In the unit of the counts; one number, or one for each ``site``.
+    steps : int
+        Years beyond the data.
+    draws : int
+        Simulated futures. The Monte Carlo error is at most 0.5/√draws.
+    seed : int, optional
+
+    Returns
+    -------
+    xarray.DataArray
+        By ``site`` and ``year``.
+    """
+    if not np.all(np.asarray(threshold) >= 0) or steps < 1:
+        raise InputError("The threshold must be 0 or more, and the number of steps 1 or more.")
+    _warn_unless_converged(fit)
+    posterior = fit.draws(draws)
+    posterior = posterior.isel(draw=np.arange(draws) % posterior.sizes["draw"])
+    future = fit.model.forecast(fit.data, posterior, steps, np.random.default_rng(seed)).abundance
+    fallen = ((future <= threshold).cumsum("year") > 0).where(future.notnull())
+    return fallen.mean("draw").assign_coords(year=future["year"]).rename("p_quasi_extinct")
+
+
+def _warn_unless_converged(fit: Any) -> None:
+    if not fit.converged:
+        message = "This result rests on a fit that did not converge, and cannot be trusted."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
