@@ -1,0 +1,259 @@
+"""Plots and report sections for models of yearly counts, and for growth functions."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, to_rgba
+from matplotlib.patches import Patch, Rectangle
+
+from statespace.errors import ConvergenceWarning, InputError
+from statespace.models.density.analysis import REGIMES
+from statespace.models.density.model import DensityModel
+from statespace.models.density.outlook import quasi_extinction, regime_probabilities
+from statespace.report import style
+from statespace.report.section import Chart, Finding, Section, Table
+from statespace.report.style import band, intervals, observations, panels, single, styled
+
+if TYPE_CHECKING:
+    from statespace.fitting.result import Fit
+    from statespace.models.density.selection import Selection
+
+_SITES_SHOWN = 12
+_HORIZON, _LOW_SHARE = 20, 0.1  # the report's quasi-extinction: years, and share of the mean count
+_REGIME_COLOURS = ("#DDDDDD", "#FFFFFF", style.SKY, "#1A1A1A", style.ORANGE)
+
+
+def sections(fit: Fit) -> list[Section]:
+    """The true population, the growth curve and its dynamics, and the risk of falling low."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the report opens by saying so
+        found = [_population(fit)] if "hidden_states" in fit.groups else []
+        found += [_dynamics(fit)] if isinstance(fit.model, DensityModel) else []
+        return [*found, _risk(fit)]
+
+
+@styled
+def plot_populations(fit: Fit, sites: Any = None, ax: Any = None) -> np.ndarray:
+    """The estimated true population with the counts, for `sites` (by default the first twelve)."""
+    sites = _some_sites(fit) if sites is None else np.atleast_1d(sites)
+    states = fit.draws(group="hidden_states").abundance
+    axes = panels(len(sites), ax, height=3.2 if len(sites) == 1 else 2.2)
+    for panel, site in zip(axes, sites, strict=True):
+        band(panel, fit.data["year"].values, states.sel(site=site))
+        observations(panel, fit.data["year"].values, fit.data["count"].sel(site=site))
+        _count_scale(panel.set_yscale, fit.data["count"].sel(site=site))
+        panel.set(ylabel="count", title=str(site) if fit.data.sizes["site"] > 1 else "")
+    return axes
+
+
+@styled
+def plot_growth_curve(fit: Fit, site: str | None = None, ax: Axes | None = None) -> Axes:
+    """Next year's expected population against this year's, with consecutive counts, at one site."""
+    model, ax = fit.model, single(ax, (5.5, 3.8))
+    if not isinstance(model, DensityModel):
+        raise InputError(f"{model.name} has no growth function to plot.")
+    site = site or str(fit.data["site"].values[0])
+    values = model.growth_values(fit.draws(400), site)
+    stretches = model.stretches(fit.data.sel(site=[site]))
+    n = np.linspace(0, 1.1 * np.nanmax(stretches.count), 200)
+    with np.errstate(all="ignore"):
+        band(ax, n, model.growth(n, **{k: v.values[:, None] for k, v in values.items()}))
+    for part in stretches.slices():
+        observations(ax, stretches.count[part][:-1], stretches.count[part][1:], None)
+    ax.axline((0, 0), slope=1, color=style.PRIOR, linewidth=0.8)
+    ax.set(xlabel="population this year", ylabel="next year", ylim=(0, 1.3 * n[-1] or 1))
+    return ax
+
+
+@styled
+def plot_one_step(fit: Fit, ax: Any = None) -> np.ndarray:
+    """One-step-ahead predictions at the first site, and every site's quantile residuals."""
+    from scipy.special import ndtri
+
+    rng, count = np.random.default_rng(0), fit.data["count"]
+    sample = fit.model.predict(fit.data, fit.draws(_affordable(fit, 400)), rng)["sample"]
+    ties = ((sample == count).sum("draw") + 1) * rng.random(count.shape)
+    rank = ((sample < count).sum("draw") + ties) / (sample.sizes["draw"] + 1)
+    residual = ndtri(rank.where(count.notnull() & sample.notnull().any("draw")))
+    left, right = axes = panels(2, ax, columns=2, height=3)
+    years = count["year"].values
+    intervals(left, years, sample.isel(site=0))
+    observations(left, years, count.isel(site=0))
+    _count_scale(left.set_yscale, count.isel(site=0))
+    left.set(ylabel="count")
+    _residuals(right, np.tile(years, count.sizes["site"]), np.ravel(residual), "quantile residual")
+    return axes
+
+
+@styled
+def plot_quasi_extinction(risk: xr.DataArray, ax: Axes | None = None) -> Axes:
+    """Draw the result of `quasi_extinction`, a line for each site."""
+    ax = single(ax, (6, 3))
+    ax.plot(risk["year"], risk.T, color=style.POSTERIOR, alpha=max(risk.sizes["site"] ** -0.4, 0.2))
+    ax.set(ylabel="probability of quasi-extinction", ylim=(-0.02, 1.02))
+    style.whole_ticks(ax, risk["year"].values)
+    return ax
+
+
+@styled
+def plot_bifurcation(scanned: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Draw the long-run populations from `analysis.scan` over one parameter."""
+    ax, name = single(ax), str(scanned.regime.dims[0])
+    x = np.repeat(scanned[name].values, scanned.sizes["step"])
+    ax.plot(x, scanned.orbit.values.ravel(), ".", color=style.OBSERVED, markersize=0.8)
+    ax.set(xlabel=name.replace("_", " "), ylabel="population")
+    return ax
+
+
+@styled
+def plot_regimes(scanned: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Map the regimes from `analysis.scan` over two parameters, the first along x."""
+    ax, (x, y) = single(ax, (5, 4)), map(str, scanned.regime.dims)
+    codes = np.vectorize(REGIMES.index)(scanned.regime.values)
+    colours = ListedColormap(_REGIME_COLOURS)
+    ax.pcolormesh(scanned[x], scanned[y], codes.T, cmap=colours, vmin=-0.5, vmax=len(REGIMES) - 0.5)
+    keys = [Patch(fc=colours(i), ec="grey", label=REGIMES[i]) for i in np.unique(codes)]
+    ax.legend(handles=keys, frameon=True, loc="upper right")
+    ax.set(xlabel=x.replace("_", " "), ylabel=y.replace("_", " "))
+    return ax
+
+
+@styled
+def plot_selection(selection: Selection, ax: Any = None) -> np.ndarray:
+    """For each model, best first: its one-step predictions against the counts, and its residuals."""
+    weights = selection.table.weight
+    axes = panels(2 * len(weights), ax, columns=2, height=2).reshape(-1, 2)
+    for (left, right), (name, weight) in zip(axes, weights.items(), strict=True):
+        frame = selection.estimates[str(name)].predictions
+        observations(left, frame.observed, frame.predicted)
+        ends = [frame.observed.min(), frame.observed.max()]
+        left.plot(ends, ends, color=style.PRIOR, linewidth=0.8)
+        for set_scale in (left.set_xscale, left.set_yscale):
+            _count_scale(set_scale, frame.observed)
+        left.set(title=f"{name} (weight {weight:.2f})", xlabel="observed", ylabel="predicted")
+        _residuals(right, frame.year.to_numpy(), frame.residual, "log residual")
+    _footnote(axes[0, 0], selection.note)
+    return axes
+
+
+@styled
+def plot_squares(chosen: pd.DataFrame, ax: Any = None) -> np.ndarray:
+    """Map the result of `select_by_square`, a panel for each species. Pale means a weak choice."""
+    if not (side := chosen.attrs.get("km")):
+        raise InputError("A map needs squares. Make them with sum_by_square(data, km=100).")
+    names = sorted(set(chosen.best) - {""})
+    colours = {name: f"C{i}" for i, name in enumerate(names)} | {"": style.PRIOR}
+    groups = list(chosen.groupby(chosen.get("species", pd.Series("", chosen.index))))
+    axes = panels(len(groups), ax, height=4.2)
+    for panel, (species, squares) in zip(axes, groups, strict=True):
+        for square in squares.itertuples():
+            corner = np.array([square.x, square.y]) / 1000
+            fill = to_rgba(colours[square.best], 0.15 + 0.85 * np.nan_to_num(square.weight))
+            panel.add_patch(Rectangle(tuple(corner), side, side, fc=fill, ec="white"))
+            if len(squares) <= 80:
+                panel.text(*(corner + side / 2), square.place, ha="center", va="center", size=7)
+        panel.autoscale()
+        panel.set(aspect="equal", title=species, xlabel="km east", ylabel="km north")
+    keys = [
+        Patch(fc=to_rgba(c, 1 if n else 0.15), label=n or "left out") for n, c in colours.items()
+    ]
+    axes[-1].legend(handles=keys, loc="upper left", bbox_to_anchor=(1, 1))
+    _footnote(axes[0], chosen.attrs["note"])
+    return axes
+
+
+def _population(fit: Fit) -> Section:
+    sites = fit.data.sizes["site"]
+    which = f" The first {_SITES_SHOWN} of {sites} sites are shown." * (sites > _SITES_SHOWN)
+    return Section(
+        "The population through time",
+        figures=[
+            Chart(
+                plot_populations(fit),
+                f"Counts (dots) and the estimated true population (median, 50% and 95%).{which}",
+            ),
+            Chart(
+                plot_one_step(fit),
+                "Left: each count at the first site (dots), and its prediction from the earlier "
+                "ones. Right: residuals, which under a good model are standard normal and have no "
+                "pattern in time. The parameters were fitted to all years.",
+            ),
+        ],
+    )
+
+
+def _dynamics(fit: Fit) -> Section:
+    shares = regime_probabilities(fit, draws=1000 if fit.data.sizes["site"] < 30 else 200)
+    mean = shares.mean()
+    likely = ", ".join(f"{name} {p:.0%}" for name, p in mean[mean >= 0.005].items())
+    return Section(
+        "Density dependence",
+        "Each posterior draw's growth function was iterated without noise, from near its largest "
+        "equilibrium. The probabilities assume this form of growth, and some forms cannot cycle.",
+        [
+            Chart(
+                plot_growth_curve(fit),
+                "The growth function at the first site (median, 50% and 95%), with each pair of "
+                "consecutive counts. The population is at equilibrium on the grey line.",
+            )
+        ],
+        [Table(shares, "Posterior probability of each kind of dynamics.", len(shares) > 5)],
+        [Finding(f"Without noise, and under this growth function, the dynamics are: {likely}.")],
+    )
+
+
+def _risk(fit: Fit) -> Section:
+    threshold = (_LOW_SHARE * fit.data["count"].mean("year")).reset_coords(drop=True)
+    draws = _affordable(fit, 1000)
+    risk = quasi_extinction(fit, threshold, _HORIZON, draws, seed=0)
+    final = risk.isel(year=-1, drop=True)
+    table = xr.Dataset({"threshold": threshold, "probability": final}).to_dataframe()
+    text = (
+        f"The probability of falling to {_LOW_SHARE:.0%} of the mean count within {_HORIZON} years "
+        f"is {float(final.mean()):.0%}{', on average over sites' * (len(table) > 1)}."
+    )
+    return Section(
+        "Risk of quasi-extinction",
+        f"{text} That comes from {draws} simulated futures, in which conditions vary as they did "
+        "during the counts. The threshold is a convention; quasi_extinction takes any other.",
+        [Chart(plot_quasi_extinction(risk), "The risk by each year, a line for each site.")],
+        [Table(table, f"The risk within {_HORIZON} years.", folded=True)],
+        [Finding(text)],
+    )
+
+
+def _affordable(fit: Fit, most: int) -> int:
+    """How many draws to filter: each costs a pass through all the counts."""
+    return int(np.clip(200_000 // fit.data["count"].size, 50, most))
+
+
+def _some_sites(fit: Fit) -> np.ndarray:
+    return fit.data["site"].values[:_SITES_SHOWN]
+
+
+def _count_scale(set_scale: Any, counts: Any) -> None:
+    """A log scale for counts that span much, which is linear near zero if they reach it."""
+    values = np.asarray(counts, dtype=float)
+    positive = values[values > 0]
+    if len(positive) and positive.max() > 20 * positive.min():
+        if (values == 0).any():
+            set_scale("symlog", linthresh=positive.min())
+        else:
+            set_scale("log")
+
+
+def _residuals(ax: Axes, years: np.ndarray, values: Any, label: str) -> None:
+    ax.axhline(0, color=style.PRIOR, linewidth=0.8)
+    ax.plot(years, values, "o", color=style.POSTERIOR, markersize=3, alpha=0.7)
+    ax.set(ylabel=label)
+    style.whole_ticks(ax, years)
+
+
+def _footnote(ax: Axes, text: str) -> None:
+    ax.figure.supxlabel(text, size=7, wrap=True)
