@@ -1,0 +1,100 @@
+"""First captures of adults in the field, as ``first_captures`` (year, series, sampling_day).
+
+A series is one site and sex. NaN is a day without sampling.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from statespace.io.tables import Column, Source, read_table
+from statespace.models.phenology.rearing import read_sexes
+
+if TYPE_CHECKING:
+    from statespace.models.phenology.model import Phenology
+
+_COLUMNS = (
+    Column("date", "date"),
+    Column("count", "count", required=False, aliases=("first_captures", "captures", "n")),
+    Column("individual", "text", required=False, missing=True, aliases=("id",)),
+    Column("site", "text", required=False, aliases=("meadow", "patch")),
+    Column("sex", "text", required=False, missing=True),
+)
+
+
+def read_captures(
+    source: Source, model: Phenology, temperature: xr.DataArray, notices: list[str]
+) -> xr.Dataset:
+    """Read counts of new adults, or single captures of which each adult's first is counted."""
+    table = read_table(source, _COLUMNS)
+    frame = table.frame
+    frame["sex"] = read_sexes(table)
+    frame["site"] = frame.get("site", "all")
+    # A season may run on into the next calendar year.
+    frame["year"] = frame.date.dt.year - (frame.date.dt.day_of_year + 365 <= model.season_end)
+    frame["day"] = (frame.date - pd.to_datetime(frame.year.astype(str), format="%Y")).dt.days + 1
+    table.refuse(
+        ~frame.year.isin(temperature.dropna("year")["year"].values),
+        lambda row: f"there are no temperatures for the season of {row['year']}. Add them.",
+    )
+    table.refuse(
+        ~frame.day.between(model.hatching_day + len(model.stages), model.season_end),
+        f"no adult can be flying on this date in a season from day {model.hatching_day} to day "
+        f"{model.season_end}. Correct it, or set the options hatching_day and season_end.",
+    )
+    if "individual" in table:
+        key = ["year", "site", "individual"]
+        known = frame.sex.where(frame.sex != "unknown").groupby([frame[name] for name in key])
+        frame["sex"] = frame.sex.mask(known.transform("nunique") == 1, known.transform("first"))
+        marked = frame.individual.notna()  # a row without one is a day on which none was caught
+        again = frame.sort_values("day").duplicated([*key, "sex"]).sort_index() & marked
+        frame["count"] = frame.get("count", marked.astype(int)) * ~again
+        table.notices.append(f"{again.sum()} recaptures served only to mark the sampling days.")
+    elif "count" in table:
+        table.refuse(
+            frame.duplicated(["date", "site", "sex"]),
+            "this date is a duplicate. Add its counts together, or give each its site.",
+        )
+    else:
+        frame["count"] = 1
+        table.notices.append("With no count or individual, each row was taken as a first capture.")
+    counts = frame.groupby(["year", "site", "sex", "day"])["count"].sum().to_xarray()
+    counts = counts.fillna(0).where(counts.notnull().any("sex"))
+    counts = counts.stack(series=("site", "sex")).reindex(year=temperature["year"])
+    counts = counts.isel(series=counts.sum(["year", "day"]).values > 0)
+    table.refuse(np.full(len(frame), not counts.size), "nothing was ever caught. Check the counts.")
+    notices += table.notices
+    site, sex = (counts[name].values.astype(str) for name in ("site", "sex"))
+    labels = [f"{a}, {b}".removesuffix(", unknown") for a, b in zip(site, sex, strict=True)]
+    values = counts.transpose("year", "series", "day").values
+    return xr.Dataset(
+        {
+            "first_captures": (("year", "series", "sampling_day"), values.astype(float)),
+            "series_site": ("series", site),
+            "series_sex": ("series", sex),
+        },
+        {"year": counts["year"].values, "series": labels, "sampling_day": counts["day"].values},
+    )
+
+
+def captures_table(data: xr.Dataset) -> pd.DataFrame:
+    """Lay the captures out as counts by date."""
+    counts = data["first_captures"].values
+    year, series, day = np.nonzero(~np.isnan(counts))
+    return pd.DataFrame(
+        {
+            "date": dates_of(data["year"].values[year], data["sampling_day"].values[day]),
+            "site": data["series_site"].values[series],
+            "sex": np.where(data["series_sex"] == "unknown", "", data["series_sex"])[series],
+            "count": counts[year, series, day].astype(int),
+        }
+    )
+
+
+def dates_of(years: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """ISO dates, from years and days of the year."""
+    return ((years - 1970).astype("datetime64[Y]").astype("datetime64[D]") + days - 1).astype(str)

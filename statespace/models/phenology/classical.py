@@ -1,0 +1,143 @@
+"""The paper's own estimates and tests (sections 2.4 and 2.5), for comparison with the posterior."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from statespace.errors import InputError
+from statespace.models.phenology.flight import Flights
+from statespace.models.phenology.statistics import treatments
+
+if TYPE_CHECKING:
+    from statespace.models.phenology.model import Phenology
+
+
+def maximum_likelihood(
+    model: Phenology, data: xr.Dataset, bootstrap: int = 1000, seed: int | None = None
+) -> pd.DataFrame:
+    """Estimate the paper's model (linear rates, no sub-stages) from daily rearing records.
+
+    Only `model`'s stages and its fixed or default ``lower_threshold`` are used.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By parameter: the ``estimate``, and a 95% interval from ``lower`` to ``upper``. For a rate
+        (1/(°C day)) the interval and ``bootstrap_mean``, which is what the paper reports, come
+        from resampling equally many larvae in each treatment. Mortality (Eq. 7) has an adjusted
+        Wald interval; ``larval_mortality`` is the mean over stages. A stage without dates at
+        both ends is NaN.
+    """
+    if "entered" not in data or (data["check_interval"] > 1).any():
+        raise InputError("The paper's estimates need larvae that were checked every day.")
+    rng, treatment = np.random.default_rng(seed), treatments(data)
+    levels, sizes = np.unique(treatment, return_counts=True)
+    weights = np.ones((1 + bootstrap, len(treatment)))
+    for level, size in zip(levels, sizes, strict=True):
+        weights[1:, treatment == level] = rng.multinomial(sizes.min(), [1 / size] * size, bootstrap)
+    warmth = np.maximum(data["rearing_temperature"].values - model.values()["lower_threshold"], 0)
+    degrees, level_of = np.unique(warmth, return_inverse=True)
+    larva, age = np.indices(warmth.shape)
+    entered, earliest = data["entered"].values, data["earliest"].values
+    last_day, died = data["last_day"].values, data["died"].values == 1
+
+    def tally(days: np.ndarray) -> np.ndarray:
+        counts = np.zeros((len(warmth), len(degrees)))
+        np.add.at(counts, (larva[days], level_of.reshape(days.shape)[days]), 1)
+        return weights @ counts
+
+    rates, deaths, totals = {}, {}, []
+    for i, stage in enumerate(model.stages):
+        entry, leaving, moulted = entered[:, i], earliest[:, i + 1], ~np.isnan(entered[:, i + 1])
+        known = (earliest[:, i] == entry) & data["dated"].values[i + 1].astype(bool)
+        known &= np.where(moulted, leaving == entered[:, i + 1], leaving >= last_day)
+        entry = np.where(known, entry, np.inf)[:, None]
+        stays = (entry <= age) & (age < leaving[:, None] - 1)
+        moults = (known & moulted)[:, None] & (age == leaving[:, None] - 1)
+        slopes = _best_slopes(degrees, tally(moults), tally(stays))
+        resampled = pd.Series(slopes[1:])
+        interval = resampled.quantile([0.025, 0.975])
+        rates[f"development_{stage}"] = [slopes[0], *interval, resampled.mean()]
+        at_risk = np.where(moulted, leaving - 1, last_day) - entered[:, i] + (entered[:, i] > 0)
+        counts = (known & died & ~moulted).sum(), at_risk[known].sum()
+        deaths[f"mortality_{stage}"] = _adjusted_wald(*counts)
+        totals += [counts] if counts[1] else []
+    if totals:
+        dead, days = np.array(totals).T
+        deaths["larval_mortality"] = _adjusted_wald(np.mean(dead / days) * days.sum(), days.sum())
+    columns = ["estimate", "lower", "upper", "bootstrap_mean"]
+    return pd.DataFrame.from_dict(rates | deaths, "index", columns=columns).rename_axis("parameter")
+
+
+def _best_slopes(degrees: np.ndarray, moults: np.ndarray, stays: np.ndarray) -> np.ndarray:
+    """Bisect, for every resample at once, the score of Σ moults log(ax) + stays log(1 − ax)."""
+    low, high = np.full((len(moults), 1), -25.0), np.full((len(moults), 1), 10.0)
+    for _ in range(45):
+        middle = (low + high) / 2
+        chance = np.minimum(np.exp(middle) * degrees, 1 - 1e-15)
+        score = moults * (chance < 1 - 1e-15) - stays * chance / (1 - chance)
+        rising = score.sum(axis=1, keepdims=True) > 0
+        low, high = np.where(rising, middle, low), np.where(rising, high, middle)
+    return np.where(moults.any(axis=1), np.exp(low[:, 0]), np.nan)
+
+
+def _adjusted_wald(events: float, trials: float) -> list[float]:
+    if not trials:
+        return [np.nan] * 4
+    centre = (events + 2) / (trials + 4)
+    margin = 1.96 * np.sqrt(centre * (1 - centre) / (trials + 4))
+    return [events / trials, max(centre - margin, 0), min(centre + margin, 1), np.nan]
+
+
+def validation_tests(model: Phenology, data: xr.Dataset, draws: Any = None) -> pd.DataFrame:
+    """Compare the observed and predicted shares of first captures among sampling days.
+
+    The prediction is the mean over `draws`, or at the model's defaults. It is a validation only
+    if the draws were not fitted to these captures. Both sets of shares sum to 1, so the
+    signed-rank test has almost no power.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By year and series: ``sampling_days``; Wilcoxon's ``t_plus``, ``t_minus`` and
+        ``wilcoxon_p`` (NaN below six days); and for the regression of observed on predicted,
+        ``slope``, ``intercept``, and the joint test of their being 1 and 0, ``f`` and ``f_p``.
+    """
+    if "first_captures" not in data:
+        raise InputError("The validation tests need first captures. Read them as `captures`.")
+    flights = Flights(model, data)
+    year, series, _ = flights.cells
+    cells = pd.DataFrame({"count": flights.counts, "share": flights.shares(draws).mean(axis=0)})
+    flown = cells.groupby([data["year"].values[year], data["series"].values[series]])
+    rows = {
+        key: _tests(own["count"].to_numpy() / own["count"].sum(), own["share"].to_numpy())
+        for key, own in flown
+        if own["count"].any()
+    }
+    return pd.DataFrame.from_dict(rows, "index").rename_axis(["year", "series"])
+
+
+def _tests(observed: np.ndarray, predicted: np.ndarray) -> dict[str, float]:
+    days, errors = len(observed), observed - predicted
+    signed = errors[errors != 0]
+    ranks = stats.rankdata(np.abs(signed))
+    slope = intercept = f = np.nan
+    if days > 2 and np.ptp(predicted) and np.ptp(observed):
+        slope, intercept = stats.linregress(predicted, observed)[:2]
+        residual = np.sum((observed - intercept - slope * predicted) ** 2)
+        f = (errors @ errors - residual) / 2 / (residual / (days - 2))
+    return {
+        "sampling_days": days,
+        "t_plus": ranks[signed > 0].sum(),
+        "t_minus": ranks[signed < 0].sum(),
+        "wilcoxon_p": stats.wilcoxon(signed).pvalue if len(signed) >= 6 else np.nan,
+        "slope": slope,
+        "intercept": intercept,
+        "f": f,
+        "f_p": stats.f.sf(f, 2, days - 2),
+    }

@@ -1,0 +1,120 @@
+"""The likelihood of first captures: shared among sampling days as emergence is between them.
+
+The season's total is taken as given, as in the paper, since the number of eggs is unknown.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+from scipy import special, stats
+
+from statespace.models.phenology.cohort import Cohort
+from statespace.models.phenology.development import Development, head_start, sex_weights
+from statespace.models.phenology.seasons import Seasons
+
+if TYPE_CHECKING:
+    from statespace.models.phenology.model import Phenology
+
+_TINY = 1e-150  # keeps a share of nothing from being 0 / 0
+
+
+class Flights:
+    """The sampled seasons of a data set. A cell is one sampling day of one series in one year.
+
+    Attributes
+    ----------
+    cells : tuple of numpy.ndarray
+        Their places in ``first_captures``.
+    temperatures : numpy.ndarray
+        The distinct temperatures (°C), at which `Development.progress` is wanted.
+    """
+
+    def __init__(self, model: Phenology, data: xr.Dataset) -> None:
+        self._model, counts = model, data["first_captures"].values
+        self.cells = year, series, day = np.nonzero(~np.isnan(counts))
+        self.counts = counts[self.cells]
+        years, self._year = np.unique(year, return_inverse=True)
+        self._seasons = data["temperature"].isel(year=years)
+        self.temperatures, levels = np.unique(self._seasons.values[:, :-1], return_inverse=True)
+        self._levels = levels.reshape(len(years), -1)
+        self._flight = np.unique(year * counts.shape[1] + series, return_inverse=True)[1]
+        self._opens = np.diff(self._flight, prepend=-1) > 0
+        self._totals = np.bincount(self._flight, self.counts)
+        self._sexes = sex_weights(data["series_sex"].values[series], 1 + model.sexes)
+        until = data["sampling_day"].values[day] - data["day"].values[0]
+        since, days = np.where(self._opens, -1, np.roll(until, 1)), np.arange(data.sizes["day"])
+        self._window = ((since[:, None] < days) & (days <= until[:, None])).astype(float)
+
+    def shares(self, draws: xr.Dataset) -> np.ndarray:
+        """(draw, cell): each cell's expected share of its flight's first captures."""
+        curves = Seasons(self._model, self._seasons, draws).emergence(by_sex=True).values
+        sexes = np.broadcast_to(self._sexes, (2, len(self.counts)))
+        mass = np.empty((len(curves), len(self.counts)))
+        for cell, year in enumerate(self._year):
+            mass[:, cell] = curves[:, year] @ self._window[cell] @ sexes[:, cell] + _TINY
+        return mass / np.add.reduceat(mass, np.flatnonzero(self._opens), axis=1)[:, self._flight]
+
+    def with_gradient(
+        self, rates: Development, precision: float
+    ) -> tuple[float, Development, float]:
+        """The log likelihood, but for a constant, and its gradient by `rates` and `precision`."""
+        sexes, stages = rates.progress.shape[:2]
+        progress = rates.progress[:, :, self._levels].transpose(0, 2, 1, 3)
+        progress, mortality = progress.reshape(1, -1, *progress.shape[2:]), rates.mortality[None]
+        cohort = Cohort(rates.substages[None], head_start(self._model))
+        entries = cohort.entries(progress, mortality)
+        curves = entries[0, :, -1].reshape(sexes, len(self._levels), -1)
+        by_sex = (curves[:, self._year] * self._window).sum(axis=-1) * self._sexes
+        mass = rates.shares @ by_sex + _TINY
+        total = np.bincount(self._flight, mass)[self._flight]
+        share, n, totals = mass / total, self.counts, self._totals
+        if self._model.overdispersion:
+            alpha = precision * share
+            value = np.sum(special.gammaln(n + alpha) - special.gammaln(alpha))
+            value += np.sum(special.gammaln(precision) - special.gammaln(totals + precision))
+            by_alpha = special.digamma(n + alpha) - special.digamma(alpha)
+            by_share, by_precision = precision * by_alpha, share @ by_alpha
+            by_precision += np.sum(special.digamma(precision) - special.digamma(totals + precision))
+        else:
+            value, by_share, by_precision = n @ np.log(share), n / share, 0.0
+        by_mass = (by_share - np.bincount(self._flight, by_share * share)[self._flight]) / total
+        by_curves = np.zeros_like(curves)
+        by_cell = (rates.shares[:, None] * self._sexes * by_mass)[..., None] * self._window
+        np.add.at(by_curves, (slice(None), self._year), by_cell)
+        by_daily, by_k, by_d = cohort.pull_back(
+            progress, mortality, entries, by_curves.reshape(-1, curves.shape[-1])
+        )
+        by_daily = by_daily.reshape(sexes, len(self._levels), stages, -1).transpose(0, 2, 1, 3)
+        rows = by_daily.reshape(sexes * stages, -1)
+        by_progress = np.array([np.bincount(self._levels.ravel(), row) for row in rows])
+        gradient = by_progress.reshape(rates.progress.shape), by_k, by_d, by_sex @ by_mass
+        return value, Development(*gradient), by_precision
+
+    def in_turn(
+        self, draws: xr.Dataset, rng: np.random.Generator, follow_data: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Draw each cell's count from those left after the earlier ones, real or drawn.
+
+        Returns the counts (draw, cell) and, if `follow_data`, the real ones' log densities.
+        """
+        shares = self.shares(draws)
+        drawn, log_density = np.empty_like(shares), np.zeros_like(shares)
+        for flight, total in enumerate(self._totals):
+            cells, left = np.flatnonzero(self._flight == flight), np.full(len(shares), int(total))
+            for cell in cells[:-1]:
+                now, later = shares[:, cell], shares[:, cell + 1 : cells[-1] + 1].sum(axis=1)
+                if self._model.overdispersion:
+                    precision = draws["capture_precision"].values
+                    family, arguments = stats.betabinom, (left, precision * now, precision * later)
+                    drawn[:, cell] = rng.binomial(left, rng.beta(*arguments[1:]))
+                else:
+                    family, arguments = stats.binom, (left, now / (now + later))  # type: ignore[assignment]
+                    drawn[:, cell] = rng.binomial(*arguments)
+                if follow_data:
+                    log_density[:, cell] = family.logpmf(self.counts[cell], *arguments)
+                left = left - (self.counts[cell] if follow_data else drawn[:, cell]).astype(int)
+            drawn[:, cells[-1]] = left
+        return drawn, log_density

@@ -1,0 +1,66 @@
+"""The PyMC graph: the priors, the rates, and the two hand-differentiated likelihoods."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from statespace.inference.external import external_density
+from statespace.models.phenology.development import Development, development, head_start
+from statespace.models.phenology.flight import Flights
+from statespace.models.phenology.histories import Histories
+
+if TYPE_CHECKING:
+    from statespace.models.phenology.model import Phenology
+
+
+class _Likelihood:
+    """Both sources as one function, so that the graph holds the rates only once."""
+
+    def __init__(self, model: Phenology, data: xr.Dataset) -> None:
+        self.sources: list[Histories | Flights] = []
+        if "entered" in data and data["last_day"].notnull().any():
+            self.sources.append(
+                Histories(data.dropna("individual", subset=["last_day"]), head_start(model))
+            )
+        if "first_captures" in data and data["first_captures"].notnull().any():
+            self.sources.append(Flights(model, data))
+
+    def __call__(self, inputs: dict[str, np.ndarray]) -> tuple[float, dict[str, Any]]:
+        total, start = 0.0, 0
+        gradient = {name: np.zeros_like(value) for name, value in inputs.items()}
+        whole = Development(*(inputs[name] for name in Development._fields))
+        with np.errstate(all="ignore"):  # the sampler also visits absurd values
+            for source in self.sources:
+                own = np.s_[..., start : (start := start + len(source.temperatures))]
+                rates = whole._replace(progress=whole.progress[own])
+                if isinstance(source, Flights):
+                    precision = float(inputs["precision"])
+                    value, by, gradient["precision"][...] = source.with_gradient(rates, precision)
+                else:
+                    value, by = source.with_gradient(rates)
+                total += value
+                gradient["progress"][own] = by.progress
+                for name in Development._fields[1:]:
+                    gradient[name] += getattr(by, name)
+        return (total if np.isfinite(total) else -np.inf), gradient
+
+
+def build(model: Phenology, data: xr.Dataset) -> pm.Model:
+    """The graph; the priors alone if the data are only temperatures."""
+    likelihood = _Likelihood(model, data)
+    with pm.Model() as graph:
+        values = model.declare()
+        if likelihood.sources:
+            temperatures = np.concatenate([source.temperatures for source in likelihood.sources])
+            sexes, stages = 1 + model.sexes, len(model.stages)
+            shapes = (sexes, stages, len(temperatures)), (stages,), (stages,), (sexes,)
+            rates = zip(development(model, values, temperatures, pt), shapes, strict=True)
+            inputs = dict(zip(Development._fields, rates, strict=True))
+            inputs["precision"] = (values.get("capture_precision", 1.0), ())
+            pm.Potential("likelihood", external_density(likelihood, inputs))
+    return graph

@@ -1,0 +1,101 @@
+"""Simulated larvae, reared and recorded as the real ones were."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+from numba import njit
+
+from statespace.models.phenology.development import SEXES, development, head_start
+from statespace.models.phenology.rearing import latest_entries
+
+if TYPE_CHECKING:
+    from statespace.models.phenology.model import Phenology
+
+
+def rear(
+    model: Phenology, data: xr.Dataset, values: Mapping[str, np.ndarray], rng: np.random.Generator
+) -> xr.Dataset:
+    """New records for each draw, with the true day of each moult as ``true_entered``."""
+    temperatures, levels = np.unique(data["rearing_temperature"].values, return_inverse=True)
+    rates = development(model, values, temperatures)
+    males = (
+        rng.random((len(rates.shares), data.sizes["individual"])) < values["male_share"][:, None]
+    )
+    if model.sexes:
+        males = np.where(data["sex"] == "unknown", males, data["sex"] == "male")
+    real, first = data["entered"].values, data["first_stage"].values
+    # A record that simply stops at a moult stops at that moult in the replicates too.
+    last_stage = real.shape[1] - 1 - np.argmax(~np.isnan(real[:, ::-1]), axis=1)
+    stops = (data["died"].values == 0) & (np.nanmax(real, axis=1) == data["follow_up"].values)
+    follow_up = np.where(stops, data["follow_up"].values.max(), data["follow_up"].values)
+    final = np.where(stops, last_stage, real.shape[1] - 1)
+    true, end, died = _live(
+        *(rates.progress, rates.substages, rates.mortality, levels.reshape(len(real), -1)),
+        *(males * int(model.sexes), first, final, follow_up, head_start(model), rng),
+    )
+    interval = data["check_interval"].values
+    last_day = np.ceil(end / interval) * interval
+    entered = np.ceil(true / interval[:, None]) * interval[:, None]
+    earliest = np.maximum(entered - interval[:, None] + 1, 0)
+    # Between checks a stage can pass unseen, or be hidden by death.
+    unseen = (died & (interval > 1))[..., None] & (entered == last_day[..., None])
+    unseen[..., :-1] |= entered[..., :-1] == entered[..., 1:]
+    undated = np.isnan(real) & ~np.isnan(latest_entries(real))
+    undated |= undated.any(axis=0) & np.isnan(real).all(axis=0)
+    last_alive = last_day - died * interval
+    never = np.isnan(true) & (np.arange(real.shape[1]) > first[:, None])
+    earliest = np.where(
+        never, np.where(interval > 1, last_alive, last_day)[..., None] + 1, earliest
+    )
+    by_larva, by_stage = ("draw", "individual"), ("draw", "individual", "stage")
+    return xr.Dataset(
+        {
+            "last_day": (by_larva, last_day),
+            "last_alive": (by_larva, last_alive),
+            "died": (by_larva, died.astype(float)),
+            "entered": (by_stage, np.where(unseen | undated, np.nan, entered)),
+            "earliest": (by_stage, earliest),
+            "true_entered": (by_stage, true),
+            "true_sex": (by_larva, np.array(SEXES)[males.astype(int)]),
+        },
+        {name: data[name].values for name in ("individual", "stage")},
+    )
+
+
+@njit(cache=True)
+def _live(
+    progress: np.ndarray,
+    substages: np.ndarray,
+    mortality: np.ndarray,
+    levels: np.ndarray,
+    sex: np.ndarray,
+    first: np.ndarray,
+    final: np.ndarray,
+    follow_up: np.ndarray,
+    head_start: float,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    adult = substages.shape[1]
+    entered = np.full((sex.shape[0], sex.shape[1], adult + 1), np.nan)
+    end, died = np.zeros(sex.shape), np.zeros(sex.shape, np.bool_)
+    for draw, larva in np.ndindex(sex.shape):
+        stage, day, to_go = first[larva], 0, 0.0
+        entered[draw, larva, stage] = 0
+        while stage < final[larva] and day < follow_up[larva] and not died[draw, larva]:
+            level = levels[larva, min(day, levels.shape[1] - 1)]
+            today = progress[draw, sex[draw, larva], stage, level]
+            if entered[draw, larva, stage] == day:
+                k = substages[draw, stage]
+                to_go = rng.standard_gamma(k) / k - head_start * today
+            to_go -= today
+            day += 1
+            if to_go < 0:
+                stage += 1
+                entered[draw, larva, stage] = day
+            died[draw, larva] = stage < adult and rng.random() < mortality[draw, stage]
+        end[draw, larva] = day
+    return entered, end, died

@@ -1,0 +1,359 @@
+"""The phenology model on the common contract."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from statespace.errors import InputError
+from statespace.io.tables import Source
+from statespace.models.contract import Input, Model, Parameter, Statistic
+from statespace.models.phenology import captures, rearing, statistics
+from statespace.models.phenology.development import Development, as_arrays, development, head_start
+from statespace.models.phenology.parameters import ADULTS, APOLLO_DEVELOPMENT, declarations
+from statespace.models.phenology.temperature import read_daily, seasons_of
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+_CHOICES = {
+    "rates": ("linear", "optimum"),
+    "mortality": ("shared", "by_stage"),
+    "daily_temperature": ("mean", "minimum", "maximum", "daytime"),
+    "sexes": (False, True),
+    "overdispersion": (False, True),
+}
+_RESERVED = {"adult", "dead", "date", "day", "stage", "sex", "individual", "temperature"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Phenology(Model):
+    """Development by temperature, adult emergence and mate finding (Wheeler et al. 2012).
+
+    Parameters
+    ----------
+    stages : tuple of str
+        The stages before the adult, in order, as lower-case names.
+    rates : {"linear", "optimum"}
+        Development is proportional to the degrees above a threshold, or slows above an optimum.
+    substages : int or "estimated"
+        Sub-stages in each stage. 1 is the paper's single daily chance of moulting.
+    mortality : {"shared", "by_stage"}
+    sexes : bool
+        Whether males develop at their own speed.
+    overdispersion : bool
+        Whether first captures scatter more than a multinomial does. Dropped if there are none.
+    hatching_day, season_end : int
+        Days of the year. An end above 365 falls in the next calendar year.
+    daily_temperature : {"mean", "minimum", "maximum", "daytime"}
+        What to take from a station's file. Daytime is midway between the mean and the maximum.
+    longest_gap : int
+        The most days of missing temperature that are filled by interpolation.
+    eggs : float
+        The population for which the report gives the probability of decline.
+    shifts : tuple of float
+        The changes of temperature (°C) that the report explores, besides none.
+    """
+
+    stages: tuple[str, ...] = tuple(APOLLO_DEVELOPMENT)
+    rates: Literal["linear", "optimum"] = "linear"
+    substages: int | Literal["estimated"] = 1
+    mortality: Literal["shared", "by_stage"] = "shared"
+    sexes: bool = False
+    overdispersion: bool = True
+    hatching_day: int = 122
+    season_end: int = 260
+    daily_temperature: Literal["mean", "minimum", "maximum", "daytime"] = "mean"
+    longest_gap: int = 5
+    eggs: float = 6000
+    shifts: tuple[float, ...] = (-3, -2, -1, 1, 2, 3)
+
+    name = "phenology"
+    title = "Temperature-driven development, emergence and mate finding"
+    family = "phenology"
+    description = (
+        "Larvae pass through their stages at rates set by each day's temperature, and die with a "
+        "constant daily chance. Emerging adults must find mates before they lay, which gives a "
+        "number of eggs below which a population cannot replace itself (Wheeler et al. 2012)."
+    )
+    references = (
+        "Wheeler, J. D., Bampfylde, C. J. and Lewis, M. A. (2012). Modelling temperature-dependent "
+        "larval development and subsequent demographic Allee effects in adult populations of the "
+        "alpine butterfly Parnassius smintheus. OCCAM Report 12/12.",
+    )
+    inputs = (
+        Input(
+            "rearing",
+            "individual, temperature, a column of dates for each stage [adult, dead, last_seen, "
+            "sex]; or individual, date, stage, temperature [sex]",
+            required=False,
+        ),
+        Input("temperature", "date, temperature (or minimum, maximum)", required=False),
+        Input("captures", "date, count (or individual) [site, sex]", required=False),
+    )
+    conditionally_independent: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        def require(holds: bool, option: str, wanted: str) -> None:
+            if not holds:
+                raise InputError(f"{option} must be {wanted}, not {getattr(self, option)!r}.")
+
+        def between(value: Any, low: float, high: float, kind: Any = int | float) -> bool:
+            return isinstance(value, kind) and low <= value <= high
+
+        for option in ("stages", "shifts"):
+            require(isinstance(getattr(self, option), list | tuple), option, "a list")
+            object.__setattr__(self, option, tuple(getattr(self, option)))
+        names = {s for s in self.stages if isinstance(s, str) and s.isidentifier() and s.islower()}
+        require(
+            0 < len(self.stages) == len(names - _RESERVED) <= 50,
+            "stages",
+            "different lower-case names for the stages before the adult, as in ['larva', 'pupa']",
+        )
+        for option, choices in _CHOICES.items():
+            require(getattr(self, option) in choices, option, " or ".join(map(repr, choices)))
+        whole = between(self.substages, 1, 1000, int)
+        require(whole or self.substages == "estimated", "substages", "1 to 1000, or 'estimated'")
+        require(between(self.hatching_day, 1, 365, int), "hatching_day", "a day from 1 to 365")
+        first, last = self.hatching_day + len(self.stages), self.hatching_day + 364
+        require(between(self.season_end, first, last, int), "season_end", f"{first} to {last}")
+        require(between(self.longest_gap, 0, 365, int), "longest_gap", "0 to 365 days")
+        require(between(self.eggs, 1e-9, 1e12), "eggs", "a positive number")
+        require(all(between(s, -30, 30) for s in self.shifts), "shifts", "within ±30 °C")
+        super().__post_init__()
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return declarations(self)
+
+    def adapted_to(self, data: xr.Dataset) -> Self:
+        if "stage" in data.coords and tuple(data["stage"].values[:-1]) != self.stages:
+            raise InputError("These records were read for other stages. Read them with this model.")
+        if "first_captures" in data or "capture_precision" in self.priors:
+            return self
+        return dataclasses.replace(self, overdispersion=False)
+
+    def responses(self, data: xr.Dataset) -> tuple[str, ...]:
+        observed = ("last_day", "entered", "died", "first_captures")
+        return tuple(name for name in observed if name in data)
+
+    def density_kind(self, data: xr.Dataset) -> str:
+        return "rearing record" if "entered" in data else "first captures"
+
+    def read(self, sources: Mapping[str, Source]) -> xr.Dataset:
+        """Read any of ``rearing``, ``temperature`` and ``captures``: Sources, paths or frames."""
+        given = {name: Source.of(source) for name, source in sources.items()}
+        if "temperature" not in given and ("captures" in given or "rearing" not in given):
+            raise InputError(
+                "phenology needs --rearing, or --temperature (always, with --captures), or both."
+            )
+        notices: list[str] = []
+        data, daily = xr.Dataset(), None
+        if "temperature" in given:
+            daily = read_daily(given["temperature"], self, notices)
+            seasons = seasons_of(daily, given["temperature"], self, notices)
+            if seasons.size:
+                data["temperature"] = seasons
+            elif "captures" in given or "rearing" not in given:
+                raise InputError(
+                    f"{given['temperature'].name}: no year has temperatures from day "
+                    f"{self.hatching_day} to day {self.season_end}. Add them, or set the options "
+                    "hatching_day and season_end."
+                )
+        if "rearing" in given:
+            data.update(rearing.read_rearing(given["rearing"], self, daily, notices))
+        if "captures" in given:
+            data.update(captures.read_captures(given["captures"], self, seasons, notices))
+        return data.assign_attrs(notices="\n".join(notices))
+
+    def describe(self, data: xr.Dataset) -> dict[str, str]:
+        facts = {"Stages": ", ".join((*self.stages, "adult"))}
+        if "entered" in data:
+            larvae, died = data.sizes["individual"], int(data["died"].sum())
+            adults = int(data["entered"][:, -1].count())
+            levels = ", ".join(f"{level:g}" for level in np.unique(statistics.treatments(data)))
+            facts["Larvae"] = (
+                f"{larvae} ({adults} became adults, {died} died, {larvae - adults - died} censored)"
+            )
+            facts["Rearing temperatures"] = f"{levels} °C"
+        if "temperature" in data:
+            seasons = data["temperature"].dropna("year")
+            years, means = seasons["year"].values, seasons.mean("day").values
+            facts["Seasons"] = (
+                f"{len(years)} ({years[0]} to {years[-1]}), days {self.hatching_day} to "
+                f"{self.season_end}"
+            )
+            facts["Mean temperature of a season"] = f"{means.min():.1f} to {means.max():.1f} °C"
+        if "first_captures" in data:
+            counts = data["first_captures"]
+            days = int(counts.notnull().any("series").sum())
+            facts["First captures"] = f"{int(counts.sum())} on {days} sampling days"
+        return facts
+
+    def build(self, data: xr.Dataset) -> pm.Model:
+        from statespace.models.phenology.graph import build
+
+        return build(self, data)
+
+    def initial_values(self, data: xr.Dataset) -> dict[str, Any]:
+        """Share the degree-days from each dated stage to the next equally among those between."""
+        values: dict[str, Any] = {"lower_threshold": self.values()["lower_threshold"]}
+        threshold, stages = values["lower_threshold"], len(self.stages)
+        needed = np.full(stages, np.nan)
+        if "first_captures" in data:
+            warmth = (data["temperature"] - threshold).clip(0).cumsum("day")
+            caught = data["first_captures"].fillna(0)
+            needed[:] = warmth.sel(day=data["sampling_day"]).weighted(caught).mean() / stages
+        if "entered" in data:
+            warmth = (data["rearing_temperature"].mean("age") - threshold).clip(1)
+            dated = np.flatnonzero(data["dated"].values)
+            for a, b, days in zip(
+                dated, dated[1:], statistics.durations(data).values(), strict=False
+            ):
+                needed[a:b] = (days * warmth).mean() / (b - a)
+        known = {s: 1 / n for s, n in zip(self.stages, needed, strict=True) if n > 0}
+        # With few sub-stages no record is improbable, so the chains start where there is a slope.
+        values |= {f"substages_{stage}": 3.0 for stage in self.stages}
+        return values | {f"development_{stage}": slope for stage, slope in known.items()}
+
+    def explain_failure(self, data: xr.Dataset, values: Mapping[str, np.ndarray]) -> str | None:
+        if "entered" not in data:
+            return None
+        impossible = ~np.isfinite(self._record_densities(data, values)[0])
+        if not impossible.any():
+            return None
+        return (
+            f"The record of larva {data['individual'].values[impossible][0]} is impossible. If it "
+            "moulted when the temperature was not above lower_threshold, lower that or estimate it."
+        )
+
+    def caveats(self, data: xr.Dataset) -> list[str]:
+        caveats = []
+        if not self.responses(data):
+            caveats.append("No larvae or adults were observed: every result is the priors' alone.")
+        elif "entered" not in data:
+            caveats.append(
+                "First captures tell how long development takes in all. They cannot tell the "
+                "stages apart, and say little of mortality, on which total emergence depends."
+            )
+        elif not data["dated"].all():
+            caveats.append("Stages with no dated moult between them are told apart only by priors.")
+        if "first_captures" in data:
+            caveats.append(
+                "Each adult is taken to be caught on the first sampling day it is flying."
+            )
+        if "temperature" not in data:
+            return caveats
+        if unchanged := [p.name for p in ADULTS[1:-1] if p.name not in self.priors]:
+            caveats.append(
+                f"The data say nothing of {', '.join(unchanged)}. Eggs and persistence points use "
+                "the values for Parnassius smintheus; set these priors for another species."
+            )
+        if "entered" in data:
+            reared, field = data["rearing_temperature"].values, data["temperature"].dropna("year")
+            outside = float(((field < reared.min()) | (field > reared.max())).mean())
+            if outside > 0.1:
+                caveats.append(
+                    f"{outside:.0%} of field days lie outside the rearing temperatures "
+                    f"({reared.min():.3g} to {reared.max():.3g} °C), so their rates are extrapolated."
+                )
+        return caveats
+
+    def replicate(
+        self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator, redraw: bool = False
+    ) -> xr.Dataset:
+        from statespace.models.phenology.individuals import rear
+
+        result = xr.Dataset()
+        if "entered" in data:
+            result.update(
+                rear(self, data, as_arrays(self, draws), rng)[["last_day", "entered", "died"]]
+            )
+        if "first_captures" in data:
+            result["first_captures"] = self._captures(data, draws, rng, False)["sample"]
+        return result
+
+    def predict(self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+        """The density of each larva's whole record; without larvae, of each day's captures."""
+        from statespace.models.phenology.individuals import rear
+
+        if "entered" not in data:
+            return self._captures(data, draws, rng, True)
+        sample = rear(self, data, as_arrays(self, draws), rng)["last_day"]
+        log_density = sample.copy(data=self._record_densities(data, draws))
+        return xr.Dataset({"log_density": log_density, "sample": sample})
+
+    def _record_densities(self, data: xr.Dataset, draws: Any) -> np.ndarray:
+        from statespace.models.phenology.histories import Histories
+
+        seen, values = data["last_day"].notnull().values, as_arrays(self, draws)
+        histories = Histories(data.isel(individual=seen), head_start(self))
+        rates = development(self, values, histories.temperatures)
+        densities = np.full((len(rates.shares), len(seen)), np.nan)
+        for row, *one in zip(densities, *rates, strict=True):
+            row[seen] = histories.log_likelihood(Development(*one))
+        return densities
+
+    def _captures(
+        self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator, follow_data: bool
+    ) -> xr.Dataset:
+        from statespace.models.phenology.flight import Flights
+
+        flights, result = Flights(self, data), xr.Dataset()
+        drawn = flights.in_turn(draws, rng, follow_data)
+        for name, values in zip(("sample", "log_density"), drawn, strict=True):
+            result[name] = data["first_captures"].expand_dims(draw=len(values)).copy()
+            result[name].values[:, *flights.cells] = values
+        return result
+
+    def statistics(self, data: xr.Dataset) -> list[Statistic]:
+        found = statistics.rearing_statistics(data) if "entered" in data else []
+        return found + (statistics.capture_statistics(data) if "first_captures" in data else [])
+
+    def simulate(
+        self,
+        values: Mapping[str, Any],
+        steps: int,
+        rng: np.random.Generator,
+        data: xr.Dataset | None = None,
+    ) -> xr.Dataset:
+        """Simulate a rearing study and `steps` seasons, or the design of `data` again."""
+        from statespace.models.phenology.simulation import simulate
+
+        return simulate(self, values, steps, rng, data)
+
+    def to_tables(self, data: xr.Dataset) -> dict[str, pd.DataFrame]:
+        tables = {"rearing": rearing.rearing_table(data)} if "entered" in data else {}
+        if "first_captures" in data:
+            tables["captures"] = captures.captures_table(data)
+        if "temperature" in data:
+            daily = data["temperature"].to_series().dropna().reset_index()
+            dates = captures.dates_of(daily["year"].to_numpy(), daily["day"].to_numpy())
+            tables["temperature"] = pd.DataFrame({"date": dates, "temperature": daily.temperature})
+        return tables
+
+    def analyse(self, settings: Mapping[str, float | str]) -> dict[str, Any]:
+        """One season at a constant ``temperature`` (15 °C unless set), starting with ``eggs``.
+
+        ``persistence_point`` is None where none exists.
+        """
+        from statespace.models.phenology.seasons import Seasons
+
+        numbers = {"temperature": 15.0, "eggs": float(self.eggs)}
+        for name, value in settings.items():
+            numbers[name] = float(pd.to_numeric(value, errors="coerce"))
+            if not math.isfinite(numbers[name]):
+                raise InputError(f"{name} must be a number, not {value!r}.")
+        result: dict[str, Any] = {name: numbers.pop(name) for name in ("temperature", "eggs")}
+        seasons = Seasons(self, result["temperature"], self.values(numbers))
+        outcomes = seasons.outcomes(eggs=result["eggs"]).drop_vars("p_decline")
+        for key, array in outcomes.items():
+            result[str(key)] = array.item() if math.isfinite(array.item()) else None
+        return result

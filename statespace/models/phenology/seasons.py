@@ -1,0 +1,128 @@
+"""Emergence and reproduction in real or shifted seasons, for every draw of the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from statespace.errors import InputError
+from statespace.models.phenology.cohort import Cohort
+from statespace.models.phenology.development import SEXES, as_arrays, development, head_start
+from statespace.models.phenology.mating import reproduce
+from statespace.models.phenology.parameters import ADULTS
+
+if TYPE_CHECKING:
+    from statespace.models.phenology.model import Phenology
+
+
+class Seasons:
+    """What a model expects of each season. Every result has the dimensions draw and year.
+
+    Parameters
+    ----------
+    model : Phenology
+    temperature : xarray.DataArray or float
+        ``data["temperature"]``, in °C by year and day of the year; or one constant temperature.
+    draws : xarray.Dataset or mapping, optional
+        Such as ``fit.draws(1000)``, or ``model.values({...})``. By default the model's defaults.
+
+    Notes
+    -----
+    A ``shift`` (°C) is added to every day's temperature. Eggs are counted at hatching.
+    """
+
+    def __init__(
+        self, model: Phenology, temperature: xr.DataArray | float, draws: Any = None
+    ) -> None:
+        if not isinstance(temperature, xr.DataArray):
+            days = np.arange(model.hatching_day, model.season_end + 1)
+            temperature = xr.DataArray(float(temperature), [("year", [1]), ("day", days)])
+        self.temperature = temperature.transpose("year", "day").dropna("year")
+        if not self.temperature.size:
+            raise InputError("No season has a temperature for every day. Give a temperature file.")
+        self._model = model
+        self._values = as_arrays(model, model.values() if draws is None else draws)
+        self._adults = np.column_stack([self._values[parameter.name] for parameter in ADULTS])
+        self._constant = development(model, self._values, np.empty(0))
+        self._cohort = Cohort(self._constant.substages, head_start(model))
+
+    def emergence(self, shift: float = 0.0, by_sex: bool = False) -> xr.DataArray:
+        """The share of eggs that emerge as adults on each day (Eq. 5), in all or of each sex."""
+        curves = np.stack([self._emerge(days + shift) for days in self.temperature.values], axis=1)
+        if not by_sex:
+            total = np.einsum("dyst,ds->dyt", curves, self._constant.shares)
+            return self._labelled(total, day=self.temperature["day"].values)
+        shares = np.column_stack([1 - self._adults[:, 0], self._adults[:, 0]])[:, None, :, None]
+        return self._labelled(curves * shares, sex=list(SEXES), day=self.temperature["day"].values)
+
+    def outcomes(self, shifts: Sequence[float] = (0.0,), eggs: float = 6000) -> xr.Dataset:
+        """Summarise each season under each shift, for a population that starts with `eggs`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``total_emergence`` (share of eggs), ``emergence_day`` and ``emergence_sd`` (its mean
+            day of the year and spread in days; NaN if none emerge), ``eggs_next_year`` and
+            ``persistence_point`` (eggs; inf where none exists), by draw, year and shift; and
+            ``p_decline``, the share of draws in which `eggs` do not replace themselves.
+        """
+        start, days = self._eggs([eggs]), self.temperature["day"].values
+        names = "total_emergence", "emergence_day", "emergence_sd"
+        results = np.empty((5, len(start), len(self.temperature), len(shifts)))
+        for year, shift in np.ndindex(results.shape[2:]):
+            curves = self._emerge(self.temperature.values[year] + shifts[shift])
+            laid, points = reproduce(curves, self._adults, start, True)
+            curve = np.einsum("dst,ds->dt", curves, self._constant.shares)
+            total = curve.sum(axis=1)
+            with np.errstate(invalid="ignore"):
+                mean = curve @ days / total
+                spread = np.sqrt((curve * (days - mean[:, None]) ** 2).sum(axis=1) / total)
+            results[:, :, year, shift] = total, mean, spread, laid[:, 0], points
+        labelled = (self._labelled(each, shift=np.array(shifts, float)) for each in results)
+        named = zip((*names, "eggs_next_year", "persistence_point"), labelled, strict=True)
+        outcomes = xr.Dataset(dict(named), attrs={"eggs": eggs})
+        return outcomes.assign(p_decline=(outcomes["eggs_next_year"] < eggs).mean("draw"))
+
+    def egg_map(self, eggs: Sequence[float] | np.ndarray, shift: float = 0.0) -> xr.DataArray:
+        """Next year's eggs, for each of these numbers of eggs this year."""
+        start = self._eggs(eggs)
+        laid = [self._lay(days + shift, start) for days in self.temperature.values]
+        return self._labelled(np.stack(laid, axis=1), eggs=start[0])
+
+    def run(self, eggs: float, shift: float = 0.0) -> xr.DataArray:
+        """Eggs at the start of each year, and of one more, from `eggs` in the first.
+
+        Nothing limits growth in this model, so a population that thrives grows without bound.
+        """
+        years = self.temperature["year"].values
+        if (holes := years[:-1][np.diff(years) != 1]).size:
+            raise InputError(
+                f"A run needs consecutive years, but {holes[0] + 1} has no temperatures. "
+                "Select the years on one side, with temperature.sel(year=slice(first, last))."
+            )
+        counts = [self._eggs([eggs])]
+        for days in self.temperature.values:
+            counts.append(self._lay(days + shift, counts[-1]))
+        coords = {"year": np.append(years, years[-1] + 1)}
+        return xr.DataArray(np.hstack(counts), coords, ("draw", "year"))
+
+    def _emerge(self, temperatures: np.ndarray) -> np.ndarray:
+        """(draw, sex, day). A day's temperature drives the step to the next."""
+        progress = development(self._model, self._values, temperatures[:-1]).progress
+        return self._cohort.entries(progress, self._constant.mortality)[:, :, -1].copy()
+
+    def _lay(self, temperatures: np.ndarray, eggs: np.ndarray) -> np.ndarray:
+        return reproduce(self._emerge(temperatures), self._adults, eggs, False)[0]
+
+    def _eggs(self, eggs: Any) -> np.ndarray:
+        eggs = np.asarray(eggs, float)
+        if not np.all((eggs >= 0) & (eggs < 1e100)):
+            raise InputError(f"eggs must be a number of 0 or more, not {eggs.min():g}.")
+        return np.tile(eggs, (len(self._adults), 1))
+
+    def _labelled(self, values: np.ndarray, **coords: Any) -> xr.DataArray:
+        coords = {"year": self.temperature["year"].values, **coords}
+        return xr.DataArray(values, coords, ("draw", *coords))
