@@ -135,7 +135,7 @@ def compare(
         table,
         best,
         verdict,
-        _against_baselines(board),
+        _against_baselines(board, evidence),
         tuple(_cautions(board, table, opened, evidence)),
         evidence,
         opened,
@@ -271,7 +271,7 @@ def _verdict(
     return leader, f"{leader} {how} better than {runner_up} ({_gap(board, rivals[0], leader)})."
 
 
-def _against_baselines(board: Scoreboard) -> str:
+def _against_baselines(board: Scoreboard, evidence: str) -> str:
     leader, baselines = board.ranked(models=True)[0], board.ranked(models=False)
     if not baselines:
         return "These models offer no simple baseline, so the best of them may still be poor."
@@ -282,7 +282,7 @@ def _against_baselines(board: Scoreboard) -> str:
     else:
         standing = "is not clearly better than"
         baselines = [name for name in baselines if not _clearly_worse(board, name, leader)]
-    return (
+    return "In-sample, which favours the model, " * (evidence == IN_SAMPLE) + (
         f"{leader} {standing} the simple baseline “{baselines[0]}” "
         f"({_gap(board, baselines[0], leader)})"
         + (", and than every other." if standing == "scores clearly better than" else ".")

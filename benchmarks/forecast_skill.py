@@ -1,0 +1,75 @@
+"""One-year-ahead forecasts of Åland in 2011–2014, beside baselines trained on 2000–2010.
+
+    python -m benchmarks.forecast_skill [RUN]
+
+RUN is a finished fit to 2000–2010 of all patches. Without it only the baselines are scored.
+Gradient boosting joins them if scikit-learn is installed.
+"""
+
+import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import statespace as ss
+from statespace.evaluation import scores
+from statespace.evaluation.scoreboard import line_up
+from statespace.models.metapopulation.baselines import baselines, predictors
+
+LAST_FITTED, DRAWS = 2010, 250
+
+
+def boosted(training: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
+    """Boosted trees on the predictors of the fullest logistic regression, at default settings."""
+    from sklearn.ensemble import HistGradientBoostingClassifier
+
+    def design(survey: xr.Dataset) -> np.ndarray:
+        return np.column_stack([column.ravel() for column in predictors(survey).values()])
+
+    outcome = training["occupied"].values[:, 1:].ravel()
+    known = ~np.isnan(outcome)
+    trees = HistGradientBoostingClassifier(random_state=0)
+    trees.fit(design(training)[known], outcome[known])
+    seen = data["occupied"][:, 1:]
+    p = seen.copy(data=trees.predict_proba(design(data))[:, 1].reshape(seen.shape))
+    log_density = np.log(p.where(seen > 0, 1 - p))
+    return xr.Dataset({"p_detected": p, "log_density": log_density}).expand_dims("draw")
+
+
+def main() -> None:
+    if not (root := os.environ.get("STATESPACE_FIELD_DATA")):
+        return print("Skipped: STATESPACE_FIELD_DATA is unset, and field data are not distributed.")
+    data = ss.read_survey(Path(root, "aland", "patches.csv"), Path(root, "aland", "surveys.csv"))
+    training, later = data.sel(year=slice(LAST_FITTED)), data["year"] > LAST_FITTED
+    rng, scored = np.random.default_rng(0), {}
+    observed = data["occupied"].where(later)
+    if len(sys.argv) > 1:
+        fit = ss.load(sys.argv[1])
+        if not fit.data["occupied"].variable.equals(training["occupied"].variable):
+            sys.exit(f"{sys.argv[1]} was not fitted to 2000–{LAST_FITTED} of all Åland patches.")
+        name = fit.model.name + " (approximate)" * bool(fit.method.approximation)
+        name += " NOT CONVERGED" * (not fit.converged)
+        scored[name] = scores.predict_and_score(
+            fit.model, data, fit.draws(DRAWS), rng, training, later
+        ).isel(predictor=[0])
+    rivals = baselines(training, data, rng)
+    if find_spec("sklearn"):
+        rivals["gradient boosting"] = boosted(training, data)
+    for name, predictions in rivals.items():
+        one = scores.score(predictions, observed).expand_dims(predictor=[name])
+        scored[name] = one.assign_coords(kind=("predictor", ["occupied"]))
+
+    table = line_up(scored, dict.fromkeys(scored, data["count"]), data).table()
+    table = table.assign(log_loss=-table.log_score, behind_best=0 - table.difference)
+    columns = ["log_loss", "behind_best", "difference_se", "brier", "auc"]
+    shown: pd.DataFrame = table.filter([*columns, "coverage_90", "coverage_90_ties_shared", "crps"])
+    print(f"{table.observations.iloc[0]:,} surveyed patch-years after {LAST_FITTED}")
+    print(shown.to_string(float_format="{:.3f}".format, na_rep=""))
+
+
+if __name__ == "__main__":
+    main()
