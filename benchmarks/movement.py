@@ -67,9 +67,8 @@ def meadows() -> None:
         mesh = triangulate(outlines, [1] * count, outlines, fineness)
         landscape = PolygonLandscape(mesh)
         days.append(landscape.lifetime(DIFFUSION).days_from_edge)
-        print(
-            f"fineness {fineness}: {len(mesh.triangles)} triangles, {time.perf_counter() - started:.1f} s"
-        )
+        seconds = time.perf_counter() - started
+        print(f"fineness {fineness}: {len(mesh.triangles)} triangles, {seconds:.1f} s")
     print("change in T on refining:", worst(days[1].diagonal(), days[0].diagonal()))
     reduction_error(landscape, count)
 

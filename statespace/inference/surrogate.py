@@ -20,11 +20,12 @@ from scipy.special import logsumexp, softmax
 from statespace.errors import InputError
 from statespace.inference.kernel import State, Target
 
-_CANDIDATES = 400
-_TAIL_DEGREES, _TAIL_WIDTH = 4, 1.3
+_CANDIDATES = 600
+_TAIL_DEGREES, _TAIL_WIDTH = 3, 1.1
 #: The surrogate's share of plain Student t, which keeps its tails heavier than the posterior's.
-_DEFENSIVE_SHARE = 0.05
-_RANDOM_WALK_SHARE = 0.05
+_DEFENSIVE_SHARE = 0.1
+_SHOULDER = 1.5
+_RANDOM_WALK_SHARE = 0.1
 _EXPLORING_SHARE = 0.75  # of warm-up
 _STEPS_BETWEEN_FITS = 25
 _MOST_POINTS = 800
@@ -32,7 +33,7 @@ _DEEPEST = 30.0  # below the mode; the surrogate need only know that such places
 
 
 class _Surrogate(NamedTuple):
-    """A normal log density plus a Gaussian process, in coordinates z with x = centre + factor z."""
+    """`_baseline` plus a Gaussian process, in coordinates z with x = centre + factor z."""
 
     centre: np.ndarray
     factor: np.ndarray
@@ -46,17 +47,17 @@ class _Surrogate(NamedTuple):
         return np.linalg.solve(self.factor, (x - self.centre).T).T
 
     def candidates(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        spread = _TAIL_WIDTH * np.sqrt(_TAIL_DEGREES / rng.chisquare(_TAIL_DEGREES, (count, 1)))
-        return self.centre + spread * rng.standard_normal((count, len(self.centre))) @ self.factor.T
+        """Independent Student t along each axis, since a posterior's long tails are few."""
+        z = _TAIL_WIDTH * rng.standard_t(_TAIL_DEGREES, (count, len(self.centre)))
+        return self.centre + z @ self.factor.T
 
     def heights(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The fitted log density, and that of `candidates`, each up to a constant."""
         z = self.whiten(x)
-        squared = (z**2).sum(axis=1)
-        fitted = self.level - squared / 2
+        fitted = self.level + _baseline(z)
         fitted += _matern(cdist(z, self.knots) / self.length) @ self.coefficients
-        tail = np.log1p(squared / (_TAIL_DEGREES * _TAIL_WIDTH**2))
-        return np.minimum(fitted, 1.0), -(_TAIL_DEGREES + z.shape[1]) / 2 * tail
+        tail = np.log1p(z**2 / (_TAIL_DEGREES * _TAIL_WIDTH**2)).sum(axis=1)
+        return np.minimum(fitted, 1.0), -(_TAIL_DEGREES + 1) / 2 * tail
 
     def propose(self, x: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """Resample among x and fresh candidates; give the choice and the Hastings correction."""
@@ -85,11 +86,11 @@ class _Surrogate(NamedTuple):
 
     def _through(self, x: np.ndarray, heights: np.ndarray) -> "_Surrogate":
         z, depth = self.whiten(x), heights.max() - heights
-        normal = -(z**2).sum(axis=1) / 2
-        level = np.median((-depth - normal)[depth < 10])
-        residual = np.maximum(-depth, np.minimum(normal, -_DEEPEST)) - normal - level
+        base = _baseline(z)
+        level = np.median((-depth - base)[depth < 10])
+        residual = np.maximum(-depth, np.minimum(base, -_DEEPEST)) - base - level
         residual = np.maximum(residual, -_DEEPEST)
-        noise = np.diag((0.03 + (np.minimum(depth, _DEEPEST) / 10) ** 2 + (normal / 30) ** 2) ** 2)
+        noise = np.diag((0.03 + (np.minimum(depth, _DEEPEST) / 10) ** 2 + (base / 30) ** 2) ** 2)
         distance, best = cdist(z, z), (np.inf, 1.0, np.zeros(len(z)))
         for length, size in product((3.0, 6.0, 12.0), (2.0, 10.0, 50.0)):
             factors = cho_factor(size**2 * _matern(distance / length) + noise)
@@ -98,6 +99,11 @@ class _Surrogate(NamedTuple):
             if misfit < best[0]:
                 best = (misfit, length, size**2 * solved)
         return self._replace(knots=z, coefficients=best[2], length=best[1], level=level)
+
+
+def _baseline(z: np.ndarray) -> np.ndarray:
+    """Normal near the centre, with exponential tails: where it has not looked, it is hopeful."""
+    return (_SHOULDER * (_SHOULDER - np.hypot(_SHOULDER, z))).sum(axis=1)
 
 
 def _matern(distance: np.ndarray) -> np.ndarray:
@@ -129,7 +135,7 @@ class SurrogateKernel:
         self._prior, self._blocks, self._log_likelihood = prior, blocks, log_likelihood
 
     def init(self, rng: np.random.Generator, warmup: int) -> State:
-        """Climb to the mode from a start of this chain's own, and begin with a normal there."""
+        """Climb to the mode from a start of this chain's own, and take the curvature there."""
         state: State = {"step": 0, "warmup": warmup, "position": self._prior.start.copy()}
         for block, indices in enumerate(self._blocks):
             density = partial(self._log_density, block)
@@ -137,7 +143,8 @@ class SurrogateKernel:
             mode, factor = _normal_at_mode(density, start)
             state["position"][indices] = mode
             state[f"height_{block}"] = height = density(mode)
-            state[f"points_{block}"], state[f"heights_{block}"] = mode[None], np.array([height])
+            points = state[f"points_{block}"] = np.vstack([mode, _probes(mode, factor)])
+            state[f"heights_{block}"] = np.array([height, *map(density, points[1:])])
             _store(state, block, _Surrogate(mode, factor, np.zeros((1, len(mode))), np.zeros(1)))
         return state
 
@@ -184,6 +191,18 @@ class SurrogateKernel:
 
 def _store(state: State, block: int, surrogate: _Surrogate) -> None:
     state.update({f"{field}_{block}": value for field, value in surrogate._asdict().items()})
+
+
+def _probes(mode: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """Points far out in each parameter, alone and with the others following it.
+
+    Where the data bound a parameter on one side only, the posterior has a low plateau that the
+    curvature at the mode does not show. A chain that came on it unprepared would stick there.
+    """
+    covariance = factor @ factor.T
+    spread = np.sqrt(covariance.diagonal())
+    rays = np.vstack([covariance / spread[:, None], np.diag(spread)])
+    return np.vstack([mode + distance * rays for distance in (-7, -4, 4, 7)])
 
 
 def _normal_at_mode(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +16,6 @@ from statespace.io.tables import Column, Source, Table, read_table
 _GIS_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp")
 _WKT = Column("geometry", "text", aliases=("wkt",))
 _FEATURE = Column("feature_number", "integer")
-
-
-def local_projection(crs: Any, x: float, y: float) -> Callable[..., Any]:
-    """From `crs` to metres in an equal-area projection centred on the point (x, y) of it."""
-    import pyproj
-
-    return pyproj.Transformer.from_crs(crs, _centred(crs, x, y), always_xy=True).transform
 
 
 def read_polygons(source: Source, columns: Sequence[Column], crs: Any = None) -> tuple[Table, Any]:
@@ -113,8 +106,10 @@ def _in_metres(
     if crs is None:
         x, y = (bounds[:2] + bounds[2:]) / 2
         # Feet, degrees and Web Mercator all fail to make one unit one metre.
-        step = np.hypot(*local_projection(own, x, y)([x + 1, x], [y, y + 1]))
-        crs = own if np.allclose(step, 1, atol=0.005) else _centred(own, x, y)
+        local = _centred(own, x, y)
+        measure = pyproj.Transformer.from_crs(own, local, always_xy=True).transform
+        step = np.hypot(*measure([x + 1, x], [y, y + 1]))
+        crs = own if np.allclose(step, 1, atol=0.005) else local
     if crs != own:
         project = pyproj.Transformer.from_crs(own, crs, always_xy=True).transform
         shapes = shapely.transform(shapes, project, interleaved=False)

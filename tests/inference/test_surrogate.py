@@ -24,7 +24,7 @@ def curved_and_skewed(values, block):
     return (2 + block) * a - np.exp(a) - (b - 0.5 * a**2) ** 2 / 2
 
 
-# Without warm-up the surrogate is only a normal, and the answer must be right all the same.
+# Without warm-up the surrogate is only its baseline, and the answer must be right all the same.
 @pytest.mark.parametrize("warmup", [0, 150])
 def test_draws_follow_the_posterior(warmup):
     kernel = SurrogateKernel(Flat(), np.arange(4).reshape(2, 2), curved_and_skewed)
@@ -38,3 +38,23 @@ def test_draws_follow_the_posterior(warmup):
             size = ess_bulk(uniform[None])
             assert size > (1000 if warmup else 200)
             assert stats.kstest(uniform, "uniform").statistic < 1.95 / np.sqrt(size)
+
+
+def test_a_low_plateau_far_from_the_mode_gets_its_share():
+    def density(a, b):
+        shelf = np.logaddexp(-(a**2) / 2, -4.5 - np.logaddexp(0, -3 * a)) - (a - 6) ** 2 / 50
+        return shelf - (b - 1.5 * np.tanh(a / 3)) ** 2 / 2
+
+    def log_likelihood(values, block):
+        x = values["x"].ravel()
+        return density(*x[:2]) - x[2:] @ x[2:] / 2
+
+    kernel = SurrogateKernel(Flat(), np.arange(4)[None], log_likelihood)
+    rng = np.random.default_rng(0)
+    state = kernel.init(rng, 200)
+    far = np.array([kernel.step(state, rng)[0]["position"][0] > 4 for _ in range(2200)])[200:]
+    grid = np.linspace(-10, 40, 5001)
+    mass = np.exp(density(grid, 1.5 * np.tanh(grid / 3)))
+    share, size = mass[grid > 4].sum() / mass.sum(), ess_bulk(far[None].astype(float))
+    assert size > 500
+    assert abs(far.mean() - share) < 3.5 * np.sqrt(share * (1 - share) / size)

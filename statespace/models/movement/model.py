@@ -50,7 +50,8 @@ _METHODS = (
         "Metropolis–Hastings on the likelihood itself, with proposals from a Gaussian-process "
         "surrogate that was fitted during warm-up",
         warmup=200,
-        draws=400,
+        draws=500,
+        max_draws=5000,
     ),
     Method("nuts", "the No-U-Turn sampler, with finite-difference gradients", backend="python"),
 )

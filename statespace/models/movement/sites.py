@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.sparse.csgraph import connected_components
 
 from statespace.errors import InputError, import_extra
 from statespace.io import limits
 from statespace.io.source import setting
 from statespace.io.tables import Column, Source, Table, read_table, some
-from statespace.landscape.maps import local_projection, read_polygons
+from statespace.landscape.maps import read_polygons
+from statespace.models.metapopulation.survey_geometry import merge_overlaps, project
 
 SITE = Column("patch", "text", aliases=("site", "trap"))
 SITE_CLASS = Column("site_class", "text", required=False)
@@ -68,17 +68,11 @@ def site_tables(data: xr.Dataset) -> dict[str, pd.DataFrame]:
 
 def merged_circles(data: xr.Dataset) -> tuple[np.ndarray, ...]:
     """Centres and radii with no overlaps left; then each site's circle, and its share of it."""
-    area, own = data["radius"].values ** 2, data["x"].values + 1j * data["y"].values
-    place = np.arange(len(area))
-    while True:
-        total = np.bincount(place, area)
-        centre = (np.eye(len(total))[place].T @ (area * own)) / total
-        radius = np.sqrt(total)
-        overlap = np.abs(centre - centre[:, None]) < radius + radius[:, None]
-        count, joined = connected_components(overlap)
-        if count == len(total):
-            return np.column_stack([centre.real, centre.imag]), radius, place, area / total[place]
-        place = joined[place]
+    x, y, area = data["x"].values, data["y"].values, np.pi * data["radius"].values ** 2
+    place = merge_overlaps(x, y, area)
+    total = np.bincount(place, area)
+    centres = np.column_stack([np.bincount(place, area * axis) / total for axis in (x, y)])
+    return centres, np.sqrt(total / np.pi), place, area / total[place]
 
 
 def _circles(table: Table) -> xr.Dataset:
@@ -88,8 +82,7 @@ def _circles(table: Table) -> xr.Dataset:
     if "x" in table and "y" in table:
         x, y = table["x"].to_numpy(), table["y"].to_numpy()
     elif "lon" in table and "lat" in table:
-        lon, lat = table["lon"].to_numpy(), table["lat"].to_numpy()
-        x, y = local_projection("EPSG:4326", lon[0], lat[0])(lon, lat)
+        x, y = project(table["lon"].to_numpy(), table["lat"].to_numpy())
     else:
         raise InputError(f"{table.name}: give each patch's x and y in metres, or lon and lat.")
     size = next((name for name in ("radius", "area") if name in table), None)
