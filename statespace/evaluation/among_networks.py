@@ -35,7 +35,7 @@ def simulate_networks(
     responses = model.responses(data)
     observed = data[responses[0]]
     (place,) = data["network"].dims
-    first = data["year"] <= data["year"][observed.notnull().any(place)].min()
+    first = data["year"] <= data["year"][observed.notnull().any([place])].min()
     # Later surveys keep only their pattern of visits, so that no start can be taken from them.
     blind = data.assign(
         {
@@ -85,7 +85,7 @@ def simulate_networks(
 
 def regressions(networks: pd.DataFrame, predictor: str = "predicted") -> dict[str, float]:
     """R² and slope of observed on predicted occupancy among networks, for each measure."""
-    found = {}
+    found: dict[str, float] = {}
     for measure, rows in networks.groupby("measure", sort=False):
         r2 = slope = np.nan
         if len(rows) > 2 and rows[predictor].nunique() > 1 and rows.observed.nunique() > 1:

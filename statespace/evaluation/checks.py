@@ -241,6 +241,6 @@ def _sentence(each: Check, cells: pd.DataFrame, source: str) -> str:
 def readable(value: float) -> str:
     """Write a number for people: three significant digits, and no exponent at everyday sizes."""
     if 100 <= abs(value) < 1e9:
-        # Years and other four-digit numbers read better without a separator.
-        return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.0f}"
+        # Four-digit numbers stay whole and unbroken, because they may be years.
+        return f"{float(f'{value:.3g}'):,.0f}" if abs(value) >= 1e4 else f"{value:.0f}"
     return f"{value + 0.0:.3g}"

@@ -253,7 +253,7 @@ def _verdict(
     ):
         return None, (
             "Cannot tell: PSIS-LOO is unreliable for too many observations. "
-            "Use `statespace validate`, which refits."
+            "Use “statespace validate”, which refits."
         )
     if close := [name for name in rivals if not _clearly_worse(board, name, leader)]:
         worse = [name for name in rivals if name not in close]
@@ -296,8 +296,8 @@ def _cautions(
         yield (
             "These scores are in-sample: each model is scored on the data that it was fitted to, "
             "with any year and place effects already known. That flatters flexible models, "
-            "against the baselines most of all. To choose a model for prediction, run "
-            "`statespace validate` on each, and compare those folders."
+            "and those fitted directly to what is scored. To choose a model for prediction, run "
+            "“statespace validate” on each, and compare those folders."
         )
     for name, run in runs.items():
         if evidence == LEAVE_ONE_OUT and (unreliable := int(table.pareto_k_too_high[name])):

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -61,7 +62,8 @@ def forecast(
     xarray.Dataset
         Probabilities (``p_...``), and for any other quantity its mean with a 95% interval
         (``NAME``, ``NAME_lower``, ``NAME_upper``). With `surveys`, ``predicted`` is the
-        observation itself. `forecast_table` lays the result out as a table.
+        observation itself, and alone has an interval.
+        `forecast_table` lays the result out as a table.
 
     Warns
     -----
@@ -73,7 +75,7 @@ def forecast(
     for name, number in (("steps", steps), ("draws", draws)):
         if number is not None and not (isinstance(number, int | np.integer) and number >= 1):
             raise InputError(f"The number of {name} must be a whole number from 1, not {number}.")
-    fit = fit if isinstance(fit, Fit) else load(fit)
+    fit = fit if isinstance(fit, Fit) else load(Path(fit))
     model, data = fit.model, fit.data
     if not isinstance(model, Forecasts):
         raise InputError(f"{model.name} does not run from year to year, so it cannot forecast.")
@@ -98,6 +100,10 @@ def forecast(
         for batch in _batches(simulate, posterior, seed, executor):
             summary.add(batch)
     result = summary.result()
+    if surveys is not None:
+        # The others may be expectations given a draw, whose spread would be no forecast interval.
+        limits = [str(name) for name in result if str(name).endswith(("_lower", "_upper"))]
+        result = result.drop_vars([name for name in limits if not name.startswith("predicted_")])
     if "member" in data.dims and "patch" in result.dims:
         result = result.assign_coords({n: data[n] for n in ("member_patch", "member_share")})
     return result.assign_attrs(

@@ -84,7 +84,7 @@ class Scoreboard:
             columns = ("difference", "difference_se", "difference_lower", "difference_upper")
             numbers |= dict(zip(columns, self.difference(name, models[0]), strict=True))
             numbers["stacking_weight"] = weights[models.index(name)] if name in models else np.nan
-            rows.append(row | {"target": self.target} | numbers | self._further_scores(own))
+            rows.append({**row, "target": self.target, **numbers, **self._further_scores(own)})
         return pd.DataFrame(rows).set_index("name")
 
     def _further_scores(self, own: pd.DataFrame) -> dict[str, float]:
@@ -138,7 +138,8 @@ def line_up(
         aligned = each.reset_coords(drop=True).reindex_like(reference)
         return aligned.to_dataframe(dim_order=reference.dims).dropna(axis=1, how="all")
 
-    frames, baselines = {}, {}
+    frames: dict[str, pd.DataFrame] = {}
+    baselines: dict[str, pd.DataFrame] = {}
     for name, each in predictions.items():
         frames[name] = flat(each.isel(predictor=0))
         if not (observed[name] > 1).any() and not (observed[name] % 1 > 0).any():

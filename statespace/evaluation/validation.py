@@ -152,7 +152,7 @@ def validate(
         "by": by,
         "folds": [fold.title for fold in parts],
     } | ({} if seed is None else {"seed": int(seed)})
-    if not 0 <= identity.get("seed", 0) < 2**63:
+    if seed is not None and not 0 <= seed < 2**63:
         raise InputError(f"The seed must be a whole number from 0, not {seed}.")
     folder = None if out is None else Path(out).resolve()
     record = _begin(folder, identity, resume, overwrite)

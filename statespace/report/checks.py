@@ -23,7 +23,7 @@ _SOURCES = {
     "kept": ("effects kept", style.POSTERIOR),
     "redrawn": ("effects redrawn", style.ORANGE),
 }
-_MAX_BARS = 20
+_MAX_BARS = 10
 
 
 @style.styled
@@ -53,7 +53,7 @@ def plot_checks(
         _zoom_to_posterior(panel, each)
         verdicts = set(checks.verdicts.verdict[checks.verdicts.statistic == each.name])
         flag = next((f" – {v}" for v in ("misfit", "doubtful") if v in verdicts), "")
-        panel.set_title(style.heading(each.title + flag, 52 if wide else 25))
+        panel.set_title(style.heading(each.title + flag, 50 if wide else 21))
         panel.title.set_color(style.RED if "misfit" in verdicts else style.OBSERVED)
     style.shared_legend(axes)
     return axes
@@ -75,18 +75,18 @@ def _along_labels(ax: Axes, each: Check) -> None:
     step = np.diff(np.sort(x)).min() if len(x) > 1 else 1
     for position, source in enumerate(each.replicates):
         label, colour = _SOURCES[source]
-        if len(x) <= _MAX_BARS:
+        if len(x) <= _MAX_BARS or not numeric:
             shifted = x + 0.22 * step * (position - 1.0)
             style.intervals(ax, shifted, each.pooled(source)[1:], colour, label)
-        elif source != "prior":
+        else:
             style.band(ax, x, each.pooled(source)[1:], colour, label)
     style.observations(ax, x, each.observed)
     style.whole_ticks(ax, x)
     if not numeric:
         shown = slice(None, None, -(-len(x) // 12))
         long = sum(len(str(label)) + 2 for label in labels[shown]) > 48
-        slant = {"rotation": 25, "ha": "right", "rotation_mode": "anchor"} if long else {}
-        ax.set_xticks(x[shown], [str(label) for label in labels[shown]], **slant)
+        slant: dict[str, Any] = {"rotation": 25, "ha": "right", "rotation_mode": "anchor"}
+        ax.set_xticks(x[shown], [str(label) for label in labels[shown]], **(slant if long else {}))
     ax.set_xlabel(style.heading(str(dim).replace("_", " ")))
 
 

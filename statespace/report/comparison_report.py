@@ -135,8 +135,10 @@ def _scores(comparison: Comparison) -> Section:
     if "year" in board.observations and board.observations.year.nunique() > 1:
         caption_by_year = "Scores by year. A lead that rests on one year is weak evidence."
         figures.append(Chart(plots.plot_scores_by_year(comparison), caption_by_year))
-    level = "warning" if not comparison.converged else "good" if comparison.best else "note"
-    findings = [Finding(comparison.verdict, level), Finding(comparison.against_baselines)]  # type: ignore[arg-type]
+    verdict = Finding(comparison.verdict, "note" if comparison.converged else "warning")
+    if comparison.best and comparison.evidence != IN_SAMPLE:
+        verdict = Finding(comparison.verdict, "good")
+    findings = [verdict, Finding(comparison.against_baselines)]
     findings += [Finding(text) for text in comparison.cautions]
     return Section("Scores", prose, figures, [Table(shown, caption)], findings)
 

@@ -46,6 +46,12 @@ def plot_traces(fit: Fit, parameters: Sequence[str] | None = None, ax: Any = Non
     return axes
 
 
+def chains_in_words(fit: Fit) -> str:
+    """Such as "4 chains of 500 draws"."""
+    sizes = fit.posterior.sizes
+    return f"{sizes['chain']} chain{'s' * (sizes['chain'] > 1)} of {sizes['draw']} draws"
+
+
 def convergence_finding(fit: Fit) -> Finding:
     """Say whether the fit converged, and what to do if not."""
     if fit.converged:
@@ -63,9 +69,9 @@ def convergence_finding(fit: Fit) -> Finding:
 
 def convergence_section(fit: Fit) -> Section:
     """The diagnostics of every parameter, and the traces of the slowest."""
-    sizes, estimated = fit.posterior.sizes, fit.summary.dropna(subset="ess_bulk")
+    estimated = fit.summary.dropna(subset="ess_bulk")
     prose = (
-        f"There are {sizes['chain']} chains of {sizes['draw']} draws. A fit has converged when "
+        f"The posterior is {chains_in_words(fit)}. A fit has converged when "
         f"every parameter has an R-hat of at most {MAX_R_HAT} (the chains agree) and at least "
         f"{MIN_ESS} effective draws, and under {MAX_DIVERGENT_SHARE:.0%} of the draws diverged."
     )

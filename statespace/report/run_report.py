@@ -10,7 +10,7 @@ import pandas as pd
 from statespace.fitting.result import Fit
 from statespace.io.run_folder import REPORT
 from statespace.report.checks import checks_section
-from statespace.report.convergence import convergence_section
+from statespace.report.convergence import chains_in_words, convergence_section
 from statespace.report.estimates import estimates_section
 from statespace.report.families import family_sections
 from statespace.report.page import simulation_banner, write_page
@@ -76,12 +76,12 @@ def _data(fit: Fit) -> Section:
 
 
 def _methods(fit: Fit) -> Section:
-    record, sizes = fit.record, fit.posterior.sizes
+    record = fit.record
     versions = record.get("versions", {})
     sentences = [
         fit.model.description,
-        f"The posterior was sampled by {fit.method.description}, in {sizes['chain']} chains of "
-        f"{sizes['draw']} draws after {record['warmup']} steps of warm-up (seed {record['seed']}).",
+        f"The posterior was sampled by {fit.method.description}, in {chains_in_words(fit)} "
+        f"after {record['warmup']} steps of warm-up (seed {record['seed']}).",
         fit.method.approximation,
         "Convergence was judged by rank-normalised split R-hat and bulk effective sample size, and "
         + ("was reached." if fit.converged else "was NOT reached."),

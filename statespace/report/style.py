@@ -92,8 +92,8 @@ def _axes_in(value: Any) -> list[Axes]:
 
 
 def _keep_literal(figure: FigureBase, untouched: set[tuple[Text, str]]) -> None:
-    numbers = set()  # Matplotlib writes these itself, some as formulae
-    for ax in figure.axes:
+    numbers: set[Text] = set()  # Matplotlib writes these itself, some as formulae
+    for ax in figure.get_axes():
         for axis in (ax.xaxis, ax.yaxis):
             numbers.update(axis.get_minorticklabels())
             if isinstance(axis.get_major_formatter(), LogFormatter | ScalarFormatter):
@@ -132,7 +132,7 @@ def quantiles(draws: ArrayLike, levels: ArrayLike) -> np.ndarray:
     The draws lie along the first axis of an array, or ``chain`` and ``draw`` of a DataArray.
     """
     if isinstance(draws, xr.DataArray):
-        sampled = [dim for dim in ("chain", "draw") if dim in draws.dims] or [draws.dims[0]]
+        sampled = [dim for dim in draws.dims if dim in ("chain", "draw")] or [draws.dims[0]]
         draws = draws.transpose(*sampled, ...).values
         draws = draws.reshape(-1, *draws.shape[len(sampled) :])
     values = np.asarray(draws, dtype=float)
@@ -186,7 +186,9 @@ def plain_log_ticks(axis: Axis) -> None:
     if decades < 0.7:
         axis.set_major_locator(MaxNLocator(3))
     else:
-        axis.set_major_locator(LogLocator(subs=(1, 3) if decades < 2.2 else (1,), numticks=5))
+        long = high > 2e4 or low < 2e-4  # labels that need more room
+        halves = decades < (1.2 if long else 2.2)
+        axis.set_major_locator(LogLocator(subs=(1, 3) if halves else (1,), numticks=5 - long))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(lambda value, _: readable(value))
 

@@ -36,7 +36,8 @@ def baselines(
     surveyed = ~np.isnan(outcome)
     state = ["seen", "unsurveyed"]
     choices = {"constant rate": [], "last year's state": state}
-    if spatial := [name for name in ("area", "connectivity") if name in known]:
+    spatial: list[str] = [name for name in ("area", "connectivity") if name in known]
+    if spatial:
         choices[f"logistic: {', '.join(spatial)}"] = state + spatial
     choices["logistic: full history"] = [name for name in known if name in wanted]
 

@@ -191,7 +191,7 @@ def _history(ax: Axes, title: str, seen: xr.DataArray, true: xr.DataArray | None
 
 def _state(fit: Fit, name: str) -> xr.DataArray | None:
     """Draws of a hidden state, whether it was sampled or recovered afterwards."""
-    groups = (fit.groups.get("hidden_states", {}), fit.posterior)
+    groups = (fit.groups.get("hidden_states", xr.Dataset()), fit.posterior)
     return next((group[name] for group in groups if name in group), None)
 
 
@@ -221,7 +221,9 @@ def _through_time(fit: Fit) -> Section:
             Chart(
                 plot_year_effects(fit),
                 "Good and bad years, shared by all patches: medians with 50% and 95% intervals. "
-                "A long laying time means a poor summer, with few egg groups for each female.",
+                "A long laying time means a poor summer, with few egg groups for each female."
+                + " Without spring counts, how a year's growth is split between the two rests "
+                "largely on the priors." * ("spring" not in fit.model.responses(fit.data)),
             )
         )
     return Section("Through the years", figures=figures, findings=_status(fit))
