@@ -49,7 +49,7 @@ def _with_gradient(
     gradient = {name: np.zeros(value.shape) for name, value in values.items()}
     for name in free:
         for index in np.ndindex(values[name].shape):
-            value = values[name][index]
+            value = float(values[name][index])
             step = _RELATIVE_STEP * (max(abs(value), 1.0) if "preference" in name else value)
             ends = []
             for shift in (step, -step):
