@@ -114,7 +114,7 @@ def read_rearing(
 def _read(source: Source, stages: tuple[str, ...]) -> tuple[Table, bool]:
     """The table with its times as day numbers, and whether they were calendar dates."""
     shared = [
-        Column("individual", "text", required=False, aliases=("id", "larva")),
+        Column("individual", "text", required=False, aliases=("id",)),
         Column("stage", "text", required=False, missing=True, aliases=("instar",)),
         Column("sex", "text", required=False, missing=True),
         weather.temperature_column(),

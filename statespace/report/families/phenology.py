@@ -1,0 +1,231 @@
+"""Emergence, the egg map and the persistence point, as in Figs. 2–6 of Wheeler et al. (2012)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+
+from statespace.models.phenology import Seasons, maximum_likelihood, validation_tests
+from statespace.models.phenology.flight import Flights
+from statespace.report.section import Chart, Finding, Section, Table
+from statespace.report.style import (
+    BLUE,
+    COLOURS,
+    GREEN,
+    PRIOR,
+    RED,
+    band,
+    intervals,
+    observations,
+    panels,
+    single,
+    styled,
+)
+
+if TYPE_CHECKING:
+    from statespace.fitting.result import Fit
+
+_DRAWS, _CURVES, _MOST_FLIGHTS = 1000, 200, 12
+_SHIFT = "Temperature shift (°C)"
+
+
+def _seasons(fit: Any, draws: int, years: Any = None) -> Seasons:
+    temperature = fit.data["temperature"]
+    chosen = temperature if years is None else temperature.sel(year=years)
+    return Seasons(fit.model, chosen, fit.draws(draws))
+
+
+def _by_warmth(fit: Fit) -> np.ndarray:
+    """The coldest, the middle and the warmest year, each once."""
+    means = fit.data["temperature"].dropna("year").mean("day")
+    years = means.sortby(means)["year"].values
+    return pd.unique(years[[0, len(years) // 2, -1]])
+
+
+def _shifts(fit: Any) -> list[float]:
+    return sorted({0, *fit.model.shifts})
+
+
+@styled
+def plot_captures(fit: Fit, ax: Any = None) -> np.ndarray:
+    """Observed and expected shares of first captures (Fig. 2), in up to the 12 largest flights."""
+    flights, data = Flights(fit.model, fit.data), fit.data  # type: ignore[arg-type]
+    shares, (year, series, day) = flights.shares(fit.draws(_CURVES)), flights.cells
+    totals = pd.Series(flights.counts).groupby([year, series]).sum()
+    totals = totals[totals > 0].nlargest(_MOST_FLIGHTS).sort_index()
+    axes = panels(len(totals), ax)
+    for panel, ((i, j), total) in zip(axes, totals.items(), strict=True):
+        own = (year == i) & (series == j)
+        days = data["sampling_day"].values[day[own]]
+        band(panel, days, shares[:, own], label="expected")
+        observations(panel, days, flights.counts[own] / total)
+        title = f"{data['year'].values[i]}, {data['series'].values[j]}"
+        panel.set(title=title, xlabel="Day of the year", ylabel="Share of first captures")
+    axes[0].legend()
+    return axes
+
+
+@styled
+def plot_emergence(fit: Fit, year: int | None = None, ax: Axes | None = None) -> Axes:
+    """Emergence in a year (by default a middling one), also when cooled and warmed (Fig. 3)."""
+    ax, years, shifts = single(ax), _by_warmth(fit), _shifts(fit)
+    year = years[len(years) // 2] if year is None else year
+    seasons = _seasons(fit, _CURVES, [year])
+    for shift, colour in {shifts[0]: BLUE, shifts[-1]: RED, 0: GREEN}.items():
+        curves = seasons.emergence(shift).isel(year=0)
+        band(ax, curves["day"], curves, colour, f"{shift:+g} °C")
+    ax.set(title=str(year), xlabel="Day of the year", ylabel="Adults a day, for each egg")
+    ax.legend()
+    return ax
+
+
+@styled
+def plot_shifts(outcomes: xr.Dataset, ax: Any = None) -> np.ndarray:
+    """Total emergence, its date and its spread (Fig. 4), from `Seasons.outcomes`, over years."""
+    labels = {
+        "total_emergence": "Share of eggs that become adults",
+        "emergence_day": "Mean day of emergence",
+        "emergence_sd": "Spread of emergence (sd, days)",
+    }
+    axes = panels(3, ax)
+    for panel, (name, label) in zip(axes, labels.items(), strict=True):
+        intervals(panel, outcomes["shift"], outcomes[name].mean("year"))
+        panel.set(xlabel=_SHIFT, ylabel=label)
+    return axes
+
+
+@styled
+def plot_egg_map(fit: Fit, ax: Axes | None = None) -> Axes:
+    """Next year's eggs against this year's in a cold, a middling and a warm year (Fig. 5a)."""
+    ax, years, eggs = single(ax), _by_warmth(fit), np.geomspace(10, 1e6, 30)
+    laid = _seasons(fit, _CURVES, years).egg_map(eggs)
+    for year, colour in zip(years, (BLUE, GREEN, RED), strict=False):
+        band(ax, eggs, laid.sel(year=year).clip(1e-3), colour, str(year))
+    ax.plot(eggs, eggs, "--", color=PRIOR, label="replacement")
+    ax.set(xscale="log", yscale="log", xlabel="Eggs this year", ylabel="Eggs next year")
+    ax.legend()
+    return ax
+
+
+@styled
+def plot_run(fit: Any, ax: Axes | None = None) -> Axes:
+    """Eggs through the longest run of years, also when cooled and warmed (Fig. 5b)."""
+    ax, shifts = single(ax), _shifts(fit)
+    years = fit.data["temperature"].dropna("year")["year"].values
+    run = max(np.split(years, np.flatnonzero(np.diff(years) > 1) + 1), key=len)
+    seasons = _seasons(fit, _CURVES, run)
+    for shift, colour in {shifts[0]: BLUE, shifts[-1]: RED, 0: GREEN}.items():
+        eggs = seasons.run(fit.model.eggs, shift)
+        band(ax, eggs["year"], eggs.clip(1), colour, f"{shift:+g} °C")
+    ax.set(yscale="log", xlabel="Year", ylabel="Eggs (1 or fewer shown as 1)")
+    ax.legend()
+    return ax
+
+
+@styled
+def plot_persistence(outcomes: xr.Dataset, ax: Any = None) -> np.ndarray:
+    """Persistence points by shift (Fig. 6) and the chance of decline, from `Seasons.outcomes`."""
+    axes, shifts = panels(2, ax, height=3.2), outcomes["shift"].values
+    points = outcomes["persistence_point"]
+    order = outcomes["total_emergence"].mean(["draw", "shift"]).argsort().values
+    for year, colour in zip(pd.unique(order[[0, len(order) // 2, -1]]), COLOURS, strict=False):
+        low, median, high = _interval(points.isel(year=year))
+        label = str(outcomes["year"].values[year])
+        axes[0].plot(shifts, median, "o-", color=colour, label=label)
+        axes[0].fill_between(shifts, low, np.minimum(high, 1e6), color=colour, alpha=0.16, lw=0)
+    axes[0].set(ylim=(1, 1e6), yscale="log", xlabel=_SHIFT, ylabel="Persistence point (eggs)")
+    decline = f"{outcomes.attrs['eggs']:,g} eggs decline"
+    axes[1].plot(shifts, outcomes["p_decline"].mean("year"), "o-", label=decline)
+    axes[1].plot(
+        shifts, np.isinf(points).mean(["draw", "year"]), "s--", label="any number declines"
+    )
+    axes[1].set(xlabel=_SHIFT, ylabel="Probability, in a year at random", ylim=(-0.03, 1.03))
+    for panel in axes:
+        panel.legend()
+    return axes
+
+
+def _interval(draws: xr.DataArray) -> np.ndarray:
+    """The median within its 95% interval. Infinite draws count, as the largest."""
+    return np.quantile(draws, [0.025, 0.5, 0.975], axis=0, method="inverted_cdf")
+
+
+def _in_words(draws: xr.DataArray, form: str) -> list[str]:
+    texts = ([f"{x:{form}}" if np.isfinite(x) else "none" for x in row] for row in _interval(draws))
+    return [f"{median} ({low} to {high})" for low, median, high in zip(*texts, strict=True)]
+
+
+def _by_year(outcomes: xr.Dataset) -> pd.DataFrame:
+    cases = outcomes.stack(case=("shift", "year"))
+    columns = {
+        "Total emergence": _in_words(cases["total_emergence"], ".3g"),
+        "Mean day": _in_words(cases["emergence_day"], ".0f"),
+        "Persistence point (eggs)": _in_words(cases["persistence_point"], ",.0f"),
+        "P(none exists)": np.isinf(cases["persistence_point"]).mean("draw").values,
+        "P(decline)": cases["p_decline"].values,
+    }
+    labels = {"Shift (°C)": cases["shift"].values, "Year": cases["year"].values.astype(str)}
+    return pd.DataFrame(labels | columns)
+
+
+def _projections(fit: Any) -> Section:
+    outcomes = _seasons(fit, _DRAWS).outcomes(_shifts(fit), fit.model.eggs)
+    decline = outcomes["p_decline"].mean("year").to_series()
+    none = float(np.isinf(outcomes["persistence_point"].sel(shift=0)).mean())
+    changed = [f"{p:.0%} at {shift:+g} °C" for shift, p in decline.iloc[[0, -1]].items() if shift]
+    finding = (
+        f"In a year taken at random, {fit.model.eggs:,g} eggs fail to replace themselves with "
+        f"probability {decline[0]:.0%}{''.join('; ' + text for text in changed)}. At the recorded "
+        f"temperatures, the probability that no population is large enough is {none:.0%}."
+    )
+    return Section(
+        "Emergence and persistence",
+        "The persistence point is the number of eggs that just replaces itself: below it too few "
+        "females find a mate. In a cold year none exists, and every population declines.\n\n"
+        "Bands are 50% and 95% intervals from the uncertainty of the parameters. They leave out "
+        "the chance fates of individuals, and nothing in the model limits growth.",
+        [
+            Chart(plot_emergence(fit), "When adults emerge, in a year of middling warmth."),
+            Chart(plot_shifts(outcomes), "Emergence under each shift, averaged over the years."),
+            Chart(
+                plot_egg_map(fit), "A population grows where its curve is above the dashed line."
+            ),
+            Chart(plot_run(fit), f"From {fit.model.eggs:,g} eggs, through consecutive years."),
+            Chart(
+                plot_persistence(outcomes),
+                "Left: median and 95% interval in the worst, middle and best year; a point is "
+                "absent where most draws have none. Right: the probability of decline.",
+            ),
+        ],
+        [Table(_by_year(outcomes), "Each year and shift: median (95% interval).", folded=True)],
+        [Finding(finding)],
+    )
+
+
+def sections(fit: Any) -> list[Section]:
+    """The parts of the report that are particular to phenology."""
+    model, data = fit.model, fit.data
+    found = [_projections(fit)] if "temperature" in data else []
+    if "first_captures" in data:
+        tests = validation_tests(model, data, fit.draws(_CURVES)).reset_index()
+        found.append(
+            Section(
+                "First captures",
+                "These captures were used in the fit, so the tests are no independent validation.",
+                [Chart(plot_captures(fit), "Expected shares, without sampling scatter.")],
+                [Table(tests.astype({"year": str}), "Signed-rank and regression tests.", True)],
+            )
+        )
+    if "entered" in data and (data["check_interval"] == 1).all():
+        prose = (
+            "For comparison: the paper's model, with linear rates, no sub-stages and a threshold "
+            f"of {model.values()['lower_threshold']:g} °C. Rates have bootstrap intervals and "
+            "mortalities adjusted Wald intervals (95%). Undated stages are blank."
+        )
+        table = Table(maximum_likelihood(model, data, seed=fit.record["seed"]), folded=True)
+        found.append(Section("Maximum likelihood estimates", prose, tables=[table]))
+    return found
