@@ -167,7 +167,7 @@ def _pull_back(
                     origin = made[entry] - head_start * daily[entry]
                     alive = survival ** (days - entry - (s == 0))
                     next_worth, running = 0.0, 0.0
-                    # Summed by parts: having left by a day is worth that day's weight less the next's.
+                    # By parts: having left by a day is worth that day's weight less the next's.
                     for day in range(days - 1, entry - 1, -1):
                         worth = alive * by_leaving[day + 1]
                         gain, next_worth = worth - next_worth, worth

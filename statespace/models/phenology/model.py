@@ -246,9 +246,7 @@ class Phenology(Model):
         elif not data["dated"].all():
             caveats.append("Stages with no dated moult between them are told apart only by priors.")
         if "first_captures" in data:
-            caveats.append(
-                "Each adult is taken to be caught on the first sampling day it is flying."
-            )
+            caveats.append("Each adult is taken to be caught on its first sampling day.")
         if "temperature" not in data:
             return caveats
         if unchanged := [p.name for p in ADULTS[1:-1] if p.name not in self.priors]:
@@ -262,7 +260,7 @@ class Phenology(Model):
             if outside > 0.1:
                 caveats.append(
                     f"{outside:.0%} of field days lie outside the rearing temperatures "
-                    f"({reared.min():.3g} to {reared.max():.3g} °C), so their rates are extrapolated."
+                    f"({reared.min():.3g} to {reared.max():.3g} °C), so rates are extrapolated."
                 )
         return caveats
 

@@ -8,7 +8,8 @@ earliest (individual, stage)
     The first day on which it can have entered.
 last_day, last_alive, died (individual)
     When its record ends, when it was last known to be alive, and whether it was found dead.
-first_stage, check_interval, follow_up, sex (individual); rearing_temperature (individual, age); dated (stage)
+first_stage, check_interval, follow_up, sex (individual)
+rearing_temperature (individual, age); dated (stage)
     The design. `follow_up` is for how many days it would have been watched, had it lived.
 """
 
@@ -119,7 +120,7 @@ def _read(source: Source, stages: tuple[str, ...]) -> tuple[Table, bool]:
         Column("sex", "text", required=False, missing=True),
         weather.temperature_column(),
     ]
-    headers: dict[str, tuple[str, ...]] = {name: () for name in stages}
+    headers: dict[str, tuple[str, ...]] = dict.fromkeys(stages, ())
     headers[stages[0]] = ("hatch", "hatched", "hatching")
     headers["adult"] = ("eclose", "eclosed", "eclosion", "emerged", "emergence")
     headers |= {"dead": _DEAD[1:], "last_seen": ("censored",)}
