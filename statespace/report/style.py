@@ -93,7 +93,7 @@ def _axes_in(value: Any) -> list[Axes]:
 
 def _keep_literal(figure: FigureBase, untouched: set[tuple[Text, str]]) -> None:
     numbers: set[Text] = set()  # Matplotlib writes these itself, some as formulae
-    for ax in figure.get_axes():
+    for ax in figure.findobj(Axes):
         for axis in (ax.xaxis, ax.yaxis):
             numbers.update(axis.get_minorticklabels())
             if isinstance(axis.get_major_formatter(), LogFormatter | ScalarFormatter):
@@ -132,7 +132,8 @@ def quantiles(draws: ArrayLike, levels: ArrayLike) -> np.ndarray:
     The draws lie along the first axis of an array, or ``chain`` and ``draw`` of a DataArray.
     """
     if isinstance(draws, xr.DataArray):
-        sampled = [dim for dim in draws.dims if dim in ("chain", "draw")] or [draws.dims[0]]
+        dims = [str(dim) for dim in draws.dims]
+        sampled = [dim for dim in dims if dim in ("chain", "draw")] or dims[:1]
         draws = draws.transpose(*sampled, ...).values
         draws = draws.reshape(-1, *draws.shape[len(sampled) :])
     values = np.asarray(draws, dtype=float)
