@@ -1,0 +1,136 @@
+import numpy as np
+import pytest
+from scipy import integrate, special, stats
+
+import statespace as ss
+from statespace.models.metapopulation.detection import Controls
+from statespace.models.metapopulation.filters import nest_draws
+from statespace.models.metapopulation.filters.nests import NestFilter
+from statespace.models.metapopulation.filters.occupancy import OccupancyFilter
+from tests.models.metapopulation import oracles, tiny
+
+MODERATE = {"laying_time_sd": 0.3, "capacity_quality_slope": 0.2, "edge_quality_slope": 0.4}
+
+
+def simulated(model, patches, years, rng, **values):
+    """A survey with gaps, and the drivers that made it."""
+    data = tiny.design(patches, years)
+    setting, drivers, residence, visits = tiny.drivers_for(model, data, rng, **values)
+    effects = {
+        "patch_quality": drivers["patch_quality"],
+        "winter_survival": drivers["winter_survival"],
+        "laying_time": drivers["nest_survival"] / drivers["nests_per_day"][0],
+    }
+    survey = model.simulate(values | effects, years, rng, data).drop_dims("control", errors="ignore")
+    made = rng.random((patches, years)) > 0.15
+    survey = survey.assign({name: survey[name].where(made) for name in model.responses(survey)})
+    return survey, setting, drivers, residence, visits
+
+
+@pytest.mark.parametrize("noise", [False, True])
+def test_nest_filter_stays_close_to_enumeration(noise):
+    rng, model = np.random.default_rng(1), ss.models.IBM(patch_year_variation=noise)
+    errors, sizes = [], []
+    for spring in [True, False] * 8:
+        data, setting, drivers, *flow = simulated(
+            model, 2, 6, rng, initial_occupancy=0.9, initial_nests=1.5, **MODERATE
+        )
+        data = data if spring else data.drop_vars("spring")
+        counts = [data[name].values for name in ("count", "spring") if name in data]
+        exact = oracles.ibm_log_likelihood(drivers, *flow, *counts)
+        errors.append(NestFilter(setting, data).log_likelihood(drivers)[0] - exact)
+        sizes.append(-exact)
+    assert np.abs(errors).sum() < 0.015 * np.sum(sizes)
+
+
+def test_occupancy_filter_stays_close_to_enumeration():
+    rng, model = np.random.default_rng(2), ss.models.SPOM()
+    errors, sizes = [], []
+    for _ in range(20):
+        data, setting, drivers, *flow = simulated(model, 6, 8, rng, initial_occupancy=0.6)
+        exact = oracles.spom_log_likelihood(drivers, *flow, data["occupied"].values)
+        errors.append(OccupancyFilter(setting, data).log_likelihood(drivers)[0] - exact)
+        sizes.append(-exact)
+    assert np.abs(errors).sum() < 0.02 * np.sum(sizes)
+
+
+def test_occupancy_filter_is_exact_when_nothing_is_hidden():
+    rng, model = np.random.default_rng(3), ss.models.SPOM()
+    data = tiny.with_counts(tiny.design(5, 6), rng.integers(0, 2, (5, 6)))
+    setting, drivers, *flow = tiny.drivers_for(model, data, rng, false_zero=0.0)
+    exact = oracles.spom_log_likelihood(drivers, *flow, data["occupied"].values)
+    assert OccupancyFilter(setting, data).log_likelihood(drivers)[0] == pytest.approx(exact)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["ibm", "spom"])
+def test_gradients_agree_with_finite_differences(kind, seed):
+    rng = np.random.default_rng(seed)
+    data = ss.models.IBM().simulate({"laying_time_mean": -1.0}, 6, rng)
+    made = rng.random(data["count"].shape) > 0.1
+    data = data.assign({name: data[name].where(made) for name in ("count", "occupied")})
+    data["spring"] = data["spring"].where(made & (rng.random(made.shape) > 0.5))
+    data["coverage"] = data["coverage"] * made * rng.choice([1.0, 0.6], made.shape)
+    data["network"] = ("patch", rng.choice(["a", "b"], len(made), p=[0.75, 0.25]))
+    data["effort"] = (("patch", "year"), rng.normal(size=made.shape), {"covariate": 1})
+    if kind == "ibm":
+        options = {"patch_year_variation": True, "detection_covariates": ("effort",)}
+        model, make = ss.models.IBM(regional_variation=True, **options), NestFilter
+    else:
+        model, make = ss.models.SPOM(regional_variation=True), OccupancyFilter
+    setting, drivers, *_ = tiny.drivers_for(model, data, rng)
+    likelihood = make(setting, data).log_likelihood
+    for name, gradient in likelihood(drivers)[1].items():
+        step = 1e-4 * drivers[name] * rng.uniform(-1, 1, np.shape(drivers[name]))
+        up, down = (likelihood({**drivers, name: drivers[name] + s})[0] for s in (step, -step))
+        assert (up - down) / 2 == pytest.approx(np.sum(gradient * step), rel=1e-4, abs=1e-9), name
+
+
+def test_predictive_probabilities_of_counts_sum_to_one():
+    model, data = ss.models.IBM(), tiny.design(2, 2)
+    setting, drivers, *_ = tiny.drivers_for(model, data, np.random.default_rng(4), **MODERATE)
+    forecasts = [
+        NestFilter(setting, tiny.with_counts(data, [[5, y], [0, y]])).forecast(drivers)
+        for y in range(100)
+    ]
+    chances = np.exp([forecast.log_density[:, 1] for forecast in forecasts])
+    np.testing.assert_allclose(chances.sum(axis=0), 1, atol=1e-6)
+    sighting = nest_draws.chance_of_sighting(forecasts[0], drivers, np.ones((2, 2)))
+    np.testing.assert_allclose(1 - chances[0], sighting[:, 1])
+
+
+def test_a_count_of_hundreds_has_a_finite_likelihood():
+    data = tiny.with_counts(tiny.design(2, 3), [[0, 900, 0], [1, 0, 458]])
+    setting, drivers, *_ = tiny.drivers_for(ss.models.IBM(), data, np.random.default_rng(5))
+    value, gradients = NestFilter(setting, data).log_likelihood(drivers)
+    assert np.isfinite(value)
+    assert all(np.isfinite(gradient).all() for gradient in gradients.values())
+
+
+@pytest.mark.parametrize("count", [0, 1, 4])
+def test_nests_given_a_count_agree_with_rejection_sampling(count):
+    rng, shape = np.random.default_rng(6), (400_000, 1)
+    forecast = nest_draws.NestForecast(*(np.full(shape, v) for v in (0.6, 1.3, 2.0, 0.0)))
+    drivers = {"detection": np.zeros((1, 1)), "detection_sd": 0.7}
+    nests = nest_draws.predicted(forecast, rng)
+    accepted = nests[rng.binomial(nests, special.expit(rng.normal(0, 0.7, shape))) == count]
+    drawn = nest_draws.given_count(forecast, drivers, np.full(shape, count), np.ones(shape), rng)
+    assert drawn.min() == count
+    assert abs(drawn.mean() - accepted.mean()) < 4.5 * stats.sem(accepted) * np.sqrt(2)
+
+
+def test_control_likelihood_agrees_with_adaptive_quadrature():
+    visits = [(3, 1), (3, 1), (150, 100), (1, 0)]
+    true, found = np.transpose(visits)
+    data = tiny.design(1, 1).assign(
+        control_true=("control", true), control_observed=("control", found)
+    )
+
+    def chance(n, y):
+        def integrand(z):
+            return stats.binom.pmf(y, n, special.expit(0.2 + 0.8 * z)) * stats.norm.pdf(z)
+
+        return integrate.quad(integrand, -8, 8)[0]
+
+    exact = sum(np.log(chance(*visit)) for visit in visits)
+    assert Controls(data).log_likelihood(0.2, 0.8)[0] == pytest.approx(exact, abs=1e-6)
