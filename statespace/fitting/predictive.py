@@ -23,7 +23,7 @@ def predictive_groups(
 
     prior = draw_prior(model.build(data), _PRIOR_DRAWS, rng)
     groups = {"prior": prior.expand_dims(chain=[0])}
-    if not replicates:
+    if not replicates or not model.responses(data):
         return groups
 
     response = model.responses(data)[0]
