@@ -6,17 +6,17 @@ A file passes through `sheets` (rows of text), `layout` (named columns) and `con
 from __future__ import annotations
 
 import dataclasses
-import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from statespace.errors import InputError
 from statespace.io import cells
+from statespace.io.atomic import atomic_path
 from statespace.io.conversion import Converter
 from statespace.io.layout import Layout, lay_out, no_such_column, plain_name
 from statespace.io.sheets import as_text
@@ -47,6 +47,8 @@ class Table:
         The units that the header or the source stated, before conversion.
     left_out : pandas.DataFrame
         The rows that `drop_incomplete` removed.
+    found : str
+        A sentence that lists the file's headers, for messages.
     """
 
     name: str
@@ -56,6 +58,7 @@ class Table:
     covariates: list[str] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
     left_out: pd.DataFrame = field(default_factory=pd.DataFrame)
+    found: str = ""
 
     def __getitem__(self, column: str) -> pd.Series:
         return self.frame[column]
@@ -65,6 +68,10 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    def lacks(self, column: str) -> NoReturn:
+        """Raise `InputError` for a column that turns out to be needed."""
+        raise no_such_column(self.name, column, self.found)
 
     def refuse(self, faulty: Any, message: str | Callable[[pd.Series], str]) -> None:
         """Raise `InputError` at the first faulty row, if there is one.
@@ -124,8 +131,9 @@ def read_table(
     frame = pd.DataFrame({c.name: converter.convert(c) for c in (*present, *extra)})
     names = [column.name for column in extra]
     table = Table(source.name, frame, layout.rows, layout.notices, names, converter.units)
+    table.found = layout.found
     if source.join is not None:
-        _join(table, source.join, columns, covariates, layout.found)
+        _join(table, source.join, columns, covariates)
     present = [column for column in columns if column.name in table]
     require_values(table, [c.name for c in present if not c.missing], source.drop_incomplete)
     whole = {c.name: "int64" for c in present if c.kind in _WHOLE and not c.missing}
@@ -183,15 +191,9 @@ def write_table(frame: pd.DataFrame, path: str | Path) -> None:
     safe = frame.rename(columns=guard)
     for name in safe.select_dtypes(exclude=["number", "bool", "datetime"]):
         safe[name] = safe[name].astype(object).map(guard)
-    path = Path(path)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            safe.to_csv(partial, index=False, encoding="utf-8", lineterminator="\n")
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        with atomic_path(Path(path)) as scratch:
+            safe.to_csv(scratch, index=False, encoding="utf-8", lineterminator="\n")
     except OSError as error:
         raise InputError(
             f"{path}: cannot be written ({error.strerror}). Choose another place."
@@ -241,13 +243,11 @@ def _check_settings(source: Source, known: list[str]) -> None:
                 )
 
 
-def _join(
-    table: Table, source: Source, columns: Sequence[Column], covariates: bool, found: str
-) -> None:
+def _join(table: Table, source: Source, columns: Sequence[Column], covariates: bool) -> None:
     """Add the columns that the table lacks from a second one, matched on the first column."""
     on = columns[0]
     if on.name not in table:
-        raise no_such_column(table.name, on.name, found)
+        table.lacks(on.name)
     wanted = [dataclasses.replace(c, missing=True) for c in columns if c.name not in table]
     other = read_table(source, [on, *wanted], key=[on.name], covariates=covariates)
     added = [name for name in other.frame if name not in table]
