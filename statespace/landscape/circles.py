@@ -141,7 +141,7 @@ class Flow:
     def pullback(
         self, by_residence: np.ndarray, by_visits: np.ndarray
     ) -> tuple[float, float, float, np.ndarray]:
-        """Carry a gradient for `residence` and `visits` back to the arguments of `Circles.solve`."""
+        """Carry a gradient for `residence` and `visits` back to the arguments of `solve`."""
         (matrix, patch, mortality), (z, i0, k0, zi1, zk1) = self._rates, self._bessel
         h, u, v = self._h, self._u, self._v
         by_log_t = by_residence * self.residence

@@ -21,7 +21,9 @@ def simulated(model, patches, years, rng, **values):
         "winter_survival": drivers["winter_survival"],
         "laying_time": drivers["nest_survival"] / drivers["nests_per_day"][0],
     }
-    survey = model.simulate(values | effects, years, rng, data).drop_dims("control", errors="ignore")
+    survey = model.simulate(values | effects, years, rng, data).drop_dims(
+        "control", errors="ignore"
+    )
     made = rng.random((patches, years)) > 0.15
     survey = survey.assign({name: survey[name].where(made) for name in model.responses(survey)})
     return survey, setting, drivers, residence, visits

@@ -1,0 +1,169 @@
+"""One function for each command. Each returns its exit status, or None for 0."""
+
+import json
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import statespace as ss
+from statespace.cli.request import assignments, named, requested
+from statespace.errors import InputError
+from statespace.io import run_folder
+from statespace.io.tables import write_table
+from statespace.models.abilities import Analyses, Simulates
+from statespace.models.model_file import ModelFile, shipped_model_files
+from statespace.models.registry import BUILT_IN, model_class
+
+_NOT_CONVERGED = 3
+
+
+def demo(flags: Namespace) -> int:
+    _refuse_existing(flags, flags.out / run_folder.REPORT)
+    fits = {}
+    for name in ("ibm", "spom"):
+        fits[name.upper()] = flags.out / name
+        _fit(named(f"demo-{name}"), flags.out / name, overwrite=flags.overwrite)
+    return _compare(fits, flags.out)
+
+
+def models(flags: Namespace) -> None:
+    if flags.model is None:
+        for name in BUILT_IN:
+            print(f"{name:20} {model_class(name).title}")
+        print(f"\nModel files: {', '.join(shipped_model_files())}")
+        return
+    model = named(flags.model).model
+    print(f"{model.name}: {model.title}\n\nInputs")
+    for item in model.inputs:
+        print(f"  --{item.name.replace('_', '-')}{'' if item.required else ' (optional)'}")
+        print(f"      {item.columns}")
+    print("\nParameters")
+    priors = model.resolved_priors()
+    for p in model.parameters:
+        print(f"  {p.name} ({', '.join(filter(None, (p.symbol, p.unit)))}) ~ {priors[p.name]}")
+        print(f"      {p.meaning}")
+    print("\nMethods")
+    for method in model.methods:
+        print(
+            f"  {method.name}{' (approximate)' * bool(method.approximation)}: {method.description}"
+        )
+    print("\nOptions")
+    for name, value in model.options().items():
+        if name not in ("priors", "joint_prior"):
+            print(f"  {name} = {json.dumps(value)}")
+
+
+def inspect(flags: Namespace) -> None:
+    request = requested(flags)
+    data = request.read()
+    for label, text in request.model.adapted_to(data).describe(data).items():
+        print(f"{label}: {text}")
+    _print_notices(data, sys.stdout)
+
+
+def fit(flags: Namespace) -> int:
+    return _fit(requested(flags), flags.out, resume=flags.resume, overwrite=flags.overwrite)
+
+
+def validate(flags: Namespace) -> int:
+    request = requested(flags)
+    data = request.read()
+    _print_notices(data, sys.stderr)
+    names = ("folds", "start", "train", "out", "resume", "overwrite")
+    settings = {name: getattr(flags, name) for name in names} | dict(request.sampler)
+    return _compare(
+        [ss.validate(request.model, data, flags.by, progress=True, **settings)], flags.out
+    )
+
+
+def compare(flags: Namespace) -> int:
+    if run_folder.holds_run(flags.out):
+        raise InputError(f"{flags.out} holds a run. Write the comparison to another folder.")
+    _refuse_existing(flags, flags.out / run_folder.REPORT, flags.out / "comparison.csv")
+    return _compare(flags.runs, flags.out)
+
+
+def forecast(flags: Namespace) -> int:
+    _refuse_existing(flags, flags.out)
+    run = ss.load(flags.run)
+    result = ss.forecast(
+        run, flags.steps, surveys=flags.surveys, draws=flags.draws, seed=flags.seed
+    )
+    write_table(ss.forecast_table(result), flags.out)
+    print(f"Forecast: {flags.out}")
+    return _qualify(run)
+
+
+def simulate(flags: Namespace) -> int:
+    if flags.steps < 1 or (flags.seed or 0) < 0:
+        raise InputError("--steps must be 1 or more, and --seed 0 or more.")
+    rng, values = np.random.default_rng(flags.seed), assignments(flags.set, "--set")
+    run = ss.load(flags.model) if run_folder.holds_run(Path(flags.model)) else None
+    if run:
+        model, design, draws = run.model, run.data, run.draws()
+        draw = draws.isel(draw=rng.integers(draws.sizes["draw"]), drop=True)
+        declared = [p.name for p in model.parameters if p.name in draw]
+        values = {n: draw[n] if draw[n].ndim else float(draw[n]) for n in declared} | values
+    else:
+        request = requested(flags)
+        model, design = request.model, request.read() if request.sources else None
+    if not isinstance(model, Simulates):
+        raise InputError(f"{model.name} cannot simulate data.")
+    tables = model.to_tables(model.simulate(values, flags.steps, rng, design))
+    files = [flags.out, *(flags.out.with_stem(f"{flags.out.stem}-{n}") for n in list(tables)[1:])]
+    _refuse_existing(flags, *files)
+    for (name, table), file in zip(tables.items(), files, strict=True):
+        write_table(table, file)
+        print(f"Simulated {name}: {file}")
+    return _qualify(run) if run else 0
+
+
+def analyse(flags: Namespace) -> None:
+    model = named(flags.model).model
+    if not isinstance(model, Analyses):
+        raise InputError(f"{model.name} has no deterministic analysis. Try `simulate`.")
+    results = model.analyse(assignments(flags.set, "--set"))
+    lines = (f"{name}: {value}" for name, value in results.items())
+    print(json.dumps(results, indent=1) if flags.json else "\n".join(lines))
+
+
+def _fit(request: ModelFile, out: Path, **settings: Any) -> int:
+    data = request.read()
+    _print_notices(data, sys.stderr)
+    settings |= {**request.sampler, "sources": request.sources}
+    run = ss.fit(request.model, data, out=out, progress=True, **settings)
+    print(run)
+    print(f"Report: {ss.report.write_report(run, out / run_folder.REPORT)}")
+    return 0 if run.converged else _NOT_CONVERGED
+
+
+def _compare(runs: Any, out: Path) -> int:
+    comparison = ss.compare(runs)
+    print(comparison.verdict)
+    print(f"Report: {ss.report.write_comparison(comparison, out)}")
+    if not comparison.converged:
+        print("NOT CONVERGED: do not rely on this comparison.", file=sys.stderr)
+    return 0 if comparison.converged else _NOT_CONVERGED
+
+
+def _qualify(run: Any) -> int:
+    """Say how far results that rest on this run can be trusted."""
+    if run.method.approximation:
+        print(f"Approximate: {run.method.approximation}", file=sys.stderr)
+    if not run.converged:
+        print(f"The run has NOT CONVERGED. {' '.join(run.problems)}", file=sys.stderr)
+    return 0 if run.converged else _NOT_CONVERGED
+
+
+def _print_notices(data: Any, stream: Any) -> None:
+    for notice in data.attrs.get("notices", "").splitlines():
+        print(f"Notice: {notice}", file=stream)
+
+
+def _refuse_existing(flags: Namespace, *paths: Path) -> None:
+    for path in paths:
+        if path.exists() and not flags.overwrite:
+            raise InputError(f"{path} exists. Choose another --out, or add --overwrite.")

@@ -1,0 +1,111 @@
+"""The commands and their flags."""
+
+from argparse import ArgumentParser
+from pathlib import Path
+from typing import Any
+
+from statespace import __version__
+from statespace.models.registry import BUILT_IN, model_class
+
+_MODEL = "a model's name, or a TOML model file (flags override it)"
+
+
+def build_parser(chosen: str) -> ArgumentParser:
+    """The parser. Input flags, which need every model imported, are added to `chosen` alone."""
+    parser = ArgumentParser(
+        prog="statespace",
+        description="Bayesian state-space inference for population ecology.",
+        epilog="Exit status: 0 done, 2 bad input, 3 saved but not converged.",
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, reads: bool = False) -> Any:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if reads and name == chosen:
+            _add_inputs(sub)
+        return sub.add_argument
+
+    add = command("demo", "Fit and compare two models on a simulated example.")
+    _add_output(add, "DIR", default=Path("demo"))
+
+    add = command("models", "List the models, or describe one.")
+    add("model", nargs="?", metavar="MODEL", help=_MODEL)
+
+    command("inspect", "Say what was understood of the inputs.", reads=True)
+
+    add = command("fit", "Fit a model, check it, and write a report.", reads=True)
+    _add_output(add, "RUN", required=True)
+    _add_sampling(add)
+
+    add = command("validate", "Cross-validate a model.", reads=True)
+    add("--by", choices=("year", "network"), default="year", help="what is held out")
+    add("--folds", type=int, help="number of refits")
+    add("--start", type=int, metavar="YEAR", help="the first year held out")
+    add("--train", action="append", metavar="ID", help="fit this network, predict the others")
+    _add_output(add, "DIR", required=True)
+    _add_sampling(add)
+
+    add = command("compare", "Compare runs, or validations, of the same data.")
+    add("runs", nargs="+", type=Path, metavar="RUN")
+    _add_output(add, "DIR", required=True)
+
+    add = command("forecast", "Forecast from a run.")
+    add("run", type=Path, metavar="RUN")
+    add("--steps", type=int, help="years ahead of the last survey")
+    add("--surveys", type=Path, metavar="LATER", help="forecast each of these from those before")
+    add("--draws", type=int, default=250, help="posterior draws to use")
+    add("--seed", type=int)
+    _add_output(add, "F.csv", required=True)
+
+    add = command("simulate", "Simulate data from a model, or from one draw of a run.", reads=True)
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter's value")
+    add("--steps", type=int, required=True, help="years, or days, to simulate")
+    add("--seed", type=int)
+    _add_output(add, "F.csv", required=True)
+
+    add = command("analyse", "Deterministic results: equilibria, thresholds, speeds.")
+    add("model", metavar="MODEL", help=_MODEL)
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help="a setting")
+    add("--json", action="store_true", help="print JSON")
+    return parser
+
+
+def input_names() -> dict[str, str]:
+    """Every built-in model's inputs, with their columns."""
+    return {i.name: i.columns for name in reversed(BUILT_IN) for i in model_class(name).inputs}
+
+
+def _add_inputs(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help=_MODEL)
+    add: Any = parser.add_argument_group("inputs (see `statespace models MODEL`)").add_argument
+    for name, columns in sorted(input_names().items()):
+        flag = f"--{name.replace('_', '-')}"
+        add(flag, dest=f"input_{name}", type=Path, metavar="FILE", help=columns.replace("%", "%%"))
+    add("--data", type=Path, metavar="DIR", help="where a model file's inputs are")
+    add("--network", action="append", metavar="ID", help="use only this network; may be repeated")
+    add("--years", metavar="A:B", help="use only these years")
+    repeated = {"action": "append", "default": []}
+    add("--read", **repeated, metavar="INPUT.KEY=VALUE", help="such as patches.units.area=ha")
+    add = parser.add_argument
+    add("--option", **repeated, metavar="NAME=VALUE", help="an option of the model")
+    add("--prior", **repeated, metavar="NAME=SPEC", help="such as 'mortality=LogNormal(-2, 0.3)'")
+    add("--prior-from", type=Path, metavar="RUN", help="take movement priors from this run")
+    add("--prior-group", metavar="GROUP", help="the group of that run to use, such as female")
+
+
+def _add_output(add: Any, name: str, **settings: Any) -> None:
+    add("--out", type=Path, metavar=name, help="where to write", **settings)
+    add("--overwrite", action="store_true", help="replace what is there")
+
+
+def _add_sampling(add: Any) -> None:
+    add("--method", help="how to fit; by default the model's first")
+    add("--seed", type=int)
+    add("--chains", type=int)
+    add("--draws", type=int, help="draws a chain; by default, as many as convergence needs")
+    add("--warmup", type=int, help="adaptation steps a chain")
+    add("--max-draws", type=int, help="the cap on draws a chain")
+    add("--workers", type=int, help="local processes; by default one a core")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    add("--resume", action="store_true", help="go on with an unfinished or unconverged run")

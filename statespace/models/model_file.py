@@ -1,0 +1,139 @@
+"""Model files: a model, its inputs, priors and sampler settings, in TOML."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pydantic
+import xarray as xr
+
+from statespace.errors import InputError
+from statespace.io.bundled import bundled_path
+from statespace.io.source import Source
+from statespace.models.contract import Model
+from statespace.models.registry import create_model
+from statespace.models.selection import select
+
+_MAX_BYTES = 1_000_000
+
+
+class _Sampler(pydantic.BaseModel, extra="forbid"):
+    method: str | None = None
+    seed: int | None = None
+    chains: int | None = None
+    draws: int | None = None
+    warmup: int | None = None
+    max_draws: int | None = None
+
+
+class _Contents(pydantic.BaseModel, extra="forbid", coerce_numbers_to_str=True):
+    model: str
+    description: str = ""
+    simulated: bool = False
+    network: str | list[str] | None = None
+    years: str | None = None
+    inputs: dict[str, dict[str, Any]] = {}
+    options: dict[str, Any] = {}
+    priors: dict[str, str] = {}
+    sampler: _Sampler = _Sampler()
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelFile:
+    """A model with its inputs. `sampler` holds keyword arguments for `statespace.fit`."""
+
+    model: Model
+    sources: Mapping[str, Source] = dataclasses.field(default_factory=dict)
+    sampler: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    network: str | list[str] | None = None
+    years: str | None = None
+    simulated: bool = False
+
+    def read(self) -> xr.Dataset:
+        """Read the inputs, and keep the chosen networks and years."""
+        known = [item.name for item in self.model.inputs]
+        for name in self.sources:
+            if name not in known:
+                raise InputError(
+                    f"{self.model.name} does not read {name}. Its inputs: {', '.join(known)}."
+                )
+        for item in self.model.inputs:
+            if item.required and item.name not in self.sources:
+                flag = item.name.replace("_", "-")
+                raise InputError(f"{self.model.name} needs --{flag} FILE, with: {item.columns}.")
+        data = select(self.model, self.model.read(self.sources), self.network, self.years)
+        return data.assign_attrs(simulated=1) if self.simulated else data
+
+
+def shipped_model_files() -> dict[str, Path]:
+    """The model files that come with the package, by name."""
+    return {path.stem: path for path in sorted(bundled_path("models").glob("*.toml"))}
+
+
+def read_model_file(file: str | Path, data: str | Path | None = None) -> ModelFile:
+    """Parse a model file. Nothing in it is evaluated.
+
+    Parameters
+    ----------
+    file : path or str
+        A TOML file, or the name of a shipped one.
+    data : path, optional
+        A folder in which to look for the inputs first. They are then looked for beside the model
+        file, in ``$STATESPACE_FIELD_DATA`` and in the current folder.
+    """
+    path = Path(file) if Path(file).is_file() else shipped_model_files().get(str(file))
+    if path is None:
+        raise InputError(f"There is no model file {file}. `statespace models` lists those shipped.")
+    if path.stat().st_size > _MAX_BYTES:
+        raise InputError(f"{path} is over {_MAX_BYTES:,} bytes, so it is not a model file.")
+    try:
+        contents = _Contents(**tomllib.loads(path.read_text(encoding="utf-8-sig")))
+        model = create_model(contents.model, {**contents.options, "priors": contents.priors})
+        sources = {
+            name: make_source(_located(settings, path.parent, data))
+            for name, settings in contents.inputs.items()
+        }
+    except pydantic.ValidationError as error:
+        raise InputError(f"{path}: {_explain(error)}") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not TOML in UTF-8: {error}.") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    sampler = contents.sampler.model_dump(exclude_none=True)
+    return ModelFile(model, sources, sampler, contents.network, contents.years, contents.simulated)
+
+
+def make_source(settings: Mapping[str, Any]) -> Source:
+    """Check an input's settings, as TOML gives them, and make its `Source`."""
+    known = [field.name for field in dataclasses.fields(Source)]
+    for key in settings:
+        if key not in known:
+            raise InputError(f"An input has no setting {key!r}. Choose from: {', '.join(known)}.")
+    try:
+        return pydantic.TypeAdapter(Source).validate_python(settings)
+    except pydantic.ValidationError as error:
+        raise InputError(_explain(error)) from None
+
+
+def _located(settings: Any, beside: Path, data: str | Path | None) -> dict[str, Any]:
+    if not isinstance(settings, dict) or not isinstance(settings.get("path"), str):
+        raise InputError('Each input needs a line such as path = "surveys.csv".')
+    relative = Path(settings["path"])
+    # A downloaded file rarely sits in the same subfolders, so `data` is searched without them too.
+    places = [Path(data, *relative.parts[i:]) for i in range(len(relative.parts))] if data else []
+    folders = (beside, os.environ.get("STATESPACE_FIELD_DATA", "."), ".")
+    places += [Path(folder, relative) for folder in folders]
+    located = {**settings, "path": next((p for p in places if p.exists()), places[0])}
+    if "join" in settings:
+        located["join"] = make_source(_located(settings["join"], beside, data))
+    return located
+
+
+def _explain(error: pydantic.ValidationError) -> str:
+    first = error.errors()[0]
+    return f"`{'.'.join(map(str, first['loc']))}` is not valid. {first['msg']}."
