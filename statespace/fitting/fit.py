@@ -107,7 +107,7 @@ def fit(
     )
     model = model.adapted_to(data)
     settings = _settings(model.method(method), draws, warmup, max_draws)
-    identity = {
+    identity: dict[str, Any] = {
         "model": model.name,
         "method": settings.name,
         "options": model.options(),

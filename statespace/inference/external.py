@@ -58,7 +58,7 @@ class _ExternalDensity(Op):
         _LIVE[self.handle] = self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__ = state
         _LIVE.setdefault(self.handle, self)
 
     def evaluate(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -156,7 +156,7 @@ def require_values(table: Table, names: Sequence[str], drop: bool) -> None:
             lambda row: (
                 ("the row" if pd.isna(row[first]) else f"{first} {as_text(row[first])}")
                 + f" has no {' or '.join(name for name in names if pd.isna(row[name]))}. Fill it "
-                "in, or leave such rows out with --drop-incomplete (`drop_incomplete = true`)."
+                "in, or leave such rows out with --read INPUT.drop_incomplete=true."
             ),
         )
     dropped = table.frame[incomplete]

@@ -14,12 +14,11 @@ import xarray as xr
 
 from statespace.errors import InputError
 from statespace.io.bundled import bundled_path
+from statespace.io.limits import MODEL_FILE_BYTES
 from statespace.io.source import Source
 from statespace.models.contract import Model
 from statespace.models.registry import create_model
 from statespace.models.selection import select
-
-_MAX_BYTES = 1_000_000
 
 
 class _Sampler(pydantic.BaseModel, extra="forbid"):
@@ -89,8 +88,8 @@ def read_model_file(file: str | Path, data: str | Path | None = None) -> ModelFi
     path = Path(file) if Path(file).is_file() else shipped_model_files().get(str(file))
     if path is None:
         raise InputError(f"There is no model file {file}. `statespace models` lists those shipped.")
-    if path.stat().st_size > _MAX_BYTES:
-        raise InputError(f"{path} is over {_MAX_BYTES:,} bytes, so it is not a model file.")
+    if path.stat().st_size > MODEL_FILE_BYTES:
+        raise InputError(f"{path} is over {MODEL_FILE_BYTES:,} bytes, so it is not a model file.")
     try:
         contents = _Contents(**tomllib.loads(path.read_text(encoding="utf-8-sig")))
         model = create_model(contents.model, {**contents.options, "priors": contents.priors})

@@ -207,7 +207,7 @@ class ParticleFilter:
             step, block = np.argwhere(results[0] == np.inf)[0]
             raise FloatingPointError(
                 f"A log density was NaN or +inf at {self._place(step, results[2][step, block])}, "
-                f"with parameters {parameters}. The process must give -inf for the impossible."
+                f"with parameters {parameters!s}. The process must give -inf for the impossible."
             )
         return results
 

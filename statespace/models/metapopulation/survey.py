@@ -25,6 +25,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -54,7 +55,7 @@ __all__ = [
     "survey_tables",
 ]
 
-_Table = Source | pd.DataFrame | str | Path
+_Table: TypeAlias = Source | pd.DataFrame | str | Path
 
 SURVEY_INPUTS = (
     Input("patches", "patch, x, y (m; or lon, lat), area (m²; or radius) [network, covariates]"),
@@ -116,6 +117,7 @@ def read_survey(
     """
     placed = None if patches is None else read_patches(Source.of(patches), spatial)
     table = records.read_records(Source.of(surveys))
+    left_out: list[str]
     data, notices, left_out = placed or (unplaced_patches(table["patch"]), [], [])
     surveyed = table["year"][table["occupied"].notna()].to_numpy()
     if not len(surveyed):

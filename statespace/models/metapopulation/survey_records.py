@@ -128,7 +128,8 @@ def arrange(table: Table, patches: xr.Dataset, years: np.ndarray, others: list[s
     dims, shape = ("patch", "year"), (len(ids), len(years))
     variables: dict[str, tuple] = {name: (dims, g.reshape(shape)) for name, g in grids.items()}
     for name in usable_covariates(table, patches):
-        mean = weighted_mean(*(rows[c].to_numpy() for c in ("cell", name, "weight")), size)
+        cell, value, weight = (rows[c].to_numpy() for c in ("cell", name, "weight"))
+        mean = weighted_mean(cell, value, weight, size)
         variables[name] = (dims, mean.reshape(shape), {"covariate": 1})
     return xr.Dataset(variables, {"patch": ids, "year": years})
 

@@ -59,7 +59,9 @@ def describe_survey(data: xr.Dataset) -> dict[str, str]:
             f"{np.nansum(visits):,.0f} visits, up to {np.nanmax(visits):.0f} a year; "
             f"{np.nansum(_grid(data, 'detections')):,.0f} with a detection"
         )
-    described = (f"{name} (by {' and '.join(data[name].dims)})" for name in covariate_names(data))
+    described = (
+        f"{name} (by {' and '.join(map(str, data[name].dims))})" for name in covariate_names(data)
+    )
     facts["Covariates"] = ", ".join(described) or "none"
     return facts
 

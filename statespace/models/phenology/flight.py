@@ -83,7 +83,7 @@ class Flights:
         by_mass = (by_share - np.bincount(self._flight, by_share * share)[self._flight]) / total
         by_curves = np.zeros_like(curves)
         by_cell = (rates.shares[:, None] * self._sexes * by_mass)[..., None] * self._window
-        np.add.at(by_curves, (slice(None), self._year), by_cell)
+        np.add.at(by_curves.swapaxes(0, 1), self._year, by_cell.swapaxes(0, 1))
         by_daily, by_k, by_d = cohort.pull_back(
             progress, mortality, entries, by_curves.reshape(-1, curves.shape[-1])
         )

@@ -7,6 +7,7 @@ kept alike share their spells, which are evaluated once.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -73,8 +74,8 @@ class Histories:
         density = np.where(made > 0, k * np.exp((k - 1) * np.log(x) - x - special.gammaln(k)), 0)
         by_made = -weight * density * np.array([self._moults, 1 - 2 * self._moults])[:, None]
         # A day's progress counts towards every spell that spans it.
-        spans = np.zeros((len(used), stages, len(self._levels), self._levels.shape[1] + 2))
-        where = (slice(None), self._stage, self._regime)
+        spans = np.zeros((len(used), stages, len(self._levels), np.size(self._levels, 1) + 2))
+        where: Any = (slice(None), self._stage, self._regime)
         for by, length in zip(
             by_made, (np.maximum(self._length - 1, 0), self._length), strict=True
         ):
@@ -100,7 +101,7 @@ class Histories:
         """Each spell's chance, its progress by its last two days, and its chance but for death."""
         daily = rates.progress[:, :, self._levels]
         before = np.concatenate([np.zeros((*daily.shape[:-1], 1)), daily.cumsum(axis=-1)], axis=-1)
-        where = (slice(None), self._stage, self._regime)
+        where: Any = (slice(None), self._stage, self._regime)
         origin = before[*where, self._start] - self._head_start * daily[*where, self._start]
         made = np.array(
             [

@@ -38,9 +38,9 @@ def _step(start: float, loss: _Triple, gain: _Triple) -> _Triple:
     a, e, i = a + loss[0], e + loss[1], i + loss[2]
     scale = 1 / (a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g))
     return (
-        scale * (p * (e * i - f * h) + q * (c * h - b * i) + r * (b * f - c * e)),
-        scale * (p * (f * g - d * i) + q * (a * i - c * g) + r * (c * d - a * f)),
-        scale * (p * (d * h - e * g) + q * (b * g - a * h) + r * (a * e - b * d)),
+        float(scale * (p * (e * i - f * h) + q * (c * h - b * i) + r * (b * f - c * e))),
+        float(scale * (p * (f * g - d * i) + q * (a * i - c * g) + r * (c * d - a * f))),
+        float(scale * (p * (d * h - e * g) + q * (b * g - a * h) + r * (a * e - b * d))),
     )
 
 

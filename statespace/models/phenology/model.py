@@ -308,7 +308,7 @@ class Phenology(Model):
         drawn = flights.in_turn(draws, rng, follow_data)
         for name, values in zip(("sample", "log_density"), drawn, strict=True):
             result[name] = data["first_captures"].expand_dims(draw=len(values)).copy()
-            result[name].values[:, *flights.cells] = values
+            result[name].data[:, *flights.cells] = values
         return result
 
     def statistics(self, data: xr.Dataset) -> list[Statistic]:

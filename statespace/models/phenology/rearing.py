@@ -221,7 +221,7 @@ def _from_checks(
     for name, own in checks.sort_index().groupby("individual", sort=False):
         own = own.sort_values("date")
         day, seen = own.date.to_numpy() - own.date.iloc[0], own.code.to_numpy()
-        end = min(np.searchsorted(seen, dead - 1), len(seen) - 1)  # adult, dead or the last check
+        end = min(int(np.searchsorted(seen, dead - 1)), len(seen) - 1)  # adult, dead or last check
         day, seen, died = day[: end + 1], seen[: end + 1], seen[end] == dead
         entered.append([day[seen == i][0] if i in seen else np.nan for i in range(dead)])
         before = [day[seen < i][-1] + 1 for i in range(seen[0] + 1, dead)]

@@ -118,5 +118,5 @@ def seasons_of(
     if broken:
         notices.append(f"As asked, seasons with long gaps were left out ({some(broken, 20)}).")
     years = np.arange(min(seasons), max(seasons) + 1) if seasons else np.empty(0, int)
-    values = np.reshape([seasons.get(year, days * np.nan) for year in years], (-1, len(days)))
+    values = np.reshape([seasons.get(int(year), days * np.nan) for year in years], (-1, len(days)))
     return xr.DataArray(values, [("year", years), ("day", days)], attrs={"units": "°C"})

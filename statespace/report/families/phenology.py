@@ -141,7 +141,7 @@ def plot_persistence(outcomes: xr.Dataset, ax: Any = None) -> np.ndarray:
     decline = f"{outcomes.attrs['eggs']:,g} eggs decline"
     axes[1].plot(shifts, outcomes["p_decline"].mean("year"), "o-", label=decline)
     axes[1].plot(
-        shifts, np.isinf(points).mean(["draw", "year"]), "s--", label="any number declines"
+        shifts, (points == np.inf).mean(["draw", "year"]), "s--", label="any number declines"
     )
     axes[1].set(xlabel=_SHIFT, ylabel="Probability, in a year at random", ylim=(-0.03, 1.03))
     for panel in axes:
@@ -165,7 +165,7 @@ def _by_year(outcomes: xr.Dataset) -> pd.DataFrame:
         "Total emergence": _in_words(cases["total_emergence"], ".3g"),
         "Mean day": _in_words(cases["emergence_day"], ".0f"),
         "Persistence point (eggs)": _in_words(cases["persistence_point"], ",.0f"),
-        "P(none exists)": np.isinf(cases["persistence_point"]).mean("draw").values,
+        "P(none exists)": (cases["persistence_point"] == np.inf).mean("draw").values,
         "P(decline)": cases["p_decline"].values,
     }
     labels = {"Shift (°C)": cases["shift"].values, "Year": cases["year"].values.astype(str)}

@@ -33,7 +33,7 @@ class NestForecast(NamedTuple):
 
 
 class _Counts(NamedTuple):
-    count: np.ndarray
+    autumn: np.ndarray
     spring: np.ndarray  # −1 where there is none
     coverage: np.ndarray
 
@@ -78,7 +78,7 @@ class NestFilter:
     def forecast(self, drivers: Drivers) -> NestForecast:
         """Run the filter forward."""
         rates = self._rates(drivers, self._setting.flow(drivers))
-        stored = np.empty((len(NestForecast._fields), *self._counts.count.shape))
+        stored = np.empty((len(NestForecast._fields), *self._counts.autumn.shape))
         self._run(rates, rates, stored)
         return NestForecast(*stored)
 
@@ -139,7 +139,7 @@ def _run(
     space: np.ndarray,
 ) -> float:
     """Filter each network in turn. Fill `stored` if it has room, and otherwise add to `by`."""
-    years, total = counts.count.shape[1], 0.0
+    years, total = counts.autumn.shape[1], 0.0
     for g in range(len(networks.starts) - 1):
         patches = networks.members[networks.starts[g] : networks.starts[g + 1]]
         n, first, last = len(patches), networks.pairs[g], networks.pairs[g + 1]
@@ -168,7 +168,7 @@ def _load(
             c = tape[t, b]
             for i in range(LANES):
                 patch = patches[min(b * LANES + i, len(patches) - 1)]
-                c.count[i], c.spring[i] = counts.count[patch, t], counts.spring[patch, t]
+                c.count[i], c.spring[i] = counts.autumn[patch, t], counts.spring[patch, t]
                 c.coverage[i] = counts.coverage[patch, t]
                 c.detection[i] = rates.detection[patch * varies, t * varies]
                 c.survival[i] = rates.survival[t]

@@ -1,0 +1,43 @@
+"""What shared code relies on, for every built-in model."""
+
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import statespace as ss
+from statespace.inference.graph import draw_prior
+from statespace.models.priors import parse_prior
+from statespace.models.registry import BUILT_IN, create_model
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_contract(name):
+    rng, model = np.random.default_rng(1), create_model(name)
+    tables = model.to_tables(model.simulate({}, 12, rng))
+    data = model.read({key: ss.Source(table) for key, table in tables.items()})
+    model = model.adapted_to(data)
+    stored = json.dumps(model.options())
+    assert json.dumps(create_model(name, json.loads(stored)).options()) == stored
+    assert model.describe(data)
+
+    draws = draw_prior(model.build(data), 3, rng)
+    assert {parameter.name for parameter in model.parameters} <= set(draws)
+    response = model.responses(data)[0]
+    replicates = model.replicate(data, draws, rng)
+    assert dict(replicates[response].sizes) == {"draw": 3, **data[response].sizes}
+    assert not (replicates[response].notnull() & data[response].isnull()).any()
+    predicted = model.predict(data, draws, rng)
+    assert predicted["log_density"].sizes == predicted["sample"].sizes == replicates[response].sizes
+    assert all(statistic.value.ndim <= 1 for statistic in model.statistics(data))
+
+
+@given(st.text() | st.from_regex(r"(Normal|Beta|Uniform)\([-0-9.e,=musiga ]*\)", fullmatch=True))
+def test_any_text_is_a_prior_that_reads_back_or_a_clear_error(text):
+    try:
+        prior = parse_prior(text)
+    except ss.InputError:
+        return
+    assert parse_prior(str(prior)).arguments == pytest.approx(prior.arguments)

@@ -1,0 +1,129 @@
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import statespace as ss
+from statespace.cli import main
+from statespace.io.bundled import bundled_path
+from statespace.models.model_file import shipped_model_files
+from statespace.models.registry import BUILT_IN
+
+EXAMPLE = bundled_path("data/metapopulation")
+INPUTS = ["--patches", EXAMPLE / "patches.csv", "--surveys", EXAMPLE / "surveys.csv"]
+
+
+def run(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_models_lists_every_parameter(name, capsys):
+    assert run("models", name) == 0
+    printed = capsys.readouterr().out
+    assert all(p.name in printed for p in ss.models.create_model(name).parameters)
+
+
+def test_inspect_does_not_import_pymc():
+    code = "import sys; from statespace.cli import main; main(['inspect', 'demo-ibm']); "
+    code += "sys.exit('pymc' in sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert "2000" in done.stdout
+    assert ".csv" not in done.stdout
+
+
+@pytest.mark.parametrize("name", shipped_model_files())
+def test_shipped_model_files_read_their_data(name, field_data, capsys):
+    assert run("inspect", name, "--data", field_data) == 0
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["inspect", "ibn"], "Did you mean 'ibm'"),
+        (["inspect", "ibm", *INPUTS[:2]], "--surveys"),
+        (["inspect", "ibm", *INPUTS, "--network", "9"], "9"),
+        (["inspect", "ibm", *INPUTS, "--prior", "mortality=__import__('os')"], "mortality"),
+        (["inspect", "ibm", *INPUTS, "--prior", "nest_survival=2"], "between 0 and 1"),
+        (["inspect", "ibm", *INPUTS, "--read", "patches.colour=red"], "colour"),
+        (["inspect", "missing.toml"], "missing.toml"),
+        (["forecast", "nowhere", "--steps", "1", "--out", "f.csv"], "not a run folder"),
+    ],
+)
+def test_bad_input_names_its_cause(arguments, cause, capsys):
+    assert run(*arguments) == 2
+    assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda table, path: table.to_csv(path, index=False, encoding="utf-8-sig"),
+        lambda table, path: table.to_csv(path, index=False, encoding="utf-16", sep="\t"),
+        lambda table, path: table.to_csv(
+            path, index=False, sep=";", decimal=",", lineterminator="\r\n"
+        ),
+        lambda table, path: table.rename(columns=lambda c: f" {c.upper()}").to_csv(
+            path, index=False
+        ),
+        lambda table, path: path.write_text("Field survey\n\n" + table.to_csv(index=False)),
+    ],
+    ids=["bom", "utf-16 tabs", "semicolons", "headers", "title"],
+)
+def test_files_as_people_save_them_read_alike(save, tmp_path):
+    names = ("patches.csv", "surveys.csv", "controls.csv")
+    for name in names:
+        save(pd.read_csv(EXAMPLE / name), tmp_path / name)
+    clean = ss.read_survey(*(EXAMPLE / name for name in names))
+    assert ss.read_survey(*(tmp_path / name for name in names)).equals(clean)
+
+
+def test_model_file_maps_columns_and_units(tmp_path):
+    (tmp_path / "p.csv").write_text("site,x,y,size\n007,0,0,1\nb,0.05,0,1\nc,2,0,0.5\n")
+    (tmp_path / "s.csv").write_text("patch,year,nests\n007,2001,2\nb,2001,3\nc,2003,0\n")
+    (tmp_path / "m.toml").write_text(
+        'model = "ibm"\n[inputs.patches]\npath = "p.csv"\n'
+        'columns = { patch = "site", area = "size" }\nunits = { x = "km", y = "km", area = "ha" }\n'
+        '[inputs.surveys]\npath = "s.csv"\ncolumns = { count = "nests" }\n'
+        "[priors]\nmortality = 0.1\n"
+    )
+    file = ss.read_model_file(tmp_path / "m.toml")
+    data = file.read()
+    assert data["area"].to_series().to_dict() == {"007+b": 20_000, "c": 5000}
+    assert data["count"].sel(patch="007+b", year=2001) == 5
+    assert data["count"].sel(year=2002).isnull().all()
+    assert "merged" in data.attrs["notices"]
+    assert file.model.values()["mortality"] == 0.1
+
+
+def test_simulate_fit_compare_and_forecast(tmp_path, capsys):
+    surveys, patches = tmp_path / "s.csv", tmp_path / "s-patches.csv"
+    assert run("simulate", "ibm", "--steps", 5, "--seed", 1, "--out", surveys) == 0
+    short = [
+        "--patches",
+        patches,
+        "--surveys",
+        surveys,
+        "--chains",
+        1,
+        "--warmup",
+        30,
+        "--draws",
+        20,
+    ]
+    for name in ("ibm", "spom"):
+        assert run("fit", name, *short, "--out", tmp_path / name) == 3
+        assert "NOT CONVERGED" in capsys.readouterr().out
+        assert json.loads((tmp_path / name / "run.json").read_text())["converged"] is False
+        assert "<html" in (tmp_path / name / "report.html").read_text()
+    assert run("fit", "ibm", *short, "--out", tmp_path / "ibm") == 2
+    assert run("compare", tmp_path / "ibm", tmp_path / "spom", "--out", tmp_path / "both") == 3
+    assert len(pd.read_csv(tmp_path / "both" / "comparison.csv")) >= 2
+    assert run("forecast", tmp_path / "ibm", "--steps", 2, "--out", tmp_path / "f.csv") == 3
+    columns = list(pd.read_csv(tmp_path / "f.csv"))
+    assert columns[:4] == ["patch", "year", "p_occupied", "p_detected"]
+    assert run("simulate", tmp_path / "ibm", "--steps", 3, "--out", tmp_path / "again.csv") == 3
+    assert pd.read_csv(tmp_path / "again.csv")["year"].nunique() == 3
