@@ -66,7 +66,8 @@ class SpreadCounts(FrontModel):
     Parameters
     ----------
     growth : {"ricker", "beverton-holt", "skellam", "hassell", "bellows"}
-    kernel : {"gaussian", "laplace"}
+    dispersal : {"gaussian", "laplace"}
+        The shape of the kernel.
     dimensions : {1, 2}
         Whether the population spreads along a line (a coast, a river) or over a plane.
     threshold : float
@@ -74,7 +75,7 @@ class SpreadCounts(FrontModel):
     """
 
     growth: str = "beverton-holt"
-    kernel: str = "gaussian"
+    dispersal: str = "gaussian"
     dimensions: int = 2
     threshold: float = 1.0
 
@@ -89,7 +90,7 @@ class SpreadCounts(FrontModel):
 
     def __post_init__(self) -> None:
         check_choice("growth", self.growth, CROWDED_GROWTH)
-        check_choice("kernel", self.kernel, ("gaussian", "laplace"))
+        check_choice("dispersal", self.dispersal, ("gaussian", "laplace"))
         check_choice("dimensions", self.dimensions, (1, 2))
         check_positive("threshold", self.threshold)
         super().__post_init__()
@@ -148,14 +149,14 @@ class SpreadCounts(FrontModel):
 
         counts = _every_year(data)
         likelihood = wave.CountLikelihood(
-            counts.values, data["distance"].values, self._growth, self.kernel, self.dimensions
+            counts.values, data["distance"].values, self._growth, self.dispersal, self.dimensions
         )
 
         def density(arrays: dict[str, np.ndarray]) -> tuple[float, dict[str, np.ndarray]]:
             value, gradient = likelihood(arrays["vector"])
             return value, {"vector": gradient}
 
-        unit = SHAPES[self.kernel]
+        unit = SHAPES[self.dispersal]
         decay = np.geomspace(1e-3, min(unit.decay_limit * 0.999, 10), 4000)
         with pm.Model(coords={"year": counts["year"].values[1:]}) as graph:
             values = self.declare()
@@ -289,7 +290,7 @@ class SpreadCounts(FrontModel):
     def _furthest(self, draws: xr.Dataset, years: int) -> float:
         """Roughly how far, in kernel widths, the fastest draw's front gets."""
         rate = draws["intrinsic_rate"].values
-        speed = np.sqrt(2 * rate) * (1 + rate / 4 if self.kernel == "laplace" else 1)
+        speed = np.sqrt(2 * rate) * (1 + rate / 4 if self.dispersal == "laplace" else 1)
         return float((speed * years + 4 * np.hypot(1, draws["initial_width"].values)).max())
 
     def _profiles(
@@ -298,7 +299,7 @@ class SpreadCounts(FrontModel):
         """Each year's density (draw, cell)."""
         column = {p.name: draws[p.name].values[:, None] for p in self.parameters}
         own = [column[p.name] for p in self._growth.parameters]
-        matrix, _ = wave.dispersal_matrix(self.kernel, self.dimensions, len(radius))
+        matrix, _ = wave.dispersal_matrix(self.dispersal, self.dimensions, len(radius))
         profile = wave.founders(radius, column["initial_abundance"], column["initial_width"])
         for t in range(years):
             if t:

@@ -22,7 +22,8 @@ from statespace.models.spread.records import observed_years, read_range, with_la
 if TYPE_CHECKING:
     import pymc as pm
 
-_WIDE = "LogNormal(0, 2.5)"  # 7 m to 130 km
+# Flat up to tens of km, so it suits any smaller scale. A wide log-normal would pile up near zero.
+_WIDE = "Exponential(0.02)"
 _SPEED = Parameter("speed", "c", "km/year", "advance of the front", _WIDE, 3.0, "positive")
 _FIRST_SPEED = Parameter("early_speed", "c₁", "km/year", "advance at first", _WIDE, 2.0, "positive")
 _TRENDS = {
@@ -38,7 +39,7 @@ _TRENDS = {
     "accelerating": (
         _FIRST_SPEED,
         Parameter(
-            "acceleration", "a", "km/year²", "yearly gain in speed", "LogNormal(-3, 2.5)", 0.2,
+            "acceleration", "a", "km/year²", "yearly gain in speed", "Exponential(0.2)", 0.2,
             "positive",
         ),
     ),

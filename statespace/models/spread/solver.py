@@ -129,7 +129,9 @@ def invade(
         if detected.any():
             tip = np.unravel_index(np.where(detected, distance, -1).argmax(), habitat.shape)
             own = [k.variance if variance is None else variance[tip] for k in kernels]
-            front_variance[generation] = np.average(own, weights=state[(slice(None), *tip)])
+            front_variance[generation] = np.average(
+                np.array(own), weights=np.moveaxis(state, 0, -1)[tip]
+            )
 
     if boundary is not None and not island:
         warnings.warn(
@@ -185,7 +187,7 @@ def _distance_from(habitat: Habitat, at: ArrayLike) -> np.ndarray:
     offsets = [axis - origin for axis, origin in zip(axes, site, strict=True)]
     distance = np.sqrt(sum(offset**2 for offset in np.ix_(*offsets)))
     if distance.min() > habitat.cell / 2:
-        raise InputError(f"The release site {at} is off the map, whose middle cell is at 0.")
+        raise InputError(f"The release site {at!r} is off the map, whose middle cell is at 0.")
     return distance
 
 

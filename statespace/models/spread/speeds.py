@@ -70,7 +70,8 @@ def pulled_front(
     staying = math.log1p(-dispersal_probability) if dispersal_probability < 1 else -math.inf
 
     def log_growth(decay: float) -> float:
-        return math.log(growth_rate) + np.logaddexp(moving + kernel.log_generating(decay), staying)
+        spread = float(np.logaddexp(moving + kernel.log_generating(decay), staying))
+        return math.log(growth_rate) + spread
 
     return slowest_wave(log_growth, kernel)
 

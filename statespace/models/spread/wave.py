@@ -135,7 +135,7 @@ class CountLikelihood:
         by_size = by_size[self.seen].sum() - by_log_mean.sum() / size
         by_variance = -(by_log_mean * (logs * slopes).sum(axis=-1) * position).sum() / 2 / variance
         by_density = np.zeros_like(density)
-        np.add.at(by_density, (slice(None), near), by_log_mean[..., None] * weights)
+        np.add.at(by_density.T, near, np.moveaxis(by_log_mean[..., None] * weights, 0, -1))
         by_density /= density + STRAYS
         slope, *own_slopes = _slopes(self.growth, [np.maximum(density[:-1], 1e-100), *own])
         by_born = np.empty_like(slope)

@@ -22,7 +22,7 @@ def by_full_solver(model, distance, years):
     squared = sum(axis**2 for axis in np.ix_(*habitat.axes.values()))
     run = sp.invade(
         habitat,
-        named_kernel(model.kernel, 4),
+        named_kernel(model.dispersal, 4),
         years - 1,
         initial=20 * np.exp(-squared / 16),
         growth=partial(GROWTH_FUNCTIONS[model.growth], intrinsic_rate=0.75, capacity=100),
@@ -36,7 +36,7 @@ def by_full_solver(model, distance, years):
 @pytest.mark.parametrize("dimensions", [1, 2])
 @pytest.mark.parametrize("kernel", ["gaussian", "laplace"])
 def test_the_fitted_wave_agrees_with_the_full_solver(kernel, dimensions):
-    model = sp.SpreadCounts(kernel=kernel, dimensions=dimensions)
+    model = sp.SpreadCounts(dispersal=kernel, dimensions=dimensions)
     data = model.simulate({"year_sd": 0}, 12, np.random.default_rng(0))
     expected, front = by_full_solver(model, data["distance"].values, 12)
     seen = expected > 0.05
@@ -49,7 +49,7 @@ def test_the_fitted_wave_agrees_with_the_full_solver(kernel, dimensions):
     [("beverton-holt", "gaussian", 2), ("bellows", "laplace", 1), ("skellam", "laplace", 2)],
 )
 def test_likelihood_and_its_gradient(growth, kernel, dimensions):
-    model = sp.SpreadCounts(growth=growth, kernel=kernel, dimensions=dimensions)
+    model = sp.SpreadCounts(growth=growth, dispersal=kernel, dimensions=dimensions)
     rng = np.random.default_rng(0)
     data = model.simulate({}, 6, rng)
     data["count"][3, 2] = data["count"][:, 4] = np.nan

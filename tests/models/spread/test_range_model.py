@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import stats
 
 import statespace as ss
+from statespace.io.tables import Source
 from statespace.models import spread as sp
 
 YEARS = np.array([1990, 1991, 1997, 1998, 2003, 2010])
@@ -92,17 +93,16 @@ def test_a_simulated_break_is_recovered():
 
 @pytest.mark.slow
 def test_sea_otter_posterior_matches_quadrature(field_data):
-    described = ss.read_model_file("sea-otter-linear", data=field_data)
-    data = described.read()
-    fit = ss.fit(described.model, data, seed=0, workers=1, replicates=0)
+    source = Source(field_data / "range/sea-otter.csv", columns={"distance": "total_range_km"})
+    data = sp.read_range(source)
+    fit = ss.fit(sp.Spread(), data, seed=0, workers=1, replicates=0)
     assert fit.converged
-    axes = {"speed": (0.5, 12), "advance_sd": (1, 30), "observation_sd": (1e-4, 40)}
-    grids = np.meshgrid(*(np.geomspace(*ends, 50) for ends in axes.values()))
+    axes = {"speed": 15, "advance_sd": 35, "observation_sd": 35}
+    grids = np.meshgrid(*((np.arange(40) + 0.5) / 40 * end for end in axes.values()))
     grid = xr.Dataset({name: ("draw", g.ravel()) for name, g in zip(axes, grids, strict=True)})
     log_density = fit.model.predict(data, grid, np.random.default_rng(0))["log_density"]
-    log_weight = log_density.sum("year") - (np.log(grid.to_dataarray()) ** 2).sum("variable") / 12.5
+    log_weight = log_density.sum("year") - 0.02 * grid.to_dataarray().sum("variable")
     exact = grid.weighted(np.exp(log_weight - log_weight.max())).mean()
-    summary = fit.summary.set_index("parameter") if "parameter" in fit.summary else fit.summary
     for name in axes:
-        row = summary.loc[name]
+        row = fit.summary.loc[name]
         assert row["mean"] == pytest.approx(exact[name], abs=4 * row["sd"] / row["ess_bulk"] ** 0.5)
