@@ -6,7 +6,7 @@ import statespace as ss
 from statespace.models.metapopulation.filters.nests import NestFilter
 from statespace.models.metapopulation.filters.occupancy import OccupancyFilter
 from tests.models.metapopulation import oracles
-from tests.models.metapopulation.test_filters import MODERATE, simulated
+from tests.models.metapopulation.test_filters import THRIVING, simulated
 
 SURVEYS, YEARS = 100, 10
 CASES = (
@@ -22,7 +22,7 @@ def main() -> None:
         exact, error = np.empty((2, SURVEYS))
         for i in range(SURVEYS):
             data, setting, drivers, *flow = simulated(
-                model, patches, YEARS, rng, initial_occupancy=0.8, initial_nests=1.5, **MODERATE
+                model, patches, YEARS, rng, initial_occupancy=0.8, **THRIVING
             )
             data = data.drop_vars("spring", errors="ignore")
             exact[i] = enumerate_states(drivers, *flow, data[response].values)

@@ -38,8 +38,9 @@ class Kernel(Protocol):
 class Target(Protocol):
     """A differentiable posterior of one unconstrained vector, such as `graph.FlatGraph`."""
 
-    dims: Mapping[str, Sequence[str]]
-    coords: Mapping[str, Any]
+    #: As in `Kernel`.
+    dims: Any
+    coords: Any
     #: Where sampling starts, and where each free variable lies in the vector.
     start: np.ndarray
     parts: dict[str, slice]

@@ -24,7 +24,9 @@ FILTER = Method(
     "filter",
     "the No-U-Turn sampler, with the true nests integrated out by a differentiable filter",
     approximation="The filter treats patches as independent given the past surveys, and matches "
-    "each patch's distribution of nests only in its zero, mean and variance.",
+    "each patch's distribution of nests only in its zero, mean and variance. On simulated "
+    "two-patch, ten-year surveys its log likelihood is off by 0.20 on average; the error of the "
+    "posterior has not been measured.",
     warmup=400,
     max_draws=5000,
 )
@@ -107,7 +109,8 @@ class IBM(LifeCycleModel):
         if "control_true" not in data:
             notes.append(
                 "There are no control visits, so the chance of finding a nest rests largely on "
-                "its prior, and so do the true numbers of nests."
+                "its prior, and so do the true numbers of nests. A shift from that prior may come "
+                "from the filter's approximation."
             )
         if "spring" not in data:
             notes.append(

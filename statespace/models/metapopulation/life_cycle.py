@@ -158,7 +158,9 @@ class LifeCycleModel(SurveyModel):
     def caveats(self, data: xr.Dataset) -> list[str]:
         notes = [
             "Surveys give nest survival and laying time only as a ratio, so each of the two "
-            "rests on its prior."
+            "rests on its prior.",
+            "The true state of a patch in a year is estimated from the surveys up to that year. "
+            "Later surveys inform it only through the parameters.",
         ]
         if self.joint_prior is None:
             notes.append(

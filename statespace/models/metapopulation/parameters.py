@@ -50,7 +50,7 @@ LIFE_CYCLE = (
 )
 
 NEST_COUNTS = (
-    Parameter("initial_nests", "ν", "nests", "Mean nests, beyond one, of such a patch",
+    Parameter("initial_nests", "ν", "nests", "Mean nests, beyond one, in year one if occupied",
               "LogNormal(1, 1)", 2.7, "positive"),
     Parameter("detection_mean", "p_μ", "logit", "Chance of finding a nest on a typical visit",
               "Normal(0.19, 0.4)", 0.19),

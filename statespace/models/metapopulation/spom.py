@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 FILTER = Method(
     "filter",
     "the No-U-Turn sampler, with true occupancy integrated out by a differentiable filter",
-    approximation="The filter treats patches as independent given the past surveys.",
+    approximation="The filter treats patches as independent given the past surveys. On "
+    "simulated six-patch, ten-year surveys its log likelihood is off by 0.15 on average; the "
+    "error of the posterior has not been measured.",
     warmup=400,
     max_draws=5000,
 )

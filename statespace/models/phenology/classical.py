@@ -48,7 +48,7 @@ def maximum_likelihood(
 
     def tally(days: np.ndarray) -> np.ndarray:
         counts = np.zeros((len(warmth), len(degrees)))
-        np.add.at(counts, (larva[days], np.asarray(level_of).reshape(days.shape)[days]), 1)
+        np.add.at(counts, (np.asarray(larva)[days], level_of.reshape(days.shape)[days]), 1)
         return weights @ counts
 
     rates, deaths, totals = {}, {}, []

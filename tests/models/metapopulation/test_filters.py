@@ -10,6 +10,8 @@ from statespace.models.metapopulation.filters.occupancy import OccupancyFilter
 from tests.models.metapopulation import oracles, tiny
 
 MODERATE = {"laying_time_sd": 0.3, "capacity_quality_slope": 0.2, "edge_quality_slope": 0.4}
+# Populations that last and exchange many migrants, where the approximation is at its worst.
+THRIVING = MODERATE | {"laying_time_mean": -1.3}
 
 
 def simulated(model, patches, years, rng, **values):
@@ -43,6 +45,21 @@ def test_nest_filter_stays_close_to_enumeration(noise):
         errors.append(NestFilter(setting, data).log_likelihood(drivers)[0] - exact)
         sizes.append(-exact)
     assert np.abs(errors).sum() < 0.015 * np.sum(sizes)
+
+
+def test_nest_filter_is_close_for_each_count_in_thriving_populations():
+    rng, model = np.random.default_rng(7), ss.models.IBM()
+    error = counts = 0
+    for _ in range(20):
+        data, setting, drivers, *flow = simulated(
+            model, 2, 10, rng, initial_occupancy=1, **THRIVING
+        )
+        exact = oracles.ibm_log_likelihood(drivers, *flow, data["count"].values)
+        error += abs(
+            NestFilter(setting, data.drop_vars("spring")).log_likelihood(drivers)[0] - exact
+        )
+        counts += int(data["count"].count())
+    assert error / counts < 0.03  # a count's probability is right to within 3% on average
 
 
 def test_occupancy_filter_stays_close_to_enumeration():
