@@ -60,7 +60,8 @@ class Posterior:
 
         priors, initial = model.resolved_priors(), model.initial_values(data)
         self._slots_of: dict[str, np.ndarray] = {}
-        slots, free, rows, start = [], [], [], []
+        slots: list[Any] = []
+        free, rows, start = [], [], []
         for p in model.parameters:
             prior, first = priors[p.name], len(slots)
             for value in np.atleast_1d(initial[p.name]):

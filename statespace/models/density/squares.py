@@ -147,15 +147,13 @@ def _positions(data: xr.Dataset, side: float) -> tuple[np.ndarray, np.ndarray, b
     elif {"lon", "lat"} <= set(data.coords):
         from pyproj import Transformer
 
-        from statespace.landscape.maps import local_projection
-
         lon, lat = data["lon"].values, data["lat"].values
         british = not ((lon < -8) | (lon > 2) | (lat < 49.9) | (lat > 61)).any()
-        if british:
-            project = Transformer.from_crs("EPSG:4326", _BRITISH_GRID, always_xy=True).transform
-            east, north = project(lon, lat)
-        else:
-            east, north = local_projection("EPSG:4326", np.nanmean(lon), np.nanmean(lat))(lon, lat)
+        local = f"+proj=laea +lon_0={np.nanmean(lon)} +lat_0={np.nanmean(lat)} +datum=WGS84"
+        plane = Transformer.from_crs(
+            "EPSG:4326", _BRITISH_GRID if british else local, always_xy=True
+        )
+        east, north = map(np.array, plane.transform(lon.tolist(), lat.tolist()))
     else:
         raise InputError(
             "Squares need each site's location. Add grid_ref, or x and y, or lon and lat."

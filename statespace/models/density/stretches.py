@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -56,7 +56,9 @@ class Stretches(NamedTuple):
 def lay_out(data: xr.Dataset, kind: int, limit: float, covariates: Sequence[str]) -> Stretches:
     """Cut the data into stretches."""
     counts = data["count"].transpose("site", "year").values.astype(float)
-    site, year, bounds = [], [], [0]
+    site: Any = []
+    year: Any = []
+    bounds = [0]
     for row, periods in enumerate(period_numbers(data)):
         seen = np.flatnonzero(np.isfinite(counts[row]))
         for period in np.unique(periods[seen]):

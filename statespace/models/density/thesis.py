@@ -34,7 +34,8 @@ def select_thesis_model(data: xr.Dataset) -> Selection:
     The recipe is unsound, and the result says so; `select_model` is the sound counterpart. Counts
     below 1 have no usable logarithm and are left out. ``predicted`` is on the scale of the counts.
     """
-    count = data["count"].reset_coords(drop=True)
+    data = data.reset_coords(drop=True)
+    count = data["count"]
     logs = xr.apply_ufunc(np.log, count.where(count >= 1)).clip(_LOG_OF_ONE)
     before = logs.shift(year=1).where(data["restart"] == 0)
     pairs = xr.Dataset({"observed": count, "x": before, "y": logs}).to_dataframe().dropna()

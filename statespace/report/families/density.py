@@ -126,7 +126,7 @@ def plot_regimes(scanned: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 @styled
 def plot_selection(selection: Selection, ax: Any = None) -> np.ndarray:
-    """For each model, best first: its one-step predictions against the counts, and its residuals."""
+    """For each model, best first: one-step predictions against the counts, and residuals."""
     weights = selection.table.weight
     axes = panels(2 * len(weights), ax, columns=2, height=2).reshape(-1, 2)
     for (left, right), (name, weight) in zip(axes, weights.items(), strict=True):
