@@ -138,7 +138,7 @@ class SpreadCounts(FrontModel):
             "about the origin. The speed depends on the kernel's far tail, which counts barely "
             "see, so compare the Gaussian and Laplace kernels."
         ]
-        if (data["count"].sortby("distance").isel(place=-1) > self.threshold).any():
+        if (data.sortby("distance")["count"].isel(place=-1) > self.threshold).any():
             caveats.append("The front passed the furthest place, and is extrapolated beyond it.")
         return caveats
 

@@ -97,6 +97,7 @@ def test_spread_hands_counts_over_and_a_place_has_one_distance():
     data = sp.Spread().read({"counts": table})
     assert data["distance"].to_series().to_dict() == {"a": 0, "b": 0.9}
     assert data["count"].sel(year=2002).isnull().all()
+    assert "passed the furthest place" in sp.SpreadCounts().caveats(data)[-1]
     assert sp.Spread(targets=(5,)).adapted_to(data) == sp.SpreadCounts(targets=(5,))
     moved = pd.DataFrame({"place": "a", "distance": [1, 2], "year": [2001, 2002], "count": 3})
     with pytest.raises(ss.InputError, match=r"row 2.*another distance"):
