@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,28 @@ from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from statespace.inference.kernel import labelled
+
+_MAX_TERMS = 16
+
+
+@node_rewriter([pt.add])
+def _split_long_sums(fgraph: Any, node: Any) -> list[Any] | None:
+    """Interpreted PyTensor cannot add more than 32 terms at once, and a log posterior has more."""
+    if len(node.inputs) <= _MAX_TERMS:
+        return None
+    return [reduce(pt.add, node.inputs)]
+
 
 # Needs no compiler and starts at once: for functions that are called a few thousand times.
 _INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 _BACKENDS = {
     "numba": get_mode("NUMBA"),
-    "python": Mode(linker="py", optimizer="fast_run").excluding("fusion", "cxx_only", "BlasOpt"),
+    "python": Mode(linker="py", optimizer="fast_run")
+    .excluding("fusion", "inplace", "cxx_only", "BlasOpt")
+    .register((in2out(_split_long_sums), 99)),
 }
 
 

@@ -63,7 +63,9 @@ class Prior:
             value = pt.full(shape, pt.constant(self.fixed, dtype="float64"))
             return pm.Deterministic(name, value, dims=dims or None)
         family = _FAMILIES[self.family]
-        arguments = dict(zip(family.arguments, self.arguments, strict=True))
+        arguments: dict[str, Any] = dict(zip(family.arguments, self.arguments, strict=True))
+        if self.family == "LogitNormal":  # PyMC would sample it between hard walls
+            arguments["default_transform"] = pm.distributions.transforms.logodds
         distribution = getattr(pm, self.family)
         (lower, upper), (own_lower, own_upper) = _BOUNDS[self.support], _BOUNDS[family.support]
         if self.family == "Uniform" or (lower <= own_lower and own_upper <= upper):
