@@ -19,6 +19,9 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from statespace.inference.kernel import labelled
 
+# PyTensor 2 says this after every pip install. It concerns the C backend, which is not used here.
+warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+
 _MAX_TERMS = 16
 
 
