@@ -27,9 +27,8 @@ class Controls:
         self.occupied, self.false_zeros = len(visits), int((visits[:, 1] == 0).sum())
         distinct, self._repeats = np.unique(visits, axis=0, return_counts=True)
         self._true, self._found = distinct.T
-        self._constant = self._repeats @ np.log(
-            special.comb(self._true, self._found).clip(max=1e300)
-        )
+        log_ways = -special.betaln(self._found + 1, self._true - self._found + 1)
+        self._constant = self._repeats @ (log_ways - np.log1p(self._true))
 
     def log_likelihood(self, mean: float, sd: float) -> tuple[float, float, float]:
         """Under logit-normal detection: the value, and its derivatives for `mean` and `sd`."""

@@ -110,8 +110,9 @@ def test_with_all_data_missing_the_posterior_is_the_prior(model):
 @pytest.mark.slow
 @BOTH
 def test_known_parameters_are_recovered(model):
-    truth = {"laying_time_mean": -0.9, "laying_time_sd": 0.4, "edge_quality_slope": 0.9}
+    truth = {"laying_time_mean": -1.6, "laying_time_sd": 0.4, "edge_quality_slope": 0.9}
     data = model.simulate(truth, 25, np.random.default_rng(1))
+    assert data["occupied"].mean() > 0.2  # a population that died out would teach nothing
     fit = ss.fit(model, data, seed=1, replicates=0)
     assert fit.converged
     for name, value in model.values(truth).items():
