@@ -28,7 +28,6 @@ FILTER = Method(
     "two-patch, ten-year surveys its log likelihood is off by 0.20 on average; the error of the "
     "posterior has not been measured.",
     warmup=400,
-    max_draws=5000,
 )
 
 _OWN_DRIVERS = (

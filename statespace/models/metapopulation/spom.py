@@ -27,7 +27,6 @@ FILTER = Method(
     "simulated six-patch, ten-year surveys its log likelihood is off by 0.15 on average; the "
     "error of the posterior has not been measured.",
     warmup=400,
-    max_draws=5000,
 )
 
 
