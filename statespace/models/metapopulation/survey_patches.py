@@ -8,7 +8,7 @@ from statespace.errors import InputError
 from statespace.io import limits
 from statespace.io.source import setting
 from statespace.io.tables import Column, Source, Table, read_table, require_values, some
-from statespace.models.metapopulation import survey_geometry as geometry
+from statespace.landscape import geometry
 
 PATCH = Column("patch", "text", aliases=("patch id", "patch name", "site", "site id", "id"))
 

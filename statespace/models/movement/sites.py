@@ -17,8 +17,8 @@ from statespace.errors import InputError, import_extra
 from statespace.io import limits
 from statespace.io.source import setting
 from statespace.io.tables import Column, Source, Table, read_table, some
+from statespace.landscape.geometry import merge_overlaps, project
 from statespace.landscape.maps import read_polygons
-from statespace.models.metapopulation.survey_geometry import merge_overlaps, project
 
 SITE = Column("patch", "text", aliases=("site", "trap"))
 SITE_CLASS = Column("site_class", "text", required=False)
