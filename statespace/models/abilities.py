@@ -6,7 +6,7 @@ the conventions of `statespace.models.contract`.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 if TYPE_CHECKING:
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from statespace.inference.kernel import Kernel
     from statespace.io.tables import Source
     from statespace.models.contract import Method
+    from statespace.models.plan import Plan
 
 
 @runtime_checkable
@@ -91,3 +92,33 @@ class HasOwnSampler(Protocol):
 
     def kernel(self, data: xr.Dataset, method: Method) -> Kernel | None:
         """The sampler for this method, or None for NUTS."""
+
+
+@runtime_checkable
+class FollowsPlans(Protocol):
+    """Serves ``statespace viability``, for models of patches that have a place and a size."""
+
+    def futures(
+        self, data: xr.Dataset, landscape: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator
+    ) -> Iterator[Callable[[Plan], Mapping[str, np.ndarray]]]:
+        """For each draw, yield a function that simulates its future under any plan.
+
+        `landscape` has the patches of `data`, then any that a plan adds, which start empty. Its
+        years run from the last of `data`. The function returns ``p_occupied`` (bool) and, if the
+        model has it, ``abundance``, by patch and year. All its calls share the starting state, the
+        effects of patches and years and, as far as possible, the luck of each patch in each year.
+        Migrants cross between networks. A change that the model cannot express is an `InputError`.
+        """
+
+    def plan_caveats(self, landscape: xr.Dataset, plans: list[Plan]) -> list[str]:
+        """What this model approximates in such futures, in sentences for the report."""
+
+
+@runtime_checkable
+class SimulatesPlans(Protocol):
+    """Serves ``statespace simulate --scenario``."""
+
+    def simulate_plan(
+        self, values: Mapping[str, Any], landscape: xr.Dataset, plan: Plan, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """As `Simulates.simulate`, for the years and all the patches of `landscape`."""
