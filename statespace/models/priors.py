@@ -12,7 +12,7 @@ from statespace.errors import InputError
 
 Support = Literal["real", "positive", "unit"]
 
-_BOUNDS = {"real": (-math.inf, math.inf), "positive": (0.0, math.inf), "unit": (0.0, 1.0)}
+BOUNDS = {"real": (-math.inf, math.inf), "positive": (0.0, math.inf), "unit": (0.0, 1.0)}
 _RANGE_IN_WORDS = {"real": "finite", "positive": "0 or more", "unit": "between 0 and 1"}
 
 
@@ -21,7 +21,7 @@ class _Family(NamedTuple):
     support: Support
 
 
-_FAMILIES = {
+FAMILIES = {
     "Normal": _Family(("mu", "sigma"), "real"),
     "StudentT": _Family(("nu", "mu", "sigma"), "real"),
     "Uniform": _Family(("lower", "upper"), "real"),
@@ -53,6 +53,20 @@ class Prior:
         """The value, if the parameter is not estimated."""
         return self.arguments[0] if self.family == "Fixed" else None
 
+    @property
+    def own_support(self) -> Support:
+        """The values that the family reaches before any truncation."""
+        if self.family == "Uniform" and self.arguments[0] >= 0:
+            return "positive"
+        return FAMILIES[self.family].support
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and greatest values that have any density."""
+        own = self.arguments if self.family == "Uniform" else BOUNDS[self.own_support]
+        lower, upper = BOUNDS[self.support]
+        return max(lower, own[0]), min(upper, own[1])
+
     def declare(self, name: str, dims: tuple[str, ...] = ()) -> Any:
         """Add a variable with this prior to the open `pm.Model`."""
         import pymc as pm
@@ -62,13 +76,13 @@ class Prior:
             shape = [len(pm.modelcontext(None).coords[dim]) for dim in dims]
             value = pt.full(shape, pt.constant(self.fixed, dtype="float64"))
             return pm.Deterministic(name, value, dims=dims or None)
-        family = _FAMILIES[self.family]
+        family = FAMILIES[self.family]
         arguments: dict[str, Any] = dict(zip(family.arguments, self.arguments, strict=True))
         if self.family == "LogitNormal":  # PyMC would sample it between hard walls
             arguments["default_transform"] = pm.distributions.transforms.logodds
         distribution = getattr(pm, self.family)
-        (lower, upper), (own_lower, own_upper) = _BOUNDS[self.support], _BOUNDS[family.support]
-        if self.family == "Uniform" or (lower <= own_lower and own_upper <= upper):
+        lower, upper = self.bounds
+        if self.family == "Uniform" or self.bounds == BOUNDS[family.support]:
             return distribution(name, **arguments, dims=dims or None)
         return pm.Truncated(
             name,
@@ -92,7 +106,7 @@ def parse_prior(spec: str | float, name: str = "the parameter", support: Support
     text = str(spec).strip().replace("−", "-")
     try:
         prior = Prior(*_parse_call(text if "(" in text else f"Fixed({text})"), support)
-        lower, upper = _BOUNDS[support]
+        lower, upper = BOUNDS[support]
         if prior.family in ("Fixed", "Uniform") and not all(
             lower <= value <= upper for value in prior.arguments
         ):
@@ -107,11 +121,11 @@ def parse_prior(spec: str | float, name: str = "the parameter", support: Support
 def _parse_call(text: str) -> tuple[str, tuple[float, ...]]:
     call = _CALL.fullmatch(text)
     spelling = re.sub("[_-]", "", call[1]).lower() if call else ""
-    family = next((known for known in _FAMILIES if known.lower() == spelling), None)
+    family = next((known for known in FAMILIES if known.lower() == spelling), None)
     if call is None or family is None:
-        forms = (f"{known}({', '.join(form.arguments)})" for known, form in _FAMILIES.items())
+        forms = (f"{known}({', '.join(form.arguments)})" for known, form in FAMILIES.items())
         raise ValueError(f"write a number or one of {', '.join(forms)}")
-    names = _FAMILIES[family].arguments
+    names = FAMILIES[family].arguments
     parts = call[2].split(",")
     given = {}
     for position, part in zip(names, parts, strict=False):

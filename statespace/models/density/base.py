@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from statespace.errors import InputError
+from statespace.models.arguments import check_choice
 from statespace.models.contract import Method, Model, Parameter, Statistic
 from statespace.models.density import pooling, series
 from statespace.models.density.growth import as_parameter
@@ -94,18 +95,14 @@ class StateSpaceModel(Model):
             if (given := getattr(self, option)) is not None:
                 items = (given,) if isinstance(given, str | int) else tuple(given)
                 object.__setattr__(self, option, items)
-        self._check_choice("observation", ("auto", *OBSERVATIONS))
-        self._check_choice("pooling", pooling.POOLINGS)
+        check_choice("observation", self.observation, ("auto", *OBSERVATIONS))
+        check_choice("pooling", self.pooling, pooling.POOLINGS)
         names = [parameter.name for parameter in self.site_parameters]
         for name in set(self.varying or ()) - set(names):
             raise InputError(f"{name!r} cannot vary among sites. Choose from: {', '.join(names)}.")
         if self.detection_limit is not None and not self.detection_limit > 0:
             raise InputError(f"detection_limit must be above 0, not {self.detection_limit}.")
         super().__post_init__()
-
-    def _check_choice(self, option: str, choices: tuple[str, ...]) -> None:
-        if (given := getattr(self, option)) not in choices:
-            raise InputError(f"There is no {option} {given!r}. Choose from: {', '.join(choices)}.")
 
     # --- The process
 

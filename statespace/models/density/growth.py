@@ -69,14 +69,8 @@ def as_parameter(name: str, declared: Parameter | str, default: Any) -> Paramete
     if not isinstance(default, int | float):
         raise InputError(f"Give the argument {name!r} a typical value as its default: {name}=1.0.")
     prior = parse_prior(declared, name)
-    support: Any = "real"
-    if prior.family in ("Beta", "LogitNormal"):
-        support = "unit"
-    elif prior.family in ("LogNormal", "HalfNormal", "Exponential", "Gamma") or (
-        prior.family == "Uniform" and prior.arguments[0] >= 0
-    ):
-        support = "positive"
-    return Parameter(name, name, "", name.replace("_", " "), str(prior), float(default), support)
+    meaning = name.replace("_", " ")
+    return Parameter(name, name, "", meaning, str(prior), float(default), prior.own_support)
 
 
 def growth_function(**parameters: Parameter | str) -> Callable[[Callable[..., Any]], Growth]:
@@ -250,3 +244,5 @@ GROWTH_FUNCTIONS = {
         density_independent, ricker, gompertz, beverton_holt, skellam, hassell, bellows, allee
     )
 }  # fmt: skip
+#: Those that have a growth rate and a capacity, and grow fastest when sparse.
+CROWDED_GROWTH = ("ricker", "beverton-holt", "skellam", "hassell", "bellows")

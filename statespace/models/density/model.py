@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from statespace.errors import InputError
+from statespace.models.arguments import check_choice
 from statespace.models.contract import Method, Parameter
 from statespace.models.density import analysis
 from statespace.models.density import growth as forms
@@ -67,7 +68,7 @@ class DensityModel(StateSpaceModel):
             )
 
     def __post_init__(self) -> None:
-        self._check_choice("noise", NOISES)
+        check_choice("noise", self.noise, NOISES)
         if len(set(names := (*self.columns, *self.covariates))) < len(names):
             raise InputError(f"Parameters and covariates need different names: {', '.join(names)}.")
         super().__post_init__()
@@ -125,13 +126,14 @@ class DensityModel(StateSpaceModel):
         return CompiledFilters(self, self.stretches(data))
 
     def kernel(self, data: xr.Dataset, method: Method) -> Kernel | None:
-        """NUTS on the compiled posterior; on the graph, if there is a joint prior; or PMMH."""
+        """NUTS on the compiled posterior; on the graph, for priors that it lacks; or PMMH."""
         from statespace.inference.nuts import NutsKernel
-        from statespace.models.density.posterior import Posterior
+        from statespace.models.density.posterior import COMPILED_PRIORS, Posterior
 
         if method.name == PMMH.name:
             return super().kernel(data, method)
-        if self.joint_prior:
+        families = {prior.family for prior in self.resolved_priors().values()}
+        if self.joint_prior or not families.issubset(COMPILED_PRIORS):
             return None
         return NutsKernel(Posterior(self, data).tuned(), method.target_accept)
 

@@ -10,8 +10,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy  # its subpackages load on first use, which keeps `inspect` quick
 import xarray as xr
-from scipy.special import expit, logit
 
 from statespace.errors import InputError
 from statespace.models.contract import Parameter
@@ -22,7 +22,7 @@ POOLINGS = ("partial", "pooled", "separate")
 LINKS: dict[str, tuple[str, Any, Any]] = {
     "real": ("its own scale", np.positive, np.positive),
     "positive": ("log", np.log, np.exp),
-    "unit": ("logit", logit, expit),
+    "unit": ("logit", lambda p: scipy.special.logit(p), lambda x: scipy.special.expit(x)),
 }
 
 

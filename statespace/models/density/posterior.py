@@ -20,18 +20,16 @@ from scipy.special import logit
 from statespace.models.density.compiled import address_of
 from statespace.models.density.pooling import LINKS
 from statespace.models.density.transport import blend, blend_gradient, joint_density
-from statespace.models.priors import Prior
+from statespace.models.priors import BOUNDS, Prior
 
 if TYPE_CHECKING:
     from statespace.models.density.model import DensityModel
 
-_RANGES = {"real": (-math.inf, math.inf), "positive": (0.0, math.inf), "unit": (0.0, 1.0)}
-#: The priors that `_log_prior` knows, in its order, with their supports.
-FAMILIES = {
-    "Normal": "real", "StudentT": "real", "Uniform": "real", "LogNormal": "positive",
-    "HalfNormal": "positive", "Exponential": "positive", "Gamma": "positive", "Beta": "unit",
-    "LogitNormal": "unit", "Fixed": "real",
-}  # fmt: skip
+#: The priors that `_log_prior` knows, by position. A model with another is sampled on its graph.
+COMPILED_PRIORS = (
+    "Normal", "StudentT", "Uniform", "LogNormal", "HalfNormal", "Exponential", "Gamma", "Beta",
+    "LogitNormal", "Fixed",
+)  # fmt: skip
 
 
 class _Layout(NamedTuple):
@@ -84,7 +82,7 @@ class Posterior:
             np.array(rows, dtype=float).reshape(-1, 6),
             slot_of,
             np.array(scattered, dtype=np.int64).reshape(-1, 2),
-            np.array([_RANGES[p.support] for p in model.scattered], dtype=float).reshape(-1, 2),
+            np.array([BOUNDS[p.support] for p in model.scattered], dtype=float).reshape(-1, 2),
             np.zeros((2, len(scattered), self._sites)),
         )
         effects = [
@@ -171,10 +169,8 @@ def climb(
 
 
 def _prior_row(prior: Prior) -> list[float]:
-    ranges = [_RANGES[prior.support], _RANGES[FAMILIES[prior.family]]]
-    lowers, uppers = zip(*ranges, *([prior.arguments] * (prior.family == "Uniform")), strict=True)
     arguments = (*prior.arguments, 0.0, 0.0)[:3]
-    return [list(FAMILIES).index(prior.family), *arguments, max(lowers), min(uppers)]
+    return [COMPILED_PRIORS.index(prior.family), *arguments, *prior.bounds]
 
 
 def _unconstrained(value: float, lower: float, upper: float) -> float:

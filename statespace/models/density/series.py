@@ -104,7 +104,7 @@ def from_frame(
         raise InputError(f"The years run from {first} to {last}. Look for a mistyped year.")
     years = np.arange(first, last + 1)
     limits.require_at_most(
-        len(sites) * len(years), limits.ARRAY_VALUES, "site-years", "Read fewer sites at a time."
+        len(sites) * len(years), limits.PATCH_YEARS, "site-years", "Read fewer sites at a time."
     )
 
     def grid(name: str) -> np.ndarray:

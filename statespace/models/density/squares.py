@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from statespace.errors import InputError
+from statespace.landscape.geometry import project
 from statespace.models.density.selection import Selection, select_model
 from statespace.models.density.series import from_frame
 
@@ -44,7 +45,7 @@ def sum_by_square(data: xr.Dataset, km: float | None = 100.0) -> xr.Dataset:
     ----------
     data : xarray.Dataset
         From `read_series`, with ``grid_ref``, or ``x, y`` (m), or ``lon, lat``. Degrees are
-        projected to the British grid in Britain, and elsewhere to an equal-area plane.
+        projected to the British grid in Britain, and elsewhere to a plane centred on the sites.
     km : float or None
         The side of a square. None makes one total of all sites, and needs no locations.
 
@@ -145,15 +146,7 @@ def _positions(data: xr.Dataset, side: float) -> tuple[np.ndarray, np.ndarray, b
     elif {"x", "y"} <= set(data.coords):
         east, north = data["x"].values, data["y"].values
     elif {"lon", "lat"} <= set(data.coords):
-        from pyproj import Transformer
-
-        lon, lat = data["lon"].values, data["lat"].values
-        british = not ((lon < -8) | (lon > 2) | (lat < 49.9) | (lat > 61)).any()
-        local = f"+proj=laea +lon_0={np.nanmean(lon)} +lat_0={np.nanmean(lat)} +datum=WGS84"
-        plane = Transformer.from_crs(
-            "EPSG:4326", _BRITISH_GRID if british else local, always_xy=True
-        )
-        east, north = map(np.array, plane.transform(lon.tolist(), lat.tolist()))
+        east, north, british = _projected(data["lon"].values, data["lat"].values)
     else:
         raise InputError(
             "Squares need each site's location. Add grid_ref, or x and y, or lon and lat."
@@ -161,6 +154,20 @@ def _positions(data: xr.Dataset, side: float) -> tuple[np.ndarray, np.ndarray, b
     if (lost := ~np.isfinite(east + north)).any():
         raise InputError(f"Site {data['site'].values[lost][0]} has no location. Add it.")
     return east, north, british
+
+
+def _projected(lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+    from pyproj import Transformer
+
+    known, metres = np.isfinite(lon + lat), np.full((2, len(lon)), np.nan)
+    lon, lat = lon[known], lat[known]
+    british = bool(((lon >= -8) & (lon <= 2) & (lat >= 49.9) & (lat <= 61)).all())
+    if british:  # so that the squares are those of the Ordnance Survey
+        grid = Transformer.from_crs("EPSG:4326", _BRITISH_GRID, always_xy=True)
+        metres[:, known] = grid.transform(lon.tolist(), lat.tolist())
+    else:
+        metres[:, known] = project(lon, lat)
+    return metres[0], metres[1], british
 
 
 def _name(east: float, north: float, side: float, british: bool) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from statespace.errors import InputError
-from statespace.models.spread._checks import check_choice, check_range
+from statespace.models.arguments import check_choice, check_range
 from statespace.models.spread.kernels import named_kernel
 from statespace.models.spread.patch_size import average_success, critical_radius, retention
 from statespace.models.spread.speeds import asymptotic_speed

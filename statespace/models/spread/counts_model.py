@@ -10,20 +10,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import scipy  # its subpackages load on first use, which keeps `inspect` quick
 import xarray as xr
-from scipy import special
 
 from statespace.errors import InputError
 from statespace.io.tables import Source
+from statespace.models.arguments import check_choice, check_positive, check_steps
 from statespace.models.contract import NUTS, Input, Method, Parameter, Statistic
-from statespace.models.density.growth import GROWTH_FUNCTIONS, Growth
+from statespace.models.density.growth import CROWDED_GROWTH, GROWTH_FUNCTIONS, Growth
 from statespace.models.spread import wave
-from statespace.models.spread._checks import check_choice, check_count, check_positive
 from statespace.models.spread.front_model import FrontModel
 from statespace.models.spread.fronts import BoundaryWarning, furthest_reach
 from statespace.models.spread.kernels import SHAPES
 from statespace.models.spread.records import observed_years, read_spread_counts, with_later
-from statespace.models.spread.solver import CROWDED_GROWTH
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -206,7 +205,7 @@ class SpreadCounts(FrontModel):
         fitted, sd = _fitted_effects(draws, years), draws["year_sd"].values[:, None]
         size = draws["dispersion"].values[:, None, None]
         position = data["distance"].values / np.sqrt(draws["variance"].values)[:, None]
-        log_prior = special.log_softmax(-0.5 * _YEAR_NODES**2)
+        log_prior = scipy.special.log_softmax(-0.5 * _YEAR_NODES**2)
         log_density, sample = [], []
 
         def effect(t: int, profile: np.ndarray) -> np.ndarray:
@@ -263,7 +262,7 @@ class SpreadCounts(FrontModel):
         data: xr.Dataset | None = None,
     ) -> xr.Dataset:
         """Simulate `steps` years, at the places of `data` or at 20 that span the invasion."""
-        check_count("steps", steps)
+        check_steps(steps, wave.MOST_CELLS)
         numbers = self.values(
             {k: v for k, v in values.items() if k not in ("speed", "year_effect")}
         )

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft, special
 
-from statespace.models.spread._checks import check_choice
+from statespace.models.arguments import check_choice
 from statespace.models.spread.kernels import DispersalKernel
 
 #: An FFT leaves noise of about 1e-16 of the peak in every cell, which growth would turn into an

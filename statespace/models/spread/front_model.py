@@ -13,8 +13,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from statespace.errors import InputError
+from statespace.models.arguments import check_count, check_positive
 from statespace.models.contract import Model
-from statespace.models.spread._checks import check_count, check_positive
 
 
 @dataclass(frozen=True, kw_only=True)

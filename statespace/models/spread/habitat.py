@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from statespace.errors import InputError
-from statespace.models.spread._checks import (
+from statespace.models.arguments import (
     check_choice,
     check_count,
     check_positive,

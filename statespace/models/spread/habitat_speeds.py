@@ -14,7 +14,7 @@ import numpy as np
 from scipy import optimize
 
 from statespace.errors import InputError
-from statespace.models.spread._checks import check_range
+from statespace.models.arguments import check_range
 from statespace.models.spread.habitat import Conditions, Habitat, tabulate
 from statespace.models.spread.kernels import DispersalKernel
 from statespace.models.spread.speeds import slowest_wave

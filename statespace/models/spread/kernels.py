@@ -14,11 +14,11 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import scipy  # its subpackages load on first use, which keeps `inspect` quick
 from numpy.typing import ArrayLike
-from scipy import special
 
 from statespace.errors import InputError
-from statespace.models.spread._checks import (
+from statespace.models.arguments import (
     check_choice,
     check_positive,
     check_range,
@@ -121,7 +121,7 @@ class Gaussian(_OfOneVariance):
         return np.exp(-0.5 * standard**2) / (math.sqrt(2 * math.pi) * self.width)
 
     def tail(self, displacement: ArrayLike) -> np.ndarray:
-        return special.ndtr(np.divide(displacement, -self.width))
+        return scipy.special.ndtr(np.divide(displacement, -self.width))
 
     def log_generating(self, decay: ArrayLike) -> np.ndarray:
         return 0.5 * self.variance * np.square(decay)
@@ -157,7 +157,7 @@ class Laplace(_OfOneVariance):
 
     def gaussians(self) -> tuple[np.ndarray, np.ndarray]:
         log_time = np.arange(-30, 4.5, _LOG_VARIANCE_STEP)  # the time to settling is exponential
-        return special.softmax(log_time - np.exp(log_time)), self.width * np.exp(log_time / 2)
+        return scipy.special.softmax(log_time - np.exp(log_time)), self.width * np.exp(log_time / 2)
 
 
 @dataclass(frozen=True)
@@ -192,20 +192,20 @@ class StudentT(DispersalKernel):
     def density(self, displacement: ArrayLike) -> np.ndarray:
         unit = self.scale * math.sqrt(self.degrees)
         shape = (1 + np.divide(displacement, unit) ** 2) ** (-(self.degrees + 1) / 2)
-        return shape / (unit * special.beta(0.5, self.degrees / 2))
+        return shape / (unit * scipy.special.beta(0.5, self.degrees / 2))
 
     def tail(self, displacement: ArrayLike) -> np.ndarray:
-        return special.stdtr(self.degrees, np.divide(displacement, -self.scale))
+        return scipy.special.stdtr(self.degrees, np.divide(displacement, -self.scale))
 
     def log_generating(self, decay: ArrayLike) -> np.ndarray:
         return np.full(np.shape(decay), np.inf)
 
     def gaussians(self) -> tuple[np.ndarray, np.ndarray]:
         shape = self.degrees / 2  # the precision has a gamma distribution
-        ends = special.gammaincinv(shape, 1e-18), special.gammainccinv(shape, 1e-18)
+        ends = scipy.special.gammaincinv(shape, 1e-18), scipy.special.gammainccinv(shape, 1e-18)
         step = _LOG_VARIANCE_STEP / max(1.0, math.sqrt(shape) / 2)
         log_gamma = np.arange(math.log(ends[0]), math.log(ends[1]), step)
-        shares = special.softmax(shape * log_gamma - np.exp(log_gamma))
+        shares = scipy.special.softmax(shape * log_gamma - np.exp(log_gamma))
         return shares, self.scale * np.sqrt(shape * np.exp(-log_gamma))
 
     def stretched(self, factor: float) -> StudentT:

@@ -10,9 +10,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from statespace.errors import InputError
+from statespace.models.arguments import check_range
 from statespace.models.density.analysis import attractor
 from statespace.models.density.growth import Growth, as_parameter
-from statespace.models.spread._checks import check_range
 from statespace.models.spread.kernels import DispersalKernel
 from statespace.models.spread.patch_size import average_success, critical_radius, retention
 

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 
 from statespace.errors import InputError
-from statespace.models.spread._checks import check_count, check_positive, check_range
+from statespace.models.arguments import check_count, check_positive, check_range
 from statespace.models.spread.fronts import BoundaryWarning
 
 _SPECIES = ["prey", "predators"]

@@ -13,8 +13,8 @@ import xarray as xr
 
 from statespace.errors import InputError
 from statespace.io.tables import Source
+from statespace.models.arguments import check_choice, check_steps
 from statespace.models.contract import NUTS, Input, Method, Parameter, Statistic
-from statespace.models.spread._checks import check_choice, check_count
 from statespace.models.spread.counts_model import SpreadCounts
 from statespace.models.spread.front_model import FrontModel
 from statespace.models.spread.records import observed_years, read_range, with_later
@@ -246,7 +246,7 @@ class Spread(FrontModel):
         data: xr.Dataset | None = None,
     ) -> xr.Dataset:
         """Simulate a record in each of `steps` years, from the first record of `data` or 10 km."""
-        check_count("steps", steps)
+        check_steps(steps)
         given = {name: value for name, value in values.items() if name != "break_year"}
         numbers = {name: np.array([value]) for name, value in self.values(given).items()}
         years = (2000 if data is None else int(data["year"][0])) + np.arange(steps)

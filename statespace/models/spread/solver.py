@@ -10,20 +10,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from statespace.errors import InputError
-from statespace.models.density.growth import GROWTH_FUNCTIONS
-from statespace.models.spread._checks import (
+from statespace.models.arguments import (
     check_choice,
     check_count,
     check_positive,
     check_range,
 )
+from statespace.models.density.growth import CROWDED_GROWTH, GROWTH_FUNCTIONS
 from statespace.models.spread.dispersal import FFT_FLOOR, Dispersal
 from statespace.models.spread.fronts import BoundaryWarning, Invasion, furthest_reach
 from statespace.models.spread.habitat import Habitat
 from statespace.models.spread.kernels import DispersalKernel
-
-#: The growth functions that have a growth rate and a capacity, and grow fastest when sparse.
-CROWDED_GROWTH = ("ricker", "beverton-holt", "skellam", "hassell", "bellows")
 
 _FFT_CUTOFF = (
     f"Dispersal was by FFT, with densities below {FFT_FLOOR:g} of the peak set to zero. That "

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 
 from statespace.errors import InputError
-from statespace.models.spread._checks import check_positive, check_range
+from statespace.models.arguments import check_positive, check_range
 from statespace.models.spread.kernels import DispersalKernel
 
 

@@ -5,12 +5,14 @@ decides only where on the profile each surveyed place lies. All sums are of posi
 far tail keeps its relative precision.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from functools import cache, lru_cache
 
 import numpy as np
-from scipy import sparse, special
+import scipy  # its subpackages load on first use, which keeps `inspect` quick
 
 from statespace.models.density.growth import Growth
 
@@ -39,14 +41,14 @@ def founders(radius: np.ndarray, abundance: np.ndarray, width: np.ndarray) -> np
 @lru_cache(maxsize=32)
 def dispersal_matrix(
     kernel: str, dimensions: int, cells: int
-) -> tuple[sparse.csr_array, sparse.csr_array]:
+) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
     """Density after dispersal from density before it, and the transpose of that matrix."""
     matrix = _whole_matrix(kernel, dimensions)[:cells, :cells]
     return matrix, matrix.T.tocsr()
 
 
 @cache
-def _whole_matrix(kernel: str, dimensions: int) -> sparse.csr_array:
+def _whole_matrix(kernel: str, dimensions: int) -> scipy.sparse.csr_array:
     row, offset = np.mgrid[:MOST_CELLS, -_REACH[kernel] : _REACH[kernel] + 1]
     inside = (row + offset >= 0) & (row + offset < MOST_CELLS)
     row, column = row[inside], (row + offset)[inside]
@@ -60,7 +62,9 @@ def _whole_matrix(kernel: str, dimensions: int) -> sparse.csr_array:
         variance, staying = 1 - excess, 0.0
         arriving = np.exp(-0.5 * (here - source) ** 2 / variance)
         product = here * source / variance
-        arriving *= 1 + np.exp(-2 * product) if dimensions == 1 else source * special.i0e(product)
+        arriving *= (
+            1 + np.exp(-2 * product) if dimensions == 1 else source * scipy.special.i0e(product)
+        )
     else:
         rate, staying = math.sqrt(2), excess
         inner, outer = rate * np.minimum(here, source), rate * np.maximum(here, source)
@@ -68,13 +72,13 @@ def _whole_matrix(kernel: str, dimensions: int) -> sparse.csr_array:
         if dimensions == 1:
             arriving *= 1 + np.exp(-2 * inner)
         else:
-            arriving *= source * special.i0e(inner) * special.k0e(outer)
+            arriving *= source * scipy.special.i0e(inner) * scipy.special.k0e(outer)
     weight = arriving.sum(axis=1)
     # An even density stays even. Rows at the outer edge, which are cut short, share one scale.
     totals = np.bincount(row, weight)
     totals[-_REACH[kernel] :] = totals[-_REACH[kernel] - 1]
     weight = (1 - staying) * weight / totals[row] + staying * (row == column)
-    return sparse.csr_array((weight, (row, column)))
+    return scipy.sparse.csr_array((weight, (row, column)))
 
 
 def stencil(position: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -90,7 +94,7 @@ def stencil(position: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray, n
 def log_negative_binomial(count: np.ndarray, log_mean: np.ndarray, size: np.ndarray) -> np.ndarray:
     """The log probability of counts whose variance is mean + mean² / `size`."""
     odds = log_mean - np.log(size)
-    ways = -np.log(count + size) - special.betaln(size, count + 1)
+    ways = -np.log(count + size) - scipy.special.betaln(size, count + 1)
     return ways + count * odds - (count + size) * np.logaddexp(0, odds)
 
 
@@ -131,7 +135,7 @@ class CountLikelihood:
 
         mean, both = np.exp(log_mean), self.counts + size
         by_log_mean = self.seen * size * (self.counts - mean) / (size + mean)
-        by_size = special.digamma(both) - special.digamma(size) - np.log1p(mean / size)
+        by_size = scipy.special.digamma(both) - scipy.special.digamma(size) - np.log1p(mean / size)
         by_size = by_size[self.seen].sum() - by_log_mean.sum() / size
         by_variance = -(by_log_mean * (logs * slopes).sum(axis=-1) * position).sum() / 2 / variance
         by_density = np.zeros_like(density)

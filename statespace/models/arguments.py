@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from statespace.errors import InputError
+from statespace.io import limits
 
 
 def check_range(name: str, value: Any, lower: float = 0.0, upper: float = math.inf) -> None:
@@ -29,6 +30,12 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
     """Require a whole number."""
     if not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more, but is {value!r}.")
+
+
+def check_steps(steps: Any, places: int = 1) -> None:
+    """Require a number of years to simulate that is whole and fits in memory."""
+    check_count("steps", steps)
+    limits.require_at_most(steps * places, limits.PATCH_YEARS, "place-years", "Use fewer steps.")
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
