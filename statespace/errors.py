@@ -1,5 +1,6 @@
 """The errors and warnings that users are meant to see."""
 
+import re
 from importlib import import_module
 from types import ModuleType
 
@@ -19,5 +20,17 @@ def import_extra(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise InputError(
             f"This needs the package {module!r}, which belongs to the '{extra}' extra. "
-            f"In the statespace checkout, run: pip install '.[{extra}]'"
+            f"Install it with: {_install_command(extra)}"
         ) from error
+
+
+def _install_command(extra: str) -> str:
+    """Name the extra's own packages, so that the command works however statespace was installed."""
+    from importlib.metadata import PackageNotFoundError, requires
+
+    try:
+        declared = [line.partition(";") for line in requires("statespace-ecology") or ()]
+    except PackageNotFoundError:  # run from a checkout that was never installed
+        declared = []
+    wanted = [name.strip() for name, _, marker in declared if extra in re.findall(r"\w+", marker)]
+    return "pip install " + " ".join(f'"{name}"' for name in wanted or [f".[{extra}]"])

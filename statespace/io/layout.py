@@ -7,6 +7,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,10 +16,12 @@ from statespace.io import limits
 from statespace.io.cells import clean, readings, spellings
 from statespace.io.sheets import Row, Sheet, as_text, read_sheet
 from statespace.io.source import Column, Source, setting
-from statespace.io.units import split_header
+from statespace.io.units import conversion, split_header
 
 _FIELD = re.compile(r"\{(\w+)\}")
 _YEAR_HEADER = re.compile(r"(\D*)((?:1[6-9]|2[01])\d\d)(?:\.0)?(\D*)")
+# What programs and people put before a year so that it can be a column's name.
+_YEAR_PREFIXES = ("", "x", "y", "n", "yr", "year")
 _LONGEST_HEADER = 200
 _TOTALS = {"total", "totals", "sum", "grand_total"}
 
@@ -59,9 +62,9 @@ def lay_out(source: Source, columns: Sequence[Column], wide: str | None) -> Layo
     found = f"Its columns are: {_listed(header)}."
 
     places = _match(header, source, columns, where, found)
-    gathered = _gather(header, places, source, columns, wide, where, found)
-    used = {*places.values(), *(i for labels in gathered.values() for i in labels.values())}
     layout = Layout(sheet, np.array([]), found=found)
+    gathered = _gather(header, places, source, columns, wide, where, layout)
+    used = {*places.values(), *(i for labels in gathered.values() for i in labels.values())}
     given = {*places, *gathered, *source.constants}
     given |= {name for labels in gathered.values() for name, _ in next(iter(labels))}
     for column in columns:
@@ -77,6 +80,7 @@ def lay_out(source: Source, columns: Sequence[Column], wide: str | None) -> Layo
             taken.add(name)
 
     layout.rows, grid = _body(sheet, header, source.name)
+    _refuse_row_of_units(grid[0], places, columns, f"{source.name}, row {layout.rows[0]}")
     chosen = _choose_rows(grid, header, places, source, layout)
     layout.rows, grid = layout.rows[chosen], grid[chosen]
     if plain_name(grid[-1, 0]) in _TOTALS:
@@ -105,6 +109,7 @@ def no_such_column(where: str, name: str, found: str) -> InputError:
     )
 
 
+@lru_cache(maxsize=1000)
 def _key(header: str) -> str:
     return plain_name(header).replace("_", "")
 
@@ -125,13 +130,18 @@ class _HeaderScore:
 
     def __call__(self, cells: list[str]) -> int:
         cells = [cell.strip() for cell in cells[:300] if len(cell) < _LONGEST_HEADER]
-        keys = {_key(text) for cell in cells for text in (cell, _stem(cell))}
+        words = filter(self.may_be_name, cells)
+        keys = {_key(text) for cell in words for text in (cell, _stem(cell))}
         named = len({self.names[key] for key in keys if key in self.names})
         # Years alone prove nothing: a row of data holds them too.
-        gathers = any(pattern.fullmatch(cell) for pattern in self.patterns for cell in cells)
-        return 2 * named + (named > 0 and gathers)
+        return 2 * named + (named > 0 and any(p.fullmatch(c) for p in self.patterns for c in cells))
+
+    def may_be_name(self, cell: str) -> bool:
+        """A quick way to pass over the numbers that fill most rows."""
+        return cell in self.names or bool(cell.strip("0123456789.,;\t -"))
 
 
+@lru_cache(maxsize=1000)
 def _stem(header: str) -> str:
     return min((split_header(header, unit)[0] for unit in ("m", "m2", "C")), key=len)
 
@@ -196,7 +206,7 @@ def _gather(
     columns: Sequence[Column],
     wide: str | None,
     where: str,
-    found: str,
+    layout: Layout,
 ) -> _Gathered:
     """Find the columns of a wide table."""
     free = {index: text for index, text in enumerate(header) if index not in places.values()}
@@ -220,32 +230,54 @@ def _gather(
             if match := pattern.fullmatch(cell):
                 add(name, match.groupdict(), index)
         if name not in gathered:
-            raise InputError(f"{where}: no header has the form {text!r}. {found} Correct the form.")
-    if templates or wide is None or "year" in {*places, *source.constants}:
-        return dict(gathered)
+            raise InputError(
+                f"{where}: no header has the form {text!r}. {layout.found} Correct the form."
+            )
+    if wide and not templates and "year" not in {*places, *source.constants}:
+        for index, (name, year) in _yearly(free, places, columns, wide, where, layout).items():
+            add(name, {"year": year}, index)
+    for name in gathered.keys() & places.keys():
+        layout.notices.append(
+            f"The column {header[places[name]]!r} was not used, since each year has its own {name}."
+        )
+    return dict(gathered)
 
-    # A column a year, such as 2001, X2001, or count_2001 beside spring_2001.
+
+def _yearly(
+    free: dict[int, str],
+    places: dict[str, int],
+    columns: Sequence[Column],
+    wide: str,
+    where: str,
+    layout: Layout,
+) -> dict[int, tuple[str, str]]:
+    """What each header such as 2001, X2001 or spring_2001 holds, and for which year."""
     names = {_key(text): c.name for c in columns for text in (*c.aliases, c.name)}
-    names.pop("year", None)
+    names |= dict.fromkeys(_YEAR_PREFIXES, wide)
     years = {
         index: match for index, text in free.items() if (match := _YEAR_HEADER.fullmatch(text))
     }
     stems = {index: _key(match[1] + match[3]) for index, match in years.items()}
-    if len(unknown := set(stems.values()) - set(names)) > 1:
-        raise InputError(
-            f"{where}: the yearly columns are of several kinds ({_listed(sorted(unknown))}). To "
-            "say which to read, " + setting(f'columns.{wide} = "{max(unknown)}{{year}}"') + "."
-        )
-    for index, match in years.items():
-        add(names.get(stems[index], wide), {"year": match[2]}, index)
+    forms = {stems[index]: f"{match[1]}{{year}}{match[3]}" for index, match in years.items()}
+    if unknown := forms.keys() - names.keys():
+        # webs_2001, webs_2002 can only be the counts. area_2001 beside the counts cannot be.
+        if unknown == forms.keys() and (wide in places or len(years) == 1):
+            return {}
+        if len(forms) > 1:
+            likely = min(forms, key=lambda stem: names.get(stem) != wide)
+            raise InputError(
+                f"{where}: the yearly columns are of several kinds ({_listed([*forms.values()])})."
+                " To say which to read, " + setting(f'columns.{wide} = "{forms[likely]}"') + "."
+            )
+        layout.notices.append(f"The columns {_listed([*forms.values()])} were read as {wide}.")
     # A mistyped year would otherwise pass for a covariate, and its surveys would be lost.
     for index, text in free.items():
         if years and index not in years and re.match(r"\d|[^\W\d]\d{3}", text):
             raise InputError(
                 f"{where}: the header {text!r} stands among years but is not one. Correct it, "
-                "or " + setting(f'columns.{wide} = "{{year}}"') + "."
+                "or " + setting(f'columns.{wide} = "{min(forms.values(), key=len)}"') + "."
             )
-    return dict(gathered)
+    return {index: (names.get(stems[index], wide), match[2]) for index, match in years.items()}
 
 
 def _body(sheet: Sheet, header: list[str], name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -284,6 +316,20 @@ def _body(sheet: Sheet, header: list[str], name: str) -> tuple[np.ndarray, np.nd
     if not body:
         raise InputError(f"{name}: there are no rows of data below the header. Add them.")
     return np.array([row[0] for row in body]), np.array([row[1] for row in body], dtype=object)
+
+
+def _refuse_row_of_units(
+    cells: np.ndarray, places: dict[str, int], columns: Sequence[Column], where: str
+) -> None:
+    """Such a row must not be passed over like a faulty one, or hectares would be read as m²."""
+    for column in columns:
+        if column.unit and column.name in places:
+            text = clean(cells[places[column.name]]).strip("()[]")
+            if any(map(str.isalpha, text)) and conversion(text, column.unit):
+                raise InputError(
+                    f"{where}: this looks like a row of units. Put each unit in its header, as in "
+                    f"'{column.name} ({text})', and delete the row."
+                )
 
 
 def _choose_rows(

@@ -21,7 +21,10 @@ FORMAT_VERSION = 1
 RECORD, POSTERIOR, SUMMARY, REPORT = "run.json", "posterior.nc", "summary.csv", "report.html"
 CHECKPOINT = "checkpoint"
 
-_REQUIRED = ("model", "options", "method", "converged", "problems", "seed", "summary")
+_REQUIRED = {
+    "model": str, "options": dict, "method": str, "converged": bool, "problems": list, "seed": int,
+    "summary": dict,
+}  # fmt: skip
 _COMPRESS_ABOVE = 10_000  # values
 
 
@@ -64,12 +67,12 @@ def read_record(folder: Path) -> dict[str, Any]:
                 f"{folder} has run format {record['format_version']}, and this statespace reads "
                 f"up to {FORMAT_VERSION}. Install a newer statespace to open it."
             )
-        if missing := [key for key in _REQUIRED if key not in record]:
-            raise ValueError(f"it lacks {', '.join(missing)}")
+        if missing := [k for k, kind in _REQUIRED.items() if not isinstance(record.get(k), kind)]:
+            raise ValueError(f"it has no valid {', '.join(missing)}")
         rows = pd.DataFrame.from_dict(record["summary"], orient="index", dtype=float)
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise _damaged(folder / RECORD, error) from error
     return {**record, "summary": rows.rename_axis("parameter")}
 

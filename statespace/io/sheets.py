@@ -9,6 +9,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -115,11 +116,11 @@ def _from_text(content: bytes, source: Source, score: HeaderScore) -> Sheet:
         raise InputError(f"{source.name}: `separator` must be one character, such as ';'.")
 
     def merit(separator: str) -> tuple[int, int]:
-        top = islice(_split(text[:500_000], separator, source.name), _HEADER_WITHIN)
-        try:
-            named, filled = _find_header(_collect(top, source.name), score)[0]
-        except InputError:
-            return 0, 0
+        top: list[Row] = []
+        with suppress(InputError):  # a faulty row must not disqualify the right separator
+            for row in islice(_split(text[:500_000], separator, source.name), _HEADER_WITHIN):
+                top += [row] * bool("".join(row[1]).strip())
+        named, filled = _find_header(top, score)[0]
         # Spaces separate columns only if that finds more of them by name than anything else.
         return named, 0 if separator == " " else filled
 

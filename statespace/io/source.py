@@ -119,4 +119,4 @@ class Source:
 
 def setting(text: str) -> str:
     """Word a remedy that is a field of `Source`."""
-    return f"set `{text}` for this input (in a model file, or with --read)"
+    return f"set `{text}` for this input (in a model file, or as --read INPUT.KEY=VALUE)"

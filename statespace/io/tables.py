@@ -6,7 +6,9 @@ A file passes through `sheets` (rows of text), `layout` (named columns) and `con
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+import gc
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn
@@ -123,7 +125,8 @@ def read_table(
         Naming the file, the row, the cause and the remedy.
     """
     source = Source.of(source)
-    layout = lay_out(source, columns, wide)
+    with _collector_paused():
+        layout = lay_out(source, columns, wide)
     present = [column for column in columns if column.name in layout.cells]
     extra = _covariates(source, layout, columns) if covariates else []
     _check_settings(source, [column.name for column in (*columns, *extra)])
@@ -156,7 +159,7 @@ def require_values(table: Table, names: Sequence[str], drop: bool) -> None:
             lambda row: (
                 ("the row" if pd.isna(row[first]) else f"{first} {as_text(row[first])}")
                 + f" has no {' or '.join(name for name in names if pd.isna(row[name]))}. Fill it "
-                "in, or leave such rows out with --read INPUT.drop_incomplete=true."
+                "in, or to leave such rows out " + setting("drop_incomplete = true") + "."
             ),
         )
     dropped = table.frame[incomplete]
@@ -198,6 +201,18 @@ def write_table(frame: pd.DataFrame, path: str | Path) -> None:
         raise InputError(
             f"{path}: cannot be written ({error.strerror}). Choose another place."
         ) from error
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A list for each row makes no cycles, yet sets off collections that double the time."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()
 
 
 def _keep(table: Table, wanted: pd.Series) -> None:

@@ -14,7 +14,8 @@ import xarray as xr
 
 from statespace.errors import InputError
 from statespace.io.bundled import bundled_path
-from statespace.io.limits import MODEL_FILE_BYTES
+from statespace.io.encodings import decode
+from statespace.io.limits import MODEL_FILE_BYTES, read_bytes
 from statespace.io.source import Source
 from statespace.models.contract import Model
 from statespace.models.registry import create_model
@@ -88,10 +89,9 @@ def read_model_file(file: str | Path, data: str | Path | None = None) -> ModelFi
     path = Path(file) if Path(file).is_file() else shipped_model_files().get(str(file))
     if path is None:
         raise InputError(f"There is no model file {file}. `statespace models` lists those shipped.")
-    if path.stat().st_size > MODEL_FILE_BYTES:
-        raise InputError(f"{path} is over {MODEL_FILE_BYTES:,} bytes, so it is not a model file.")
+    text = decode(read_bytes(path, MODEL_FILE_BYTES), str(path))[0]
     try:
-        contents = _Contents(**tomllib.loads(path.read_text(encoding="utf-8-sig")))
+        contents = _Contents(**tomllib.loads(text))
         model = create_model(contents.model, {**contents.options, "priors": contents.priors})
         sources = {
             name: make_source(_located(settings, path.parent, data))
@@ -99,8 +99,8 @@ def read_model_file(file: str | Path, data: str | Path | None = None) -> ModelFi
         }
     except pydantic.ValidationError as error:
         raise InputError(f"{path}: {_explain(error)}") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path} is not TOML in UTF-8: {error}.") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}. {_toml_remedy(text)}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     sampler = contents.sampler.model_dump(exclude_none=True)
@@ -131,6 +131,14 @@ def _located(settings: Any, beside: Path, data: str | Path | None) -> dict[str, 
     if "join" in settings:
         located["join"] = make_source(_located(settings["join"], beside, data))
     return located
+
+
+def _toml_remedy(text: str) -> str:
+    if "\\" in text:
+        return "Write paths with / in place of \\."
+    if set(text) & set("“”‘’\xa0"):
+        return "Retype curly quotes and no-break spaces as plain ones."
+    return 'Write each setting as name = "text", with the quotes.'
 
 
 def _explain(error: pydantic.ValidationError) -> str:

@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Mapping
 from difflib import get_close_matches
 from importlib import import_module
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from statespace.errors import InputError
@@ -24,6 +25,8 @@ class Entry(NamedTuple):
 BUILT_IN: dict[str, Entry] = {
     "ibm": Entry("statespace.models.metapopulation.ibm", "IBM"),
     "spom": Entry("statespace.models.metapopulation.spom", "SPOM"),
+    "incidence": Entry("statespace.models.metapopulation.incidence", "Incidence"),
+    "occupancy": Entry("statespace.models.metapopulation.occupancy", "Occupancy"),
     "movement": Entry("statespace.models.movement.model", "Movement"),
     "spread": Entry("statespace.models.spread.range_model", "Spread"),
     "spread-counts": Entry("statespace.models.spread.counts_model", "SpreadCounts"),
@@ -41,6 +44,13 @@ BUILT_IN: dict[str, Entry] = {
 
 # Filled by Model.__init_subclass__. A name in a file is only ever looked up, never imported.
 DEFINED: dict[str, type[Model]] = {}
+
+_KINDS: dict[str, tuple[type, str]] = {
+    "bool": (bool, "true or false, in lower case and without quotes"),
+    "int": (Integral, "a whole number"),
+    "float": (Real, "a number"),
+    "str": (str, "text"),
+}
 
 
 def model_class(name: str) -> type[Model]:
@@ -72,13 +82,28 @@ def create_model(name: str, options: Mapping[str, Any] | None = None) -> Model:
 
     cls = model_class(name)
     given = {key: _frozen(value) for key, value in (options or {}).items()}
-    known = [field.name for field in dataclasses.fields(cls) if field.init]
+    known = {field.name: field.type for field in dataclasses.fields(cls) if field.init}
     for key in given:
         if key not in known:
             raise InputError(f"{name} has no option {key!r}. Its options: {', '.join(known)}.")
+        given[key] = _as_declared(key, given[key], known[key])
     if isinstance(given.get("joint_prior"), Mapping):
         given["joint_prior"] = JointPrior(**given["joint_prior"])
     return cls(**given)
+
+
+def _as_declared(name: str, value: Any, annotation: Any) -> Any:
+    """Refuse a value of the wrong kind, such as the text "False", which would count as true."""
+    declared = annotation.__name__ if annotation in (bool, int, float, str) else str(annotation)
+    if value is None and declared.endswith(" | None"):
+        return value
+    declared = declared.removesuffix(" | None")
+    if declared.startswith("tuple[") and declared.endswith(", ...]"):
+        return (value,) if isinstance(value, str | int | float) else value
+    kind, wanted = _KINDS.get(declared, (object, ""))
+    if not isinstance(value, kind) or (isinstance(value, bool) and kind in (Integral, Real)):
+        raise InputError(f"The option {name} must be {wanted}, not {value!r}.")
+    return value
 
 
 def _frozen(value: Any) -> Any:

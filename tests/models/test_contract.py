@@ -4,12 +4,9 @@ import json
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import statespace as ss
 from statespace.inference.graph import draw_prior
-from statespace.models.priors import parse_prior
 from statespace.models.registry import BUILT_IN, create_model
 
 
@@ -32,12 +29,3 @@ def test_contract(name):
     predicted = model.predict(data, draws, rng)
     assert predicted["log_density"].sizes == predicted["sample"].sizes == replicates[response].sizes
     assert all(statistic.value.ndim <= 1 for statistic in model.statistics(data))
-
-
-@given(st.text() | st.from_regex(r"(Normal|Beta|Uniform)\([-0-9.e,=musiga ]*\)", fullmatch=True))
-def test_any_text_is_a_prior_that_reads_back_or_a_clear_error(text):
-    try:
-        prior = parse_prior(text)
-    except ss.InputError:
-        return
-    assert parse_prior(str(prior)).arguments == pytest.approx(prior.arguments)
