@@ -11,4 +11,4 @@ _EXPORTS = {
     "create_model": "statespace.models.registry",
     **{entry.class_name: entry.module for entry in BUILT_IN.values()},
 }
-__getattr__, __dir__, __all__ = lazy_exports(__name__, _EXPORTS)
+__getattr__, __dir__, __all__ = lazy_exports(__name__, _EXPORTS, submodules=("density", "spread"))

@@ -20,7 +20,7 @@ from statespace.evaluation.checks import readable
 from statespace.io.atomic import atomic_path
 from statespace.report.section import Finding, Section
 
-_NUMBERS = re.compile(r"(?:[-−+\d.,e%±∞()\s]|to)*")
+_NUMBERS = re.compile(r"(?:[-−+\d.,e%±∞()\s]|to|under|over|after)*")
 
 
 def write_page(
@@ -68,6 +68,11 @@ def listed(names: Iterable[str], most: int = 8) -> str:
     if len(names) > most + 1:
         names = [*names[:most], f"{len(names) - most} more"]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def percent(share: float) -> str:
+    """Write a simulated probability, which is never known to be exactly 0 or 1."""
+    return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"
 
 
 def _cells(frame: pd.DataFrame) -> tuple[list[tuple[str, bool]], list[tuple[str, ...]]]:

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from statespace.errors import InputError
-from statespace.report import Chart
+from statespace.report.section import Chart
 from statespace.report.style import band, panels, quantiles, single, styled
 
 NOT_A_FORMULA = r"$\nonsense{$ plot"

@@ -16,6 +16,8 @@ from numpy.typing import ArrayLike
 from statespace.errors import InputError
 from statespace.models.density.growth import Growth
 
+__all__ = ["attractor", "equilibria", "periodic", "scan", "sensitivities", "trajectory"]
+
 REGIMES = ("extinct", "stable", "cyclic", "chaotic", "unbounded")
 
 Values = Mapping[str, Any] | None

@@ -22,6 +22,11 @@ from statespace.errors import InputError
 from statespace.models.contract import Parameter
 from statespace.models.priors import parse_prior
 
+__all__ = [
+    "allee", "bellows", "beverton_holt", "density_independent", "gompertz", "hassell",
+    "immigration", "mate_finding", "ricker", "skellam",
+]  # fmt: skip
+
 
 @dataclass(frozen=True)
 class Growth:

@@ -19,6 +19,8 @@ from statespace.models.density import analysis
 from statespace.models.density.growth import growth_function
 from statespace.models.density.model import DensityModel
 
+__all__ = ["SCENARIOS", "maculinea", "thresholds"]
+
 #: Table 2, as changes from the defaults: the means measured in the field, and the extremes.
 SCENARIOS: dict[int, dict[str, float]] = {
     1: {},

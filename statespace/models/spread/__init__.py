@@ -1,4 +1,7 @@
-"""Spatial spread and persistence: integrodifference models, and fits to records of invasions."""
+"""Spatial spread and persistence: integrodifference models, and fits to records of invasions.
+
+The fitted models are `statespace.models.Spread` and `SpreadCounts`. This namespace has the theory.
+"""
 
 from statespace._lazy import lazy_exports
 
@@ -18,9 +21,6 @@ _MODULES = {
         "dispersal_success", "average_success", "success_map", "retention", "critical_radius",
     ),
     "persistence": ("patch_outcome", "patch_persistence"),
-    "records": ("read_range", "read_spread_counts"),
-    "range_model": ("Spread",),
-    "counts_model": ("SpreadCounts",),
     "front_model": ("arrival_time",),
 }  # fmt: skip
 __getattr__, __dir__, __all__ = lazy_exports(

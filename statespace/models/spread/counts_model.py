@@ -277,9 +277,7 @@ class SpreadCounts(FrontModel):
         truth = self._history(data, draws, int(data["year"][0]) + np.arange(steps), rng)
         counts = _draw_counts(np.log(truth["abundance"].values), draws, rng)
         simulated = truth.assign(count=truth["abundance"].copy(data=counts)).isel(draw=0)
-        return simulated.assign(distance=data["distance"]).assign_attrs(
-            notices="These data are simulated."
-        )
+        return simulated.assign(distance=data["distance"]).assign_attrs(simulated=1)
 
     def to_tables(self, data: xr.Dataset) -> dict[str, pd.DataFrame]:
         """Lay the counts out as `read` takes them."""

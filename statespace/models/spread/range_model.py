@@ -257,7 +257,7 @@ class Spread(FrontModel):
         front = start + self._wander(numbers, years, years[0], rng)
         seen = rng.normal(front, numbers["observation_sd"])
         simulated = _by_year(years, distance=seen.clip(0), front=front).isel(draw=0)
-        return simulated.assign_attrs(notices="These data are simulated.")
+        return simulated.assign_attrs(simulated=1)
 
     def to_tables(self, data: xr.Dataset) -> dict[str, pd.DataFrame]:
         """Lay the records out as `read` takes them."""

@@ -13,16 +13,23 @@ from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.patches import Patch, Rectangle
 
 from statespace.errors import ConvergenceWarning, InputError
+from statespace.evaluation.checks import readable
 from statespace.models.density.analysis import REGIMES
 from statespace.models.density.model import DensityModel
 from statespace.models.density.outlook import quasi_extinction, regime_probabilities
 from statespace.report import style
+from statespace.report.page import percent
 from statespace.report.section import Chart, Finding, Section, Table
 from statespace.report.style import band, intervals, observations, panels, single, styled
 
 if TYPE_CHECKING:
     from statespace.fitting.result import Fit
     from statespace.models.density.selection import Selection
+
+__all__ = [
+    "plot_bifurcation", "plot_growth_curve", "plot_one_step", "plot_populations",
+    "plot_quasi_extinction", "plot_regimes", "plot_selection", "plot_squares",
+]  # fmt: skip
 
 _SITES_SHOWN = 12
 _HORIZON, _LOW_SHARE = 20, 0.1  # the report's quasi-extinction: years, and share of the mean count
@@ -47,8 +54,8 @@ def plot_populations(fit: Fit, sites: Any = None, ax: Any = None) -> np.ndarray:
     for panel, site in zip(axes, sites, strict=True):
         band(panel, fit.data["year"].values, states.sel(site=site))
         observations(panel, fit.data["year"].values, fit.data["count"].sel(site=site))
-        _count_scale(panel.set_yscale, fit.data["count"].sel(site=site))
-        panel.set(ylabel="count", title=str(site) if fit.data.sizes["site"] > 1 else "")
+        _count_scale(panel, "y", fit.data["count"].sel(site=site))
+        panel.set(ylabel="Count", title=str(site) if fit.data.sizes["site"] > 1 else "")
     return axes
 
 
@@ -67,7 +74,7 @@ def plot_growth_curve(fit: Fit, site: str | None = None, ax: Axes | None = None)
     for part in stretches.slices():
         observations(ax, stretches.count[part][:-1], stretches.count[part][1:], None)
     ax.axline((0, 0), slope=1, color=style.PRIOR, linewidth=0.8)
-    ax.set(xlabel="population this year", ylabel="next year", ylim=(0, 1.3 * n[-1] or 1))
+    ax.set(xlabel="Population this year", ylabel="Next year", ylim=(0, 1.3 * n[-1] or 1))
     return ax
 
 
@@ -85,9 +92,9 @@ def plot_one_step(fit: Fit, ax: Any = None) -> np.ndarray:
     years = count["year"].values
     intervals(left, years, sample.isel(site=0))
     observations(left, years, count.isel(site=0))
-    _count_scale(left.set_yscale, count.isel(site=0))
-    left.set(ylabel="count")
-    _residuals(right, np.tile(years, count.sizes["site"]), np.ravel(residual), "quantile residual")
+    _count_scale(left, "y", count.isel(site=0))
+    left.set(ylabel="Count")
+    _residuals(right, np.tile(years, count.sizes["site"]), np.ravel(residual), "Quantile residual")
     return axes
 
 
@@ -96,7 +103,7 @@ def plot_quasi_extinction(risk: xr.DataArray, ax: Axes | None = None) -> Axes:
     """Draw the result of `quasi_extinction`, a line for each site."""
     ax = single(ax, (6, 3))
     ax.plot(risk["year"], risk.T, color=style.POSTERIOR, alpha=max(risk.sizes["site"] ** -0.4, 0.2))
-    ax.set(ylabel="probability of quasi-extinction", ylim=(-0.02, 1.02))
+    ax.set(ylabel="Probability of quasi-extinction", ylim=(-0.02, 1.02))
     style.whole_ticks(ax, risk["year"].values)
     return ax
 
@@ -107,7 +114,7 @@ def plot_bifurcation(scanned: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax, name = single(ax), str(scanned.regime.dims[0])
     x = np.repeat(scanned[name].values, scanned.sizes["step"])
     ax.plot(x, scanned.orbit.values.ravel(), ".", color=style.OBSERVED, markersize=0.8)
-    ax.set(xlabel=name.replace("_", " "), ylabel="population")
+    ax.set(xlabel=name.replace("_", " ").capitalize(), ylabel="Population")
     return ax
 
 
@@ -120,7 +127,7 @@ def plot_regimes(scanned: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax.pcolormesh(scanned[x], scanned[y], codes.T, cmap=colours, vmin=-0.5, vmax=len(REGIMES) - 0.5)
     keys = [Patch(fc=colours(i), ec="grey", label=REGIMES[i]) for i in np.unique(codes)]
     ax.legend(handles=keys, frameon=True, loc="upper right")
-    ax.set(xlabel=x.replace("_", " "), ylabel=y.replace("_", " "))
+    ax.set(xlabel=x.replace("_", " ").capitalize(), ylabel=y.replace("_", " ").capitalize())
     return ax
 
 
@@ -134,10 +141,10 @@ def plot_selection(selection: Selection, ax: Any = None) -> np.ndarray:
         observations(left, frame.observed, frame.predicted)
         ends = [frame.observed.min(), frame.observed.max()]
         left.plot(ends, ends, color=style.PRIOR, linewidth=0.8)
-        for set_scale in (left.set_xscale, left.set_yscale):
-            _count_scale(set_scale, frame.observed)
-        left.set(title=f"{name} (weight {weight:.2f})", xlabel="observed", ylabel="predicted")
-        _residuals(right, frame.year.to_numpy(), frame.residual, "log residual")
+        for axis in "xy":
+            _count_scale(left, axis, frame.observed)
+        left.set(title=f"{name} (weight {weight:.2f})", xlabel="Observed", ylabel="Predicted")
+        _residuals(right, frame.year.to_numpy(), frame.residual, "Log residual")
     _footnote(axes[0, 0], selection.note)
     return axes
 
@@ -159,7 +166,7 @@ def plot_squares(chosen: pd.DataFrame, ax: Any = None) -> np.ndarray:
             if len(squares) <= 80:
                 panel.text(*(corner + side / 2), square.place, ha="center", va="center", size=7)
         panel.autoscale()
-        panel.set(aspect="equal", title=species, xlabel="km east", ylabel="km north")
+        panel.set(aspect="equal", title=species, xlabel="East (km)", ylabel="North (km)")
     keys = [
         Patch(fc=to_rgba(c, 1 if n else 0.15), label=n or "left out") for n, c in colours.items()
     ]
@@ -191,7 +198,10 @@ def _population(fit: Fit) -> Section:
 def _dynamics(fit: Fit) -> Section:
     shares = regime_probabilities(fit, draws=1000 if fit.data.sizes["site"] < 30 else 200)
     mean = shares.mean()
-    likely = ", ".join(f"{name} {p:.0%}" for name, p in mean[mean >= 0.005].items())
+    likely = ", ".join(f"{name} ({percent(p)})" for name, p in mean[mean >= 0.005].items())
+    whose = "the dynamics"
+    if fit.data.sizes["site"] > 1:
+        whose += " of a typical site" if len(shares) == 1 else ", on average over sites,"
     return Section(
         "Density dependence",
         "Each posterior draw's growth function was iterated without noise, from near its largest "
@@ -204,7 +214,7 @@ def _dynamics(fit: Fit) -> Section:
             )
         ],
         [Table(shares, "Posterior probability of each kind of dynamics.", len(shares) > 5)],
-        [Finding(f"Without noise, and under this growth function, the dynamics are: {likely}.")],
+        [Finding(f"Without noise, and under this growth function, {whose} are: {likely}.")],
     )
 
 
@@ -216,7 +226,7 @@ def _risk(fit: Fit) -> Section:
     table = xr.Dataset({"threshold": threshold, "probability": final}).to_dataframe()
     text = (
         f"The probability of falling to {_LOW_SHARE:.0%} of the mean count within {_HORIZON} years "
-        f"is {float(final.mean()):.0%}{', on average over sites' * (len(table) > 1)}."
+        f"is {percent(float(final.mean()))}{', on average over sites' * (len(table) > 1)}."
     )
     return Section(
         "Risk of quasi-extinction",
@@ -237,15 +247,17 @@ def _some_sites(fit: Fit) -> np.ndarray:
     return fit.data["site"].values[:_SITES_SHOWN]
 
 
-def _count_scale(set_scale: Any, counts: Any) -> None:
+def _count_scale(ax: Axes, axis: str, counts: Any) -> None:
     """A log scale for counts that span much, which is linear near zero if they reach it."""
     values = np.asarray(counts, dtype=float)
     positive = values[values > 0]
     if len(positive) and positive.max() > 20 * positive.min():
+        set_scale = getattr(ax, f"set_{axis}scale")
         if (values == 0).any():
             set_scale("symlog", linthresh=positive.min())
         else:
             set_scale("log")
+        getattr(ax, f"{axis}axis").set_major_formatter(lambda value, _: readable(value))
 
 
 def _residuals(ax: Axes, years: np.ndarray, values: Any, label: str) -> None:

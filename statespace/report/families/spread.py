@@ -12,13 +12,14 @@ from matplotlib.ticker import MaxNLocator
 
 from statespace.evaluation.checks import readable
 from statespace.models.spread.front_model import arrival_time
+from statespace.report.page import percent
 from statespace.report.section import Chart, Finding, Section, Table
 from statespace.report.style import ORANGE, band, observations, panels, quantiles, single, styled
 
 if TYPE_CHECKING:
     from statespace.fitting.result import Fit
 
-__all__ = ["plot_front", "plot_profiles", "sections"]
+__all__ = ["plot_front", "plot_profiles"]
 
 _DRAWS = 400
 _HORIZON = 60  # years
@@ -121,6 +122,6 @@ def _arrivals(fit: Fit) -> pd.DataFrame:
             "Distance (km)": [f"{distance:g}" for distance in years.index],
             "Median year": text["median"].to_numpy(),
             "95% interval": (text["lower"] + " to " + text["upper"]).to_numpy(),
-            f"Chance by {end}": [f"{p:.0%}" for p in years["p_arrived"]],
+            f"Chance by {end}": list(map(percent, years["p_arrived"])),
         }
     )

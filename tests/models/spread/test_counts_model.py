@@ -36,7 +36,7 @@ def by_full_solver(model, distance, years):
 @pytest.mark.parametrize("dimensions", [1, 2])
 @pytest.mark.parametrize("kernel", ["gaussian", "laplace"])
 def test_the_fitted_wave_agrees_with_the_full_solver(kernel, dimensions):
-    model = sp.SpreadCounts(dispersal=kernel, dimensions=dimensions)
+    model = ss.models.SpreadCounts(dispersal=kernel, dimensions=dimensions)
     data = model.simulate({"year_sd": 0}, 12, np.random.default_rng(0))
     expected, front = by_full_solver(model, data["distance"].values, 12)
     seen = expected > 0.05
@@ -49,7 +49,7 @@ def test_the_fitted_wave_agrees_with_the_full_solver(kernel, dimensions):
     [("beverton-holt", "gaussian", 2), ("bellows", "laplace", 1), ("skellam", "laplace", 2)],
 )
 def test_likelihood_and_its_gradient(growth, kernel, dimensions):
-    model = sp.SpreadCounts(growth=growth, dispersal=kernel, dimensions=dimensions)
+    model = ss.models.SpreadCounts(growth=growth, dispersal=kernel, dimensions=dimensions)
     rng = np.random.default_rng(0)
     data = model.simulate({}, 6, rng)
     data["count"][3, 2] = data["count"][:, 4] = np.nan
@@ -75,7 +75,7 @@ def test_likelihood_and_its_gradient(growth, kernel, dimensions):
 
 
 def test_predictions_integrate_the_year_effect_and_learn_it_afterwards():
-    model, rng, n = sp.SpreadCounts(), np.random.default_rng(0), 2000
+    model, rng, n = ss.models.SpreadCounts(), np.random.default_rng(0), 2000
     values = model.values({"year_sd": 0.5, "dispersion": 100, "initial_abundance": 60})
     data = model.simulate(values, 3, rng).isel(place=slice(8))
     draws = xr.Dataset({name: ("draw", np.full(n, value)) for name, value in values.items()})
@@ -94,19 +94,19 @@ def test_spread_hands_counts_over_and_a_place_has_one_distance():
     table = pd.DataFrame(
         {"site": ["b", "a"], "distance_m": [900, 0], "2001": [0, 4], "2003": [2, 9]}
     )
-    data = sp.Spread().read({"counts": table})
+    data = ss.models.Spread().read({"counts": table})
     assert data["distance"].to_series().to_dict() == {"a": 0, "b": 0.9}
     assert data["count"].sel(year=2002).isnull().all()
-    assert "passed the furthest place" in sp.SpreadCounts().caveats(data)[-1]
-    assert sp.Spread(targets=(5,)).adapted_to(data) == sp.SpreadCounts(targets=(5,))
+    assert "passed the furthest place" in ss.models.SpreadCounts().caveats(data)[-1]
+    assert ss.models.Spread(targets=(5,)).adapted_to(data) == ss.models.SpreadCounts(targets=(5,))
     moved = pd.DataFrame({"place": "a", "distance": [1, 2], "year": [2001, 2002], "count": 3})
     with pytest.raises(ss.InputError, match=r"row 2.*another distance"):
-        sp.read_spread_counts(moved)
+        ss.read_spread_counts(moved)
 
 
 @pytest.mark.slow
 def test_growth_and_kernel_are_recovered_from_the_full_solvers_counts():
-    model, rng = sp.SpreadCounts(), np.random.default_rng(0)
+    model, rng = ss.models.SpreadCounts(), np.random.default_rng(0)
     distance = np.linspace(0, 36, 20)
     mean, _ = by_full_solver(model, distance, 10)
     counts = rng.negative_binomial(10, 10 / (10 + mean.T)).astype(float)

@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 from scipy import optimize, special
 
-from statespace import InputError
+import statespace as ss
+from statespace import Fit, InputError
 from statespace.models import spread as sp
 from statespace.models.density.growth import allee, beverton_holt, density_independent, ricker
 
@@ -92,7 +93,7 @@ def test_outcomes():
 
 
 def test_analyse():
-    analyse = sp.Spread().analyse
+    analyse = ss.models.Spread().analyse
     assert analyse({"kernel": "laplace", "variance": "5"})["speed"] == pytest.approx(
         3.1498, abs=5e-5
     )
@@ -104,3 +105,26 @@ def test_analyse():
     for bad in ({"speed": 1}, {"variance": "wide"}, {"kernel": 3.0}, {"dispersal_probability": 2}):
         with pytest.raises(InputError):
             analyse(bad)
+
+
+def fit_of(model, **draws):
+    posterior = xr.Dataset({name: (("chain", "draw"), [values]) for name, values in draws.items()})
+    return Fit(model, {"posterior": posterior}, None, {})
+
+
+def test_persistence_over_a_posterior_has_its_closed_forms():
+    rate, capacity = np.array([1.05, 2, 5]), np.array([80, 100, 300])
+    fit = fit_of(ss.models.BevertonHolt(), intrinsic_rate=np.log(rate), capacity=capacity)
+    found = sp.patch_persistence(fit, sp.Laplace(2), radius=1.0, dimensions=1)
+    kept, q = 1 + math.expm1(-2) / 2, np.sqrt(rate - 1)
+    np.testing.assert_allclose(found["growth_rate"], rate, 1e-6)
+    np.testing.assert_allclose(found["critical_radius"], np.arctan(1 / q) / q, 1e-3)
+    equilibrium = (capacity * (kept * rate - 1) / (rate - 1)).clip(0)
+    np.testing.assert_allclose(found["equilibrium"], equilibrium, 1e-3)
+    assert found["regime"].values.tolist() == ["extinct", "stable", "stable"]
+    assert found["self_sustaining"].values.tolist() == [False, True, True]
+
+    rescued = sp.patch_persistence(fit, sp.Laplace(2), 1.0, dimensions=1, immigration=5)
+    assert (rescued["equilibrium"] > found["equilibrium"]).all()
+    with pytest.raises(InputError, match="density model"):
+        sp.patch_persistence(fit_of(ss.models.Spread(), speed=[1.0]), sp.Laplace(2), 1.0)

@@ -28,7 +28,7 @@ def defaults(model, n=1):
 
 @pytest.mark.parametrize("expansion", TRENDS)
 def test_graph_and_filter_both_give_the_multivariate_normal_density(expansion):
-    model, data = sp.Spread(expansion=expansion), sp.read_range(RECORDS)
+    model, data = ss.models.Spread(expansion=expansion), ss.read_range(RECORDS)
     exact = stats.multivariate_normal.logpdf(
         RECORDS.distance[1:] - 5, TRENDS[expansion][1:], COVARIANCE
     )
@@ -39,7 +39,12 @@ def test_graph_and_filter_both_give_the_multivariate_normal_density(expansion):
 
 
 def test_replicates_states_and_forecasts_have_the_right_moments():
-    model, data, rng, n = sp.Spread(), sp.read_range(RECORDS), np.random.default_rng(0), 20_000
+    model, data, rng, n = (
+        ss.models.Spread(),
+        ss.read_range(RECORDS),
+        np.random.default_rng(0),
+        20_000,
+    )
     draws = defaults(model, n)
     gains = model.replicate(data, draws, rng)["distance"].dropna("year").values[:, 1:] - 5
     white = np.linalg.solve(np.linalg.cholesky(COVARIANCE), (gains - TRENDS["linear"][1:]).T)
@@ -57,30 +62,30 @@ def test_replicates_states_and_forecasts_have_the_right_moments():
 
 
 def test_arrival_of_a_front_without_noise():
-    model = sp.Spread(priors={"advance_sd": 1e-3, "observation_sd": 1e-6})
+    model = ss.models.Spread(priors={"advance_sd": 1e-3, "observation_sd": 1e-6})
     fit = SimpleNamespace(
-        model=model, data=sp.read_range(RECORDS), draws=lambda n: defaults(model, n)
+        model=model, data=ss.read_range(RECORDS), draws=lambda n: defaults(model, n)
     )
     table = sp.arrival_time(fit, [130, 1000], horizon=20)
     assert table.to_numpy().tolist() == [[2021, 2021, 2021, 1], [np.inf, np.inf, np.inf, 0]]
 
 
 def test_reading_converts_units_sorts_years_and_appends():
-    data = sp.read_range(pd.DataFrame({"Year": [2003, 2000], "Range (m)": [4500, 1000]}))
+    data = ss.read_range(pd.DataFrame({"Year": [2003, 2000], "Range (m)": [4500, 1000]}))
     assert data["distance"].values == pytest.approx([1, np.nan, np.nan, 4.5], nan_ok=True)
-    later = sp.Spread().append(data, pd.DataFrame({"year": [2006], "distance": [9]}))
+    later = ss.models.Spread().append(data, pd.DataFrame({"year": [2006], "distance": [9]}))
     assert list(later["year"]) == list(range(2000, 2007))
     with pytest.raises(ss.InputError, match="after that"):
-        sp.Spread().append(data, pd.DataFrame({"year": [2003], "distance": [9]}))
+        ss.models.Spread().append(data, pd.DataFrame({"year": [2003], "distance": [9]}))
     with pytest.raises(ss.InputError, match="3 or more"):
-        sp.Spread().adapted_to(data)
+        ss.models.Spread().adapted_to(data)
     with pytest.raises(ss.InputError, match="row 2"):
-        sp.read_range(pd.DataFrame({"year": [2000, 2001], "distance": [1, -999]}))
+        ss.read_range(pd.DataFrame({"year": [2000, 2001], "distance": [1, -999]}))
 
 
 @pytest.mark.slow
 def test_a_simulated_break_is_recovered():
-    model = sp.Spread(expansion="biphasic")
+    model = ss.models.Spread(expansion="biphasic")
     data = model.simulate({}, 60, np.random.default_rng(0))[["distance"]]
     data["distance"][[3, 4, 5, 11, 20, 21, 33, 47, 48, 49]] = np.nan
     fit = ss.fit(model, data, seed=0, workers=1, replicates=0)
@@ -94,8 +99,8 @@ def test_a_simulated_break_is_recovered():
 @pytest.mark.slow
 def test_sea_otter_posterior_matches_quadrature(field_data):
     source = Source(field_data / "range/sea-otter.csv", columns={"distance": "total_range_km"})
-    data = sp.read_range(source)
-    fit = ss.fit(sp.Spread(), data, seed=0, workers=1, replicates=0)
+    data = ss.read_range(source)
+    fit = ss.fit(ss.models.Spread(), data, seed=0, workers=1, replicates=0)
     assert fit.converged
     axes = {"speed": 15, "advance_sd": 35, "observation_sd": 35}
     grids = np.meshgrid(*((np.arange(40) + 0.5) / 40 * end for end in axes.values()))
