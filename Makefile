@@ -3,7 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint
+.PHONY: install demo test test-slow lint docs bench
+
+install: $(VENV)/.installed
 
 demo: $(VENV)/.installed
 	$(BIN)/statespace demo --out demo --overwrite
@@ -19,6 +21,15 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Runs the notebooks and every command in the manual. For one page: make docs PAGES=docs/spread.md
+# For the commands that are otherwise skipped: make docs FLAGS='--with "field data" --with hours'
+docs: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.manual $(PAGES) $(FLAGS)
+
+bench: $(VENV)/.installed-dev
+	$(BIN)/python -m benchmarks.samplers
+	$(BIN)/python -m benchmarks.particle_filter
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,0 +1,123 @@
+"""Run the notebooks, and the commands and code in the manual, as a reader would.
+
+    python -m tests.manual                                  # everything that needs nothing else
+    python -m tests.manual docs/density.md --with "field data"
+
+Each page runs from top to bottom in a new folder, which holds copies of ``data``, ``models`` and
+``benchmarks``, and the example survey's tables. Comments on the line before a block direct it:
+
+``<!-- needs: field data, hours -->``
+    The block is skipped, and listed, unless each of its needs is given to ``--with``.
+``<!-- file: NAME -->``
+    The block is saved under that name.
+"""
+
+import argparse
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+CAN_BE_GIVEN = ("field data", "hours")
+NEEDS = (*CAN_BE_GIVEN, "your own files", "a checkout")
+
+_BLOCK = re.compile(r"((?:^<!--[^\n]*-->\n+)*)^```(\w*)\n(.*?)^```", re.M | re.S)
+
+
+class Block(NamedTuple):
+    line: int
+    language: str
+    code: str
+    needs: tuple[str, ...]
+    file: str | None
+
+
+def blocks(page):
+    text = page.read_text(encoding="utf-8")
+    for match in _BLOCK.finditer(text):
+        notes = re.findall(r"<!-- (needs|file): (.*?) -->", match[1])
+        needs = tuple(need for key, value in notes if key == "needs" for need in value.split(", "))
+        line = text.count("\n", 0, match.start(3))
+        yield Block(line, match[2], match[3], needs, dict(notes).get("file"))
+
+
+def run_page(page, given):
+    """Run a page's blocks in the current folder. Its Python blocks share their names."""
+    names = {"__name__": "manual"}
+    for block in blocks(page):
+        if lacking := set(block.needs) - set(given):
+            print(f"Skipped {page.name}:{block.line}, which needs {' and '.join(sorted(lacking))}")
+        elif block.file:
+            Path(block.file).write_text(block.code, encoding="utf-8")
+        elif block.language == "sh":
+            subprocess.run(["bash", "-exc", block.code], check=True)
+        elif block.language == "python":
+            exec(compile("\n" * block.line + block.code, page, "exec"), names)
+
+
+def run_notebook(notebook, save):
+    import nbclient
+    import nbformat
+
+    book = nbformat.read(notebook, 4)
+    Path("notebooks").mkdir()
+    where = {"metadata": {"path": "notebooks"}}
+    nbclient.NotebookClient(book, timeout=None, record_timing=False, resources=where).execute()
+    shown = (output.get("data", {}) for cell in book.cells for output in cell.get("outputs", ()))
+    if not any("image/png" in data for data in shown):
+        sys.exit(f"{notebook.name} shows no plot.")
+    if save:
+        nbformat.write(book, notebook)
+
+
+def run_apart(path, flags):
+    """Run one page or notebook in a process and a folder of its own. Returns whether it passed."""
+    environment = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "MPLBACKEND": "Agg",
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("data", "models", "benchmarks", "tests"):
+            shutil.copytree(ROOT / name, Path(folder, name))
+        for table in ROOT.glob("data/metapopulation/*.csv"):
+            shutil.copy(table, folder)
+        command = [sys.executable, "-u", "-m", "tests.manual", "--here", path.resolve(), *flags]
+        return subprocess.run(command, cwd=folder, env=environment).returncode == 0
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("paths", nargs="*", type=Path, default=PAGES + NOTEBOOKS)
+    parser.add_argument("--with", dest="given", action="append", default=[], choices=CAN_BE_GIVEN)
+    parser.add_argument("--save", action="store_true", help="keep the notebooks' new outputs")
+    parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
+    asked = parser.parse_args()
+    if asked.here:
+        (path,) = asked.paths
+        return (
+            run_page(path, asked.given) if path.suffix == ".md" else run_notebook(path, asked.save)
+        )
+
+    flags = [f"--with={need}" for need in asked.given] + ["--save"] * asked.save
+    results = []
+    for path in asked.paths:
+        start = time.perf_counter()
+        passed = run_apart(path, flags)
+        results.append((passed, path.name, time.perf_counter() - start))
+    for passed, name, seconds in results:
+        print(f"{'passed' if passed else 'FAILED'} {name} ({seconds:.0f} s)")
+    return int(not all(passed for passed, _, _ in results))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
