@@ -1,6 +1,6 @@
 """An exact sampler for a few parameters whose likelihood is slow and has no gradient.
 
-Warm-up fits a Gaussian process to the log posterior. Each step then makes a long, cheap move that
+Warm-up fits an emulator to the log posterior. Each step then makes a long, cheap move that
 is reversible for that surrogate, and accepts it by the ratio of the true posterior to the
 surrogate. A poor surrogate costs efficiency, never correctness; a good one gives nearly an
 independent draw for each evaluation of the likelihood.
@@ -8,107 +8,104 @@ independent draw for each evaluation of the likelihood.
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from itertools import combinations, product
-from typing import NamedTuple
+from itertools import combinations
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
-from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 
 from statespace.errors import InputError
+from statespace.inference.emulator import Emulator
 from statespace.inference.kernel import State, Target
 
-_CANDIDATES = 600
+_CANDIDATES = 300
 _TAIL_DEGREES, _TAIL_WIDTH = 3, 1.1
 #: The surrogate's share of plain Student t, which keeps its tails heavier than the posterior's.
-_DEFENSIVE_SHARE = 0.1
-_SHOULDER = 1.5
-_RANDOM_WALK_SHARE = 0.1
-_EXPLORING_SHARE = 0.75  # of warm-up
-_STEPS_BETWEEN_FITS = 25
-_MOST_POINTS = 800
-_DEEPEST = 30.0  # below the mode; the surrogate need only know that such places are bad
+_DEFENSIVE_SHARE = 0.05
+#: Standard errors added to the emulator. A chain sticks where that is too low, not too high.
+_HOPE = 1.0
+_RANDOM_WALK_SHARE = 0.05
+_EXPLORING_SHARE = 0.9  # of warm-up
+_FRONTIER_SHARE = 0.3  # of exploring
+_STEPS_BETWEEN_FITS = 20
+_MOST_POINTS = 600
 
 
 class _Surrogate(NamedTuple):
-    """`_baseline` plus a Gaussian process, in coordinates z with x = centre + factor z."""
+    """An emulator of the posterior, in coordinates z with x = centre + factor z."""
 
     centre: np.ndarray
     factor: np.ndarray
-    knots: np.ndarray
-    coefficients: np.ndarray
-    length: float = 1.0
-    level: float = 0.0
-    log_mass: float = 0.0
+    log_mass: float
+    emulator: Emulator
 
-    def whiten(self, x: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(self.factor, (x - self.centre).T).T
+    @classmethod
+    def fit(
+        cls,
+        centre: np.ndarray,
+        factor: np.ndarray,
+        x: np.ndarray,
+        heights: np.ndarray,
+        rng: np.random.Generator,
+        scales: np.ndarray | None = None,
+    ) -> Self:
+        emulator = Emulator.fit(np.linalg.solve(factor, (x - centre).T).T, heights, scales)
+        pool = _candidates(2000, len(centre), rng)
+        ratios = emulator.heights(pool, _HOPE)[0] - _broad(pool)
+        return cls(centre, factor, logsumexp(ratios) - np.log(len(pool)), emulator)
 
-    def candidates(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Independent Student t along each axis, since a posterior's long tails are few."""
-        z = _TAIL_WIDTH * rng.standard_t(_TAIL_DEGREES, (count, len(self.centre)))
-        return self.centre + z @ self.factor.T
-
-    def heights(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The fitted log density, and that of `candidates`, each up to a constant."""
-        z = self.whiten(x)
-        fitted = self.level + _baseline(z)
-        fitted += _matern(cdist(z, self.knots) / self.length) @ self.coefficients
-        tail = np.log1p(z**2 / (_TAIL_DEGREES * _TAIL_WIDTH**2)).sum(axis=1)
-        return np.minimum(fitted, 1.0), -(_TAIL_DEGREES + 1) / 2 * tail
+    def refit(self, x: np.ndarray, heights: np.ndarray, rng: np.random.Generator) -> Self:
+        """Fit to the points seen so far, in coordinates that follow the surrogate's own moments."""
+        pool = _candidates(4000, len(self.centre), rng)
+        weights = softmax(self.emulator.heights(pool, 0.0)[0] - _broad(pool))
+        mean = weights @ pool
+        covariance = (weights * (pool - mean).T) @ (pool - mean)
+        trust = 0.7 / (1 + 20 * len(mean) * (weights @ weights))  # less, if few candidates count
+        covariance = trust * covariance + (1 - trust) * np.eye(len(mean))
+        centre = self.centre + trust * self.factor @ mean
+        factor = self.factor @ np.linalg.cholesky(covariance)
+        return self.fit(centre, factor, x, heights, rng, self.emulator.scales)
 
     def propose(self, x: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """Resample among x and fresh candidates; give the choice and the Hastings correction."""
-        pool = np.vstack([x, self.candidates(_CANDIDATES, rng)])
-        fitted, broad = self.heights(pool)
+        here = np.linalg.solve(self.factor, x - self.centre)
+        pool = np.vstack([here, _candidates(_CANDIDATES, len(x), rng)])
+        fitted, broad = self.emulator.heights(pool, _HOPE)[0], _broad(pool)
         height = np.logaddexp(fitted, broad + self.log_mass + np.log(_DEFENSIVE_SHARE))
         chosen = rng.choice(len(pool), p=softmax(height - broad))
-        return pool[chosen], height[0] - height[chosen]
+        return self.centre + self.factor @ pool[chosen], height[0] - height[chosen]
 
     def explore(self, rng: np.random.Generator) -> np.ndarray:
-        """Draw from a flattened surrogate, so that its knots reach into the tails."""
-        pool = self.candidates(_CANDIDATES, rng)
-        fitted, broad = self.heights(pool)
-        return pool[rng.choice(len(pool), p=softmax(np.logaddexp(fitted / 2 - broad, -1.0)))]
+        """Choose a point where the posterior, flattened, may be high and is in doubt."""
+        pool = _candidates(2 * _CANDIDATES, len(self.centre), rng)
+        if rng.random() < _FRONTIER_SHARE:  # follow a ridge outwards, to where candidates are rare
+            knots = self.emulator.knots
+            scarcity = softmax(0.6 * self.emulator.heights(knots, 0.0)[0] - _broad(knots))
+            pool = 1.3 * knots[rng.choice(len(knots), p=scarcity)] + 0.3 * pool[:50]
+        estimate, high = self.emulator.heights(pool, 0.0, 2.0)
+        score = 0.6 * high + np.log(1e-3 - np.expm1(estimate - high)) - _broad(pool)
+        return self.centre + self.factor @ pool[rng.choice(len(pool), p=softmax(score))]
 
-    def refit(self, x: np.ndarray, heights: np.ndarray, rng: np.random.Generator) -> "_Surrogate":
-        """Fit to the points seen so far, in coordinates that follow the surrogate's own moments."""
-        pool = self.candidates(4000, rng)
-        weights = softmax(np.subtract(*self._through(x, heights).heights(pool)))
-        centre = weights @ pool
-        covariance = (weights * (pool - centre).T) @ (pool - centre)
-        factor = np.linalg.cholesky(0.8 * covariance + 0.2 * self.factor @ self.factor.T)
-        new = self._replace(centre=centre, factor=factor)._through(x, heights)
-        ratios = np.subtract(*new.heights(new.candidates(2000, rng)))
-        return new._replace(log_mass=logsumexp(ratios) - np.log(len(ratios)))
+    def store(self, state: State, block: int) -> None:
+        fields = self._asdict() | self.emulator._asdict()
+        state.update({f"{name}_{block}": v for name, v in fields.items() if name != "emulator"})
 
-    def _through(self, x: np.ndarray, heights: np.ndarray) -> "_Surrogate":
-        z, depth = self.whiten(x), heights.max() - heights
-        base = _baseline(z)
-        level = np.median((-depth - base)[depth < 10])
-        residual = np.maximum(-depth, np.minimum(base, -_DEEPEST)) - base - level
-        residual = np.maximum(residual, -_DEEPEST)
-        noise = np.diag((0.03 + (np.minimum(depth, _DEEPEST) / 10) ** 2 + (base / 30) ** 2) ** 2)
-        distance, best = cdist(z, z), (np.inf, 1.0, np.zeros(len(z)))
-        for length, size in product((3.0, 6.0, 12.0), (2.0, 10.0, 50.0)):
-            factors = cho_factor(size**2 * _matern(distance / length) + noise)
-            solved = cho_solve(factors, residual)
-            misfit = residual @ solved / 2 + np.log(factors[0].diagonal()).sum()
-            if misfit < best[0]:
-                best = (misfit, length, size**2 * solved)
-        return self._replace(knots=z, coefficients=best[2], length=best[1], level=level)
+    @classmethod
+    def stored(cls, state: State, block: int) -> Self:
+        emulator = Emulator(*(state[f"{name}_{block}"] for name in Emulator._fields))
+        centre, factor, log_mass = (state[f"{name}_{block}"] for name in cls._fields[:-1])
+        return cls(centre, factor, log_mass, emulator)
 
 
-def _baseline(z: np.ndarray) -> np.ndarray:
-    """Normal near the centre, with exponential tails: where it has not looked, it is hopeful."""
-    return (_SHOULDER * (_SHOULDER - np.hypot(_SHOULDER, z))).sum(axis=1)
+def _candidates(count: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Independent Student t along each axis, since a posterior's long tails are few."""
+    return _TAIL_WIDTH * rng.standard_t(_TAIL_DEGREES, (count, size))
 
 
-def _matern(distance: np.ndarray) -> np.ndarray:
-    scaled = np.sqrt(5) * distance
-    return (1 + scaled + scaled**2 / 3) * np.exp(-scaled)
+def _broad(z: np.ndarray) -> np.ndarray:
+    """The log density of `_candidates`, up to a constant."""
+    return -(_TAIL_DEGREES + 1) / 2 * np.log1p(z**2 / (_TAIL_DEGREES * _TAIL_WIDTH**2)).sum(axis=1)
 
 
 class SurrogateKernel:
@@ -144,8 +141,8 @@ class SurrogateKernel:
             state["position"][indices] = mode
             state[f"height_{block}"] = height = density(mode)
             points = state[f"points_{block}"] = np.vstack([mode, _probes(mode, factor)])
-            state[f"heights_{block}"] = np.array([height, *map(density, points[1:])])
-            _store(state, block, _Surrogate(mode, factor, np.zeros((1, len(mode))), np.zeros(1)))
+            heights = state[f"heights_{block}"] = np.array([height, *map(density, points[1:])])
+            _Surrogate.fit(mode, factor, points, heights, rng).store(state, block)
         return state
 
     def step(self, state: State, rng: np.random.Generator) -> tuple[State, dict[str, float]]:
@@ -159,7 +156,7 @@ class SurrogateKernel:
         return self._prior.values(state["position"])
 
     def _update(self, state: State, block: int, rng: np.random.Generator) -> float:
-        surrogate = _Surrogate(*(state[f"{field}_{block}"] for field in _Surrogate._fields))
+        surrogate = _Surrogate.stored(state, block)
         step, warmup, x = state["step"], state["warmup"], state["position"][self._blocks[block]]
         if step < _EXPLORING_SHARE * warmup and step < _MOST_POINTS:
             proposal, correction = surrogate.explore(rng), -np.inf
@@ -175,8 +172,8 @@ class SurrogateKernel:
         if step <= min(warmup, _MOST_POINTS):
             points = state[f"points_{block}"] = np.vstack([state[f"points_{block}"], proposal])
             heights = state[f"heights_{block}"] = np.append(state[f"heights_{block}"], height)
-            if step % _STEPS_BETWEEN_FITS == 0:
-                _store(state, block, surrogate.refit(points, heights, rng))
+            if step % _STEPS_BETWEEN_FITS == 0 or step == warmup:
+                surrogate.refit(points, heights, rng).store(state, block)
         return rate
 
     def _log_density(self, block: int, x: np.ndarray) -> float:
@@ -187,10 +184,6 @@ class SurrogateKernel:
             if np.isfinite(height):
                 height += self._log_likelihood(self._prior.values(position), block)
         return height if np.isfinite(height) else -np.inf
-
-
-def _store(state: State, block: int, surrogate: _Surrogate) -> None:
-    state.update({f"{field}_{block}": value for field, value in surrogate._asdict().items()})
 
 
 def _probes(mode: np.ndarray, factor: np.ndarray) -> np.ndarray:

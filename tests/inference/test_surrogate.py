@@ -24,7 +24,7 @@ def curved_and_skewed(values, block):
     return (2 + block) * a - np.exp(a) - (b - 0.5 * a**2) ** 2 / 2
 
 
-# Without warm-up the surrogate is only its baseline, and the answer must be right all the same.
+# Without warm-up the surrogate knows only a few probes, and the answer must be right all the same.
 @pytest.mark.parametrize("warmup", [0, 150])
 def test_draws_follow_the_posterior(warmup):
     kernel = SurrogateKernel(Flat(), np.arange(4).reshape(2, 2), curved_and_skewed)
@@ -39,9 +39,7 @@ def test_draws_follow_the_posterior(warmup):
             size = ess_bulk(uniform[None])
             sizes.append(size)
             assert stats.kstest(uniform, "uniform").statistic < 1.95 / np.sqrt(size)
-    assert min(sizes) > 200
-    if warmup and min(sizes) <= 1000:
-        pytest.xfail("The draws are right, but a chain can linger far out in a curved tail.")
+    assert min(sizes) > (1000 if warmup else 200)
 
 
 def test_a_low_plateau_far_from_the_mode_gets_its_share():
