@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import eigh, eigh_tridiagonal, lapack, solve_triangular
 
 from statespace.landscape.diffusion import Diffusion, Lifetime
 from statespace.landscape.elements import Elements, combine, factorise
@@ -14,6 +14,7 @@ from statespace.landscape.reduction import reduce, tolerance
 
 #: A mode that has decayed by this many e-folds is dropped.
 _DECAYED = 30.0
+_BLOCK = 32  # columns of workspace, without which LAPACK works unblocked
 
 
 class PolygonLandscape:
@@ -36,13 +37,12 @@ class PolygonLandscape:
         They come from the decay modes in a reduced basis.
         """
         mass, stiffness, shapes = self._reduced
-        rates, modes = eigh(
+        rates, seen = _decay_modes(
             combine(np.multiply(diffusion.preferences, diffusion.coefficients), stiffness),
             combine(diffusion.preferences, mass),
-            check_finite=False,
+            shapes,
         )
         lasting = np.searchsorted(rates, _DECAYED / lags)
-        seen = modes[:, : lasting.max()].T @ shapes
         result = np.empty((len(lags), shapes.shape[1], shapes.shape[1]))
         for out, lag, count in zip(result, lags, lasting, strict=True):
             half = seen[:count] * np.exp(-rates[:count, None] * lag / 2)
@@ -83,7 +83,13 @@ class PolygonLandscape:
     @cached_property
     def _reduced(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         basis, mass, stiffness = reduce(self.elements)
-        return mass, stiffness, (self.elements.shapes.T @ basis).T
+        shapes = (self.elements.shapes.T @ basis).T
+        if len(mass) > 2:
+            return mass, stiffness, shapes
+        # Two mass matrices can be made diagonal together, which spares each solve a factorisation.
+        shares, axes = eigh(mass[-1], mass.sum(axis=0))
+        shares = shares.clip(0, 1)
+        return np.array([1 - shares, shares]), axes.T @ stiffness @ axes, axes.T @ shapes
 
     def _factors(self, diffusion: Diffusion, rate: complex) -> Any:
         preferences = np.array(diffusion.preferences)
@@ -97,3 +103,26 @@ class PolygonLandscape:
         elements = self.elements
         capacity = elements.site_area * np.array(diffusion.preferences)[elements.site_habitat]
         return np.resize(capacity, elements.shapes.shape[1])
+
+
+def _decay_modes(
+    stiffness: np.ndarray, mass: np.ndarray, shapes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rates of the modes, in rising order, and their integrals (mode, shape).
+
+    This is `eigh` without the costly modes themselves. `mass` may be just a diagonal.
+    """
+    if mass.ndim == 1:
+        scale = mass[:, None] ** -0.5
+        operator, shapes = scale * stiffness * scale.T, scale * shapes
+    else:
+        root = np.linalg.cholesky(mass)
+        operator = lapack.dsygst(stiffness, root, lower=1)[0]
+        shapes = solve_triangular(root, shapes, lower=True, check_finite=False)
+    work = _BLOCK * sum(shapes.shape) + _BLOCK**3
+    reflections, diagonal, beside, sizes, _ = lapack.dsytrd(operator, lower=1, lwork=work)
+    if not np.isfinite(diagonal.sum() + beside.sum()):
+        raise np.linalg.LinAlgError("The diffusion's parameters overflow.")
+    shapes[1:] = lapack.dormqr("L", "T", reflections[1:, :-1], sizes, shapes[1:], work)[0]
+    rates, modes = eigh_tridiagonal(diagonal, beside)
+    return rates, modes.T @ shapes

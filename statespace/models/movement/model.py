@@ -44,16 +44,13 @@ _PARAMETERS = (
         "Beta(1.5, 1.5)", 0.3, "unit", (*_GROUP, "site_class"),
     ),
 )  # fmt: skip
-_METHODS = (
-    Method(
-        "surrogate",
-        "Metropolis–Hastings on the likelihood itself, with proposals from a Gaussian-process "
-        "surrogate that was fitted during warm-up",
-        warmup=200,
-        draws=500,
-        max_draws=5000,
-    ),
-    Method("nuts", "the No-U-Turn sampler, with finite-difference gradients", backend="python"),
+_SURROGATE = Method(
+    "surrogate",
+    "Metropolis–Hastings on the likelihood itself, with proposals from a Gaussian-process "
+    "surrogate that was fitted during warm-up",
+    warmup=200,
+    draws=300,
+    max_draws=5000,
 )
 
 
@@ -142,8 +139,8 @@ class Movement(Model):
 
     @property
     def methods(self) -> tuple[Method, ...]:
-        """Both sample the same posterior."""
-        return _METHODS
+        """NUTS is not offered: by finite differences, a draw costs it dozens of solves."""
+        return (_SURROGATE,)
 
     def responses(self, data: xr.Dataset) -> tuple[str, ...]:
         """Whether each animal was seen again, and where and when."""
@@ -207,12 +204,10 @@ class Movement(Model):
         add_likelihood(graph, self.study(data), [p.name for p in self.parameters])
         return graph
 
-    def kernel(self, data: xr.Dataset, method: Method) -> Kernel | None:
+    def kernel(self, data: xr.Dataset, method: Method) -> Kernel:
         """The surrogate-guided sampler, which updates each group alone."""
         from statespace.models.movement.graph import surrogate_kernel
 
-        if method.name != "surrogate":
-            return None
         return surrogate_kernel(
             self._prior_graph(data), self.study(data), self.initial_values(data)
         )
