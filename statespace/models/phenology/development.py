@@ -53,10 +53,9 @@ def development(
     threshold = values["lower_threshold"][..., None]
     warmth = xp.maximum(temperatures - threshold, 0.0)
     if model.rates == "optimum":
-        best = xp.maximum(values["optimum_temperature"][..., None] - threshold, 0.1)
-        decline = values["heat_decline"][..., None]
-        overheating = (decline + 1) * xp.log(xp.maximum(warmth, 1e-9) / best)
-        warmth = warmth / (1 + xp.exp(xp.minimum(overheating, 200.0)) / decline)
+        relative = xp.maximum(warmth, 1e-9) / _halving_warmth(values, xp)[..., None]
+        overheating = (values["heat_decline"][..., None] + 1) * xp.log(relative)
+        warmth = warmth / (1 + xp.exp(xp.minimum(overheating, 200.0)))
     slopes, males = by_stage("development"), values["male_share"]
     one = xp.ones_like(males)
     speeds = xp.stack([one, values["male_speed"]] if model.sexes else [one], axis=-1)
@@ -71,6 +70,16 @@ def development(
         else by_stage("mortality"),
         xp.stack([1 - males, males] if model.sexes else [one], axis=-1),
     )
+
+
+def optimum_temperature(values: Mapping[str, Any], xp: Any = np) -> Any:
+    """The temperature (°C) of the fastest development, under ``rates="optimum"``."""
+    decline = values["heat_decline"]
+    return values["lower_threshold"] + _halving_warmth(values, xp) * decline ** (-1 / (decline + 1))
+
+
+def _halving_warmth(values: Mapping[str, Any], xp: Any) -> Any:
+    return xp.maximum(values["halving_temperature"] - values["lower_threshold"], 0.1)
 
 
 def as_arrays(model: Phenology, draws: Any) -> dict[str, np.ndarray]:

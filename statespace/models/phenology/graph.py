@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from statespace.inference.external import external_density
-from statespace.models.phenology.development import Development, development, head_start
+from statespace.models.phenology.development import Development, development, optimum_temperature
 from statespace.models.phenology.flight import Flights
 from statespace.models.phenology.histories import Histories
 
@@ -24,9 +24,7 @@ class _Likelihood:
     def __init__(self, model: Phenology, data: xr.Dataset) -> None:
         self.sources: list[Histories | Flights] = []
         if "entered" in data and data["last_day"].notnull().any():
-            self.sources.append(
-                Histories(data.dropna("individual", subset=["last_day"]), head_start(model))
-            )
+            self.sources.append(Histories(model, data.dropna("individual", subset=["last_day"])))
         if "first_captures" in data and data["first_captures"].notnull().any():
             self.sources.append(Flights(model, data))
 
@@ -55,6 +53,8 @@ def build(model: Phenology, data: xr.Dataset) -> pm.Model:
     likelihood = _Likelihood(model, data)
     with pm.Model() as graph:
         values = model.declare()
+        if model.rates == "optimum":
+            pm.Deterministic("optimum_temperature", optimum_temperature(values, pt))
         if likelihood.sources:
             temperatures = np.concatenate([source.temperatures for source in likelihood.sources])
             sexes, stages = 1 + model.sexes, len(model.stages)

@@ -6,8 +6,10 @@ small network whose nodes are (stage, day of entry) and whose links are spells. 
 kept alike share their spells, which are evaluated once.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -15,8 +17,11 @@ from numba import njit
 from scipy import special
 
 from statespace.io import limits
-from statespace.models.phenology.development import Development, sex_weights
+from statespace.models.phenology.development import Development, head_start, sex_weights
 from statespace.models.phenology.rearing import latest_entries
+
+if TYPE_CHECKING:
+    from statespace.models.phenology.model import Phenology
 
 _MOULTS, _DIES, _LIVES = range(3)
 _MOST_SPELLS = 20_000_000
@@ -32,8 +37,11 @@ class Histories:
         The distinct temperatures (°C), at which `Development.progress` is wanted.
     """
 
-    def __init__(self, data: xr.Dataset, head_start: float) -> None:
-        self._head_start, self._sex = head_start, data["sex"].values
+    def __init__(self, model: Phenology, data: xr.Dataset) -> None:
+        self._head_start, self._sex = head_start(model), data["sex"].values
+        if model.death_dates == "latest":  # it may have died on the day of its last moult
+            before = (data["entered"].max("stage") - 1).clip(0)
+            data = data.assign(last_alive=before.where(data["died"] == 1, data["last_alive"]))
         regimes, regime = np.unique(data["rearing_temperature"].values, axis=0, return_inverse=True)
         self.temperatures, levels = np.unique(regimes, return_inverse=True)
         self._levels = levels.reshape(regimes.shape)

@@ -16,7 +16,7 @@ from statespace.errors import InputError
 from statespace.io.tables import Source
 from statespace.models.contract import Input, Model, Parameter, Statistic
 from statespace.models.phenology import captures, rearing, statistics
-from statespace.models.phenology.development import Development, as_arrays, development, head_start
+from statespace.models.phenology.development import Development, as_arrays, development
 from statespace.models.phenology.parameters import ADULTS, APOLLO_DEVELOPMENT, declarations
 from statespace.models.phenology.temperature import read_daily, seasons_of
 
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _CHOICES = {
     "rates": ("linear", "optimum"),
     "mortality": ("shared", "by_stage"),
+    "death_dates": ("exact", "latest"),
     "daily_temperature": ("mean", "minimum", "maximum", "daytime"),
     "sexes": (False, True),
     "overdispersion": (False, True),
@@ -46,6 +47,9 @@ class Phenology(Model):
     substages : int or "estimated"
         Sub-stages in each stage. 1 is the paper's single daily chance of moulting.
     mortality : {"shared", "by_stage"}
+    death_dates : {"exact", "latest"}
+        A larva was developing until it was found dead; or it died, or stopped for good, at any
+        time from its last moult until then, as when a pupa is given up for failing to emerge.
     sexes : bool
         Whether males develop at their own speed.
     overdispersion : bool
@@ -66,6 +70,7 @@ class Phenology(Model):
     rates: Literal["linear", "optimum"] = "linear"
     substages: int | Literal["estimated"] = 1
     mortality: Literal["shared", "by_stage"] = "shared"
+    death_dates: Literal["exact", "latest"] = "exact"
     sexes: bool = False
     overdispersion: bool = True
     hatching_day: int = 122
@@ -145,7 +150,9 @@ class Phenology(Model):
         return tuple(name for name in observed if name in data)
 
     def density_kind(self, data: xr.Dataset) -> str:
-        return "rearing record" if "entered" in data else "first captures"
+        if "entered" not in data:
+            return "first captures"
+        return f"rearing record with {self.death_dates} death dates"
 
     def read(self, sources: Mapping[str, Source]) -> xr.Dataset:
         """Read any of ``rearing``, ``temperature`` and ``captures``: Sources, paths or frames."""
@@ -292,7 +299,7 @@ class Phenology(Model):
         from statespace.models.phenology.histories import Histories
 
         seen, values = data["last_day"].notnull().values, as_arrays(self, draws)
-        histories = Histories(data.isel(individual=seen), head_start(self))
+        histories = Histories(self, data.isel(individual=seen))
         rates = development(self, values, histories.temperatures)
         densities = np.full((len(rates.shares), len(seen)), np.nan)
         for row, *one in zip(densities, *rates, strict=True):

@@ -21,9 +21,10 @@ APOLLO_DEVELOPMENT = {
 # fmt: off
 _THRESHOLD = Parameter(
     "lower_threshold", "T₀", "°C", "Temperature below which development stops", "5", 5.0)
+# Data fix the optimum itself only along a curved ridge with `heat_decline`, so it is derived.
 _OPTIMUM = (
-    Parameter("optimum_temperature", "T_opt", "°C", "Temperature of the fastest development",
-              "Normal(30, 5)", 30.0),
+    Parameter("halving_temperature", "T_½", "°C", "Temperature at which heat halves development",
+              "Normal(36, 5)", 36.0),
     Parameter("heat_decline", "h", "exponent", "How steeply development slows above the optimum",
               "LogNormal(2, 0.7)", 8.0, "positive"),
 )

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 from statespace.errors import InputError
 from statespace.models.phenology import Phenology, Seasons
-from statespace.models.phenology.development import as_arrays, development
+from statespace.models.phenology.development import as_arrays, development, optimum_temperature
 from statespace.models.phenology.individuals import rear
 
 DAYS = np.arange(122, 261)
@@ -42,9 +42,11 @@ def test_the_daily_chance_is_capped_at_one():
 
 
 def test_the_optimum_is_where_development_is_fastest():
-    model, grid = Phenology(rates="optimum"), np.arange(0, 45, 0.5)
-    rates = development(model, as_arrays(model, model.values({"optimum_temperature": 27})), grid)
-    assert grid[rates.progress[0, 0, 0].argmax()] == 27
+    model, grid = Phenology(rates="optimum", substages=2), np.arange(4500) / 100
+    values = model.values({"halving_temperature": 30})
+    rates = development(model, as_arrays(model, values), grid).progress[0, 0, 0]
+    assert grid[rates.argmax()] == pytest.approx(optimum_temperature(values), abs=0.01)
+    assert rates[grid == 30] == pytest.approx(0.0123 * (30 - 5) / 2)
 
 
 @pytest.mark.parametrize("substages", [2, 15, 300])

@@ -55,6 +55,15 @@ def test_sparse_checks_sum_over_the_days_between(rng):
     assert sparse == pytest.approx(chances(model, table, {}, rng).sum())
 
 
+@pytest.mark.parametrize("moult", [np.nan, 3])
+def test_a_latest_death_date_sums_over_the_days_since_the_last_moult(moult, rng):
+    options = {"stages": ("a", "b"), "substages": 3}
+    table = pd.DataFrame({"a": 0, "b": moult, "adult": np.nan, "dead": range(1, 9)})
+    table = table[~(table.dead < moult)].assign(temperature=20)
+    latest = chances(Phenology(**options, death_dates="latest"), table, {}, rng)
+    np.testing.assert_allclose(latest, chances(Phenology(**options), table, {}, rng).cumsum())
+
+
 @pytest.mark.parametrize("options", [{"overdispersion": False}, RICH])
 def test_gradient_matches_finite_differences(options, rng):
     model = Phenology(**options)
@@ -114,7 +123,7 @@ def test_posterior_recovers_simulated_values(rng):
     model = Phenology(stages=stages, priors={"lower_threshold": "Normal(5, 3)"}, **RICH)
     truth = {"development_larva": 0.003, "development_pupa": 0.005, "lower_threshold": 7}
     truth |= {"substages_larva": 8, "substages_pupa": 30, "male_speed": 1.15}
-    truth |= {"optimum_temperature": 24, "mortality_larva": 0.005, "mortality_pupa": 0.02}
+    truth |= {"halving_temperature": 28, "mortality_larva": 0.005, "mortality_pupa": 0.02}
     data = model.simulate(truth, 2, rng)
     summary = ss.fit(model, data, seed=0, chains=2, warmup=300, workers=1, replicates=0).summary
     assert ((summary["mean"] - pd.Series(truth)) / summary["sd"]).abs().max() < 4
