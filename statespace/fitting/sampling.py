@@ -42,7 +42,8 @@ def make_kernel(model: Model, data: xr.Dataset, method: Method) -> Kernel:
     from statespace.inference.graph import FlatGraph
 
     graph = FlatGraph(model.build(data), model.initial_values(data), method.backend)
-    return NutsKernel(graph, method.target_accept, partial(model.explain_failure, data))
+    explain = partial(model.explain_failure, data)
+    return NutsKernel(graph, method.target_accept, explain, coupled=method.coupled)
 
 
 @dataclass

@@ -92,6 +92,9 @@ class Method:
     backend : {"numba", "python"}
         How NUTS evaluates the graph. "python" needs no compilation, and suits a graph whose work
         is all inside one compiled Op.
+    coupled : bool
+        Whether NUTS makes long vectors of effects follow the parameters that they share. Learning
+        how costs a few thousand gradients.
     """
 
     name: str
@@ -102,6 +105,7 @@ class Method:
     max_draws: int = 10_000
     target_accept: float = 0.85
     backend: Literal["numba", "python"] = "numba"
+    coupled: bool = False
 
 
 NUTS = Method("nuts", "the No-U-Turn sampler")

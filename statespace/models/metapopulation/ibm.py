@@ -12,11 +12,13 @@ from statespace.errors import InputError
 from statespace.models.contract import Method, Parameter, Statistic
 from statespace.models.metapopulation import parameters as declared
 from statespace.models.metapopulation.base import by_draw, grid
-from statespace.models.metapopulation.life_cycle import LifeCycleModel
+from statespace.models.metapopulation.life_cycle import EXACT, LifeCycleModel
 
 if TYPE_CHECKING:
     import pymc as pm
 
+    from statespace.inference.external import ValueAndGradient
+    from statespace.inference.gibbs import HiddenStates
     from statespace.models.metapopulation.drivers import Drivers, Setting
     from statespace.models.metapopulation.simulation import World
 
@@ -28,6 +30,7 @@ FILTER = Method(
     "two-patch, ten-year surveys its log likelihood is off by 0.20 on average; the error of the "
     "posterior has not been measured.",
     warmup=400,
+    coupled=True,
 )
 
 _OWN_DRIVERS = (
@@ -59,6 +62,7 @@ class IBM(LifeCycleModel):
     detection_covariates: tuple[str, ...] = ()
     patch_year_variation: bool = False
 
+    _state = "true_nests"
     name = "ibm"
     title = "Individual-based metapopulation model"
     description = (
@@ -78,7 +82,7 @@ class IBM(LifeCycleModel):
 
     @property
     def methods(self) -> tuple[Method, ...]:
-        return (FILTER,)
+        return (FILTER, EXACT)
 
     def responses(self, data: xr.Dataset) -> tuple[str, ...]:
         return tuple(name for name in ("count", "occupied", "spring") if name in data)
@@ -122,7 +126,7 @@ class IBM(LifeCycleModel):
         nests = (2 * first[first > 0].sum() + 3) / ((first > 0).sum() + 1)
         return super().initial_values(data) | {"initial_nests": nests - 1}
 
-    def build(self, data: xr.Dataset) -> pm.Model:
+    def _graph(self, data: xr.Dataset, likelihood: ValueAndGradient) -> pm.Model:
         import pymc as pm
 
         from statespace.inference.external import external_density
@@ -133,7 +137,6 @@ class IBM(LifeCycleModel):
         with pm.Model() as graph:
             drivers = declare_effects(setting, data, self.declare(), information=0.5)
             inputs = {n: (drivers[n], setting.shape_of(n)) for n in SHARED_DRIVERS + _OWN_DRIVERS}
-            likelihood = self._filter(setting, data).log_likelihood
             pm.Potential("counts", external_density(likelihood, inputs))
             if "spring" in data:
                 revisited = data["count"].where(data["spring"].notnull())
@@ -178,17 +181,6 @@ class IBM(LifeCycleModel):
             )
         return by_draw(rows, data)
 
-    def hidden_states(
-        self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator
-    ) -> xr.Dataset:
-        setting = self.setting(data)
-        survey_filter = self._filter(setting, data)
-        rows = []
-        for drivers in setting.each_draw(draws, rng):
-            nests = self._filtered_states(data, survey_filter.forecast(drivers), drivers, rng)
-            rows.append({"true_nests": nests, "true_occupancy": (nests > 0).astype(np.int8)})
-        return by_draw(rows, data)
-
     def simulate(
         self,
         values: Any,
@@ -231,6 +223,11 @@ class IBM(LifeCycleModel):
         from statespace.models.metapopulation.filters.nests import NestFilter
 
         return NestFilter(setting, data)
+
+    def _hidden(self, setting: Setting, data: xr.Dataset) -> HiddenStates:
+        from statespace.models.metapopulation.exact.nests import NestStates
+
+        return NestStates(setting, data)
 
     def _filtered_states(
         self, data: xr.Dataset, forecast: Any, drivers: Drivers, rng: np.random.Generator

@@ -6,23 +6,36 @@ import dataclasses
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
 
 from statespace.errors import InputError
 from statespace.io import limits
-from statespace.models.contract import Parameter
+from statespace.models.contract import Method, Parameter
 from statespace.models.metapopulation import parameters as declared
 from statespace.models.metapopulation.base import SurveyModel, by_draw, grid
+from statespace.models.metapopulation.planning import Planning
 
 if TYPE_CHECKING:
-    from statespace.inference.kernel import Kernel
-    from statespace.models.contract import Method
+    import pymc as pm
+
+    from statespace.inference.external import ValueAndGradient
+    from statespace.inference.gibbs import GibbsKernel, HiddenStates
+    from statespace.inference.step import KernelStep
     from statespace.models.metapopulation.drivers import Drivers, Setting
     from statespace.models.metapopulation.simulation import World
 
+EXACT = Method(
+    "exact",
+    "Gibbs sampling of the true states, in turn with the No-U-Turn sampler on the parameters",
+    warmup=400,
+)
+
+EXACT_ROUNDS = 3  # of Gibbs sampling between the draws that are kept
+_SMOOTHING_SWEEPS = 30
 _COVARIATE_DIMS = {
     "quality": [{"patch"}],
     "survival": [{"year"}],
@@ -39,7 +52,7 @@ _NEEDS_POSITIVE = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class LifeCycleModel(SurveyModel):
+class LifeCycleModel(Planning, SurveyModel):
     """A model built on the Glanville fritillary's life cycle.
 
     Parameters
@@ -62,6 +75,9 @@ class LifeCycleModel(SurveyModel):
     regional_variation: bool = False
     covariate_scales: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
+    #: The name of the true state that the exact method keeps with each draw.
+    _state: ClassVar[str]
+
     references = (
         "Harrison, P. J., Hanski, I. & Ovaskainen, O. (2011). Bayesian state-space modeling of "
         "metapopulation dynamics in the Glanville fritillary butterfly. Ecological Monographs 81.",
@@ -76,6 +92,14 @@ class LifeCycleModel(SurveyModel):
     @abstractmethod
     def _filter(self, setting: Setting, data: xr.Dataset) -> Any:
         """The differentiable filter, with ``log_likelihood`` and ``forecast`` of the drivers."""
+
+    @abstractmethod
+    def _graph(self, data: xr.Dataset, likelihood: ValueAndGradient) -> pm.Model:
+        """The PyMC graph, around a likelihood of the drivers."""
+
+    @abstractmethod
+    def _hidden(self, setting: Setting, data: xr.Dataset) -> HiddenStates:
+        """The true states, with their exact updates."""
 
     @abstractmethod
     def _filtered_states(
@@ -159,8 +183,8 @@ class LifeCycleModel(SurveyModel):
         notes = [
             "Surveys give nest survival and laying time only as a ratio, so each of the two "
             "rests on its prior.",
-            "The true state of a patch in a year is estimated from the surveys up to that year. "
-            "Later surveys inform it only through the parameters.",
+            "Whichever method fitted the model, its one-year-ahead predictions and their scores "
+            "come from the approximate filter.",
         ]
         if self.joint_prior is None:
             notes.append(
@@ -208,8 +232,77 @@ class LifeCycleModel(SurveyModel):
             "under the model. Check that record, and any parameter that you fixed."
         )
 
-    def kernel(self, data: xr.Dataset, method: Method) -> Kernel | None:
-        return None
+    def build(self, data: xr.Dataset) -> pm.Model:
+        return self._graph(data, self._filter(self.setting(data), data).log_likelihood)
+
+    def kernel(self, data: xr.Dataset, method: Method) -> GibbsKernel | None:
+        return self._gibbs(data) if method.name == "exact" else None
+
+    def exact_step(self, data: xr.Dataset, tune: int = 1000) -> KernelStep:
+        """The exact sampler as a PyMC step method, for the open graph of `build`.
+
+        Parameters
+        ----------
+        data : xarray.Dataset
+            The survey that was given to `build`.
+        tune : int
+            The same number as is given to ``pm.sample``.
+
+        Examples
+        --------
+        >>> with model.build(data):  # doctest: +SKIP
+        ...     trace = pm.sample(tune=500, step=model.exact_step(data, tune=500))
+        """
+        from statespace.inference.gibbs import DIAGNOSTICS
+        from statespace.inference.step import KernelStep
+
+        return KernelStep(partial(self._gibbs, data), tune, DIAGNOSTICS)
+
+    def _gibbs(self, data: xr.Dataset) -> GibbsKernel:
+        from statespace.inference.gibbs import GibbsKernel
+        from statespace.inference.graph import FlatGraph
+
+        setting, start = self.setting(data), self.initial_values(data)
+        survey_filter = self._filter(setting, data)
+        return GibbsKernel(
+            lambda likelihood: FlatGraph(self._graph(data, likelihood), start),
+            self._hidden(setting, data),
+            survey_filter.log_likelihood,
+            lambda d, rng: self._filtered_states(data, survey_filter.forecast(d), d, rng),
+            {self._state: ("patch", "year")},
+            {"year": setting.years},
+            EXACT_ROUNDS,
+            partial(self.explain_failure, data),
+        )
+
+    def hidden_states(
+        self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """Draw the true states, given all the surveys.
+
+        The exact method kept them with its draws. For other draws, the exact updates are run
+        from a draw of the filter, for long enough to forget it.
+        """
+        states = self._kept_states(data, draws)
+        if states is None:
+            setting, rows = self.setting(data), []
+            survey_filter, hidden = self._filter(setting, data), self._hidden(setting, data)
+            for drivers in setting.each_draw(draws, rng):
+                guess = self._filtered_states(data, survey_filter.forecast(drivers), drivers, rng)
+                moving = hidden.start(drivers, guess)
+                hidden.update(drivers, moving, rng, hidden.views[0], _SMOOTHING_SWEEPS)
+                rows.append(hidden.record(moving)[self._state])
+            states = np.array(rows)
+        named = [{self._state: s, "true_occupancy": (s > 0).astype(np.int8)} for s in states]
+        return by_draw(named, data)
+
+    def _kept_states(self, data: xr.Dataset, draws: xr.Dataset) -> np.ndarray | None:
+        """The states (draw, patch, year) among the draws, if they are for this survey."""
+        if self._state not in draws or not all(
+            np.array_equal(draws[dim], data[dim]) for dim in ("patch", "year")
+        ):
+            return None
+        return draws[self._state].transpose("draw", "patch", "year").to_numpy()
 
     # --- Simulation
 
@@ -232,6 +325,8 @@ class LifeCycleModel(SurveyModel):
         self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw the true states (draw, patch) of the last year, given all the surveys."""
+        if (kept := self._kept_states(data, draws)) is not None:
+            return kept[..., -1]
         setting, last = self.setting(data), data.isel(year=[-1])
         survey_filter = self._filter(setting, data)
         states = []

@@ -11,11 +11,13 @@ import xarray as xr
 from statespace.models.contract import Method, Parameter
 from statespace.models.metapopulation import parameters as declared
 from statespace.models.metapopulation.base import by_draw, grid
-from statespace.models.metapopulation.life_cycle import LifeCycleModel
+from statespace.models.metapopulation.life_cycle import EXACT, LifeCycleModel
 
 if TYPE_CHECKING:
     import pymc as pm
 
+    from statespace.inference.external import ValueAndGradient
+    from statespace.inference.gibbs import HiddenStates
     from statespace.models.metapopulation.detection import Sightings
     from statespace.models.metapopulation.drivers import Drivers, Setting
     from statespace.models.metapopulation.simulation import World
@@ -27,6 +29,7 @@ FILTER = Method(
     "simulated six-patch, ten-year surveys its log likelihood is off by 0.15 on average; the "
     "error of the posterior has not been measured.",
     warmup=400,
+    coupled=True,
 )
 
 
@@ -39,6 +42,7 @@ class SPOM(LifeCycleModel):
     LifeCycleModel : its options.
     """
 
+    _state = "true_occupancy"
     name = "spom"
     title = "Stochastic patch occupancy model"
     description = (
@@ -57,7 +61,7 @@ class SPOM(LifeCycleModel):
 
     @property
     def methods(self) -> tuple[Method, ...]:
-        return (FILTER,)
+        return (FILTER, EXACT)
 
     def caveats(self, data: xr.Dataset) -> list[str]:
         notes = [
@@ -71,7 +75,7 @@ class SPOM(LifeCycleModel):
             )
         return notes + super().caveats(data)
 
-    def build(self, data: xr.Dataset) -> pm.Model:
+    def _graph(self, data: xr.Dataset, likelihood: ValueAndGradient) -> pm.Model:
         import pymc as pm
 
         from statespace.inference.external import external_density
@@ -85,7 +89,6 @@ class SPOM(LifeCycleModel):
             drivers = declare_effects(setting, presence, self.declare(), information=0.15)
             names = (*SHARED_DRIVERS, "false_zero", "size_scale")
             inputs = {name: (drivers[name], setting.shape_of(name)) for name in names}
-            likelihood = self._filter(setting, data).log_likelihood
             pm.Potential("sightings", external_density(likelihood, inputs))
             if controls.occupied:
                 pm.Binomial(
@@ -113,17 +116,6 @@ class SPOM(LifeCycleModel):
             )
         return by_draw(rows, data)
 
-    def hidden_states(
-        self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator
-    ) -> xr.Dataset:
-        setting = self.setting(data)
-        survey_filter = self._filter(setting, data)
-        rows = [
-            {"true_occupancy": self._filtered_states(data, survey_filter.forecast(d), d, rng)}
-            for d in setting.each_draw(draws, rng)
-        ]
-        return by_draw(rows, data)
-
     def project(
         self, first: np.ndarray, world: World, drivers: Drivers, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
@@ -139,6 +131,11 @@ class SPOM(LifeCycleModel):
         from statespace.models.metapopulation.filters.occupancy import OccupancyFilter
 
         return OccupancyFilter(setting, data)
+
+    def _hidden(self, setting: Setting, data: xr.Dataset) -> HiddenStates:
+        from statespace.models.metapopulation.exact.occupancy import OccupancyStates
+
+        return OccupancyStates(setting, data)
 
     def _filtered_states(
         self, data: xr.Dataset, forecast: Any, drivers: Drivers, rng: np.random.Generator

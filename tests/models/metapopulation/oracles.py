@@ -1,6 +1,7 @@
 """Exact likelihoods of tiny networks by enumeration, sharing no code with the filters.
 
 Each takes the drivers of one draw, T, and R as a dense matrix [from, to] with a zero diagonal.
+With `empty_at`, a (patch, year), it is the chance of the survey and of that patch being empty.
 """
 
 import itertools
@@ -9,7 +10,7 @@ import numpy as np
 from scipy import special, stats
 
 
-def spom_log_likelihood(drivers, residence, visits, seen):
+def spom_log_likelihood(drivers, residence, visits, seen, empty_at=None):
     """The forward algorithm over all 2**n states of Eq. 1. `seen` (patch, year) is 0, 1 or NaN."""
     n, years = seen.shape
     states = np.array(list(itertools.product([0, 1], repeat=n)))
@@ -20,6 +21,8 @@ def spom_log_likelihood(drivers, residence, visits, seen):
         found = states * (1 - z)
         chance = np.where(seen[:, t] == 1, found, np.where(seen[:, t] == 0, 1 - found, 1))
         belief = belief * chance.prod(axis=1)
+        if empty_at and empty_at[1] == t:
+            belief = belief * (states[:, empty_at[0]] == 0)
         total += np.log(belief.sum())
         alpha = residence * drivers["nests_per_day"][0, t]
         female = np.exp(-alpha * (visits + np.eye(n)))
@@ -31,7 +34,9 @@ def spom_log_likelihood(drivers, residence, visits, seen):
     return total
 
 
-def ibm_log_likelihood(drivers, residence, visits, count, spring=None, most=60, most_females=25):
+def ibm_log_likelihood(
+    drivers, residence, visits, count, spring=None, empty_at=None, most=60, most_females=25
+):
     """The forward algorithm over the joint nests of two patches, up to `most` in each.
 
     Spring counts are conditioned on; their own binomial probability is left out.
@@ -49,6 +54,8 @@ def ibm_log_likelihood(drivers, residence, visits, count, spring=None, most=60, 
             np.ones(most) if np.isnan(y) else stats.binom.pmf(y, nests[:, None], found) @ weights
             for y in count[:, t]
         ]
+        if empty_at and empty_at[1] == t:
+            seen[empty_at[0]] *= nests == 0
         belief = belief * np.outer(*seen)
         total += np.log(belief.sum())
         first, second = (

@@ -25,7 +25,7 @@ _ALMOST_ONE = 1 - 1e-12
 _FLOOR = 1e-100
 
 
-class _Rates(NamedTuple):
+class Rates(NamedTuple):
     """What the filter depends on; and, in a second instance, the derivatives for the same."""
 
     size: np.ndarray  # ρK, the nests in an occupied patch
@@ -51,15 +51,24 @@ class OccupancyFilter:
 
     def forecast(self, drivers: Drivers) -> np.ndarray:
         """The chance that each patch is occupied in each year, given the years before."""
-        rates = self._rates(drivers, self._setting.flow(drivers))
-        return self._run(rates, rates, False)[1]
+        rates = self.rates(drivers, self._setting.flow(drivers))
+        return self._run(rates, self.sightings.if_empty, rates, False)[1]
 
-    def log_likelihood(self, drivers: Drivers) -> tuple[float, Mapping[str, Any]]:
-        """The log likelihood of the surveys, and its gradient."""
+    def log_likelihood(
+        self, drivers: Drivers, occupied: np.ndarray | None = None
+    ) -> tuple[float, Mapping[str, Any]]:
+        """The log likelihood of the surveys, and its gradient.
+
+        Given the true states (patch, year), it is that of the surveys and the states, and exact.
+        """
         flow = self._setting.flow(drivers)
-        rates = self._rates(drivers, flow)
-        by = _Rates(*(np.zeros(rate.shape) for rate in rates))
-        total = self._run(rates, by, True)[0]
+        rates, if_empty = self.rates(drivers, flow), self.sightings.if_empty
+        if occupied is not None:
+            rates.if_occupied[:] *= occupied
+            if_empty = if_empty * (1 - occupied)
+        by = Rates(*(np.zeros(rate.shape) for rate in rates))
+        total = self._run(rates, if_empty, by, True)[0]
+        by_if_occupied = by.if_occupied if occupied is None else by.if_occupied * occupied
         by_log_size = by.size * rates.size
         return total, {
             **dict(zip(_SCALARS, by.scalars, strict=True)),
@@ -68,11 +77,12 @@ class OccupancyFilter:
             "size_scale": by_log_size.sum() / drivers["size_scale"],
             "winter_survival": by.survival,
             "nests_per_day": by.nests_per_day,
-            "false_zero": self.sightings.pullback(drivers["false_zero"], by.if_occupied),
+            "false_zero": self.sightings.pullback(drivers["false_zero"], by_if_occupied),
         }
 
-    def _rates(self, drivers: Drivers, flow: Any) -> _Rates:
-        return _Rates(
+    def rates(self, drivers: Drivers, flow: Any) -> Rates:
+        """Gather what the compiled loops need."""
+        return Rates(
             drivers["size_scale"] * np.exp(drivers["log_capacity"]),
             flow.residence,
             flow.visits,
@@ -82,13 +92,15 @@ class OccupancyFilter:
             np.array([drivers[name] for name in _SCALARS], dtype=float),
         )
 
-    def _run(self, rates: _Rates, by: _Rates, reverse: bool) -> tuple[float, np.ndarray]:
+    def _run(
+        self, rates: Rates, if_empty: np.ndarray, by: Rates, reverse: bool
+    ) -> tuple[float, np.ndarray]:
         predicted = np.full(rates.if_occupied.shape, np.nan)
         if not rates.residence.min() > 0:
             return -np.inf, predicted
         place = self._setting.circles.networks, self._setting.region
         tape = np.empty(self._tape_size)
-        return _run(*place, self.sightings.if_empty, rates, by, reverse, predicted, tape), predicted
+        return _run(*place, if_empty, rates, by, reverse, predicted, tape), predicted
 
 
 @kernel
@@ -96,8 +108,8 @@ def _run(
     networks: Networks,
     region: np.ndarray,
     if_empty: np.ndarray,
-    rates: _Rates,
-    by: _Rates,
+    rates: Rates,
+    by: Rates,
     reverse: bool,
     predicted: np.ndarray,
     space: np.ndarray,
@@ -128,7 +140,7 @@ def _run(
                 total += np.log(evidence[t, i])
                 fecundity[t, i] = rates.residence[patch] * rates.nests_per_day[region[patch], t]
             if t < years - 1:
-                _founding(tape[t], visits, fecundity[t], size, rates.survival[t], females)
+                founding(tape[t], visits, fecundity[t], size, rates.survival[t], females)
                 _colonise(tape[t, 3], filtered[t], fecundity[t], background, occupied[t + 1])
         if not reverse:
             continue
@@ -166,7 +178,7 @@ def _run(
 
 
 @kernel
-def _founding(
+def founding(
     tape: np.ndarray,
     visits: np.ndarray,
     fecundity: np.ndarray,
@@ -216,7 +228,7 @@ def _colonise(
 def _reverse_founding(
     tape: np.ndarray, inputs: tuple, by_log_empty: np.ndarray, outputs: tuple
 ) -> tuple[float, float]:
-    """Reverse `_colonise` and `_founding`. Returns the derivatives for survival and females."""
+    """Reverse `_colonise` and `founding`. Returns the derivatives for survival and females."""
     visits, fecundity, size, filtered, survival, females = inputs
     by_visits, by_fecundity, by_size, by_filtered = outputs
     n = len(size)

@@ -1,0 +1,215 @@
+"""The exact samplers against enumeration, and against the simulators (Geweke 2004)."""
+
+import importlib.util
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special
+
+import statespace as ss
+from statespace.inference.compat import ess_bulk
+from statespace.inference.graph import draw_prior
+from statespace.models.metapopulation.exact import nest_terms, nest_updates, occupancy
+from statespace.models.metapopulation.life_cycle import world_of
+from statespace.models.metapopulation.simulation import simulate_nests, simulate_occupancy
+from tests.models.metapopulation import oracles, tiny
+from tests.models.metapopulation.shared_graph import PRIORS, SharedGraph
+
+NAN = np.nan
+LIMIT = 4.5  # standard errors
+VALUES = {
+    "laying_time_mean": -0.8,
+    "laying_time_sd": 0.3,
+    "capacity_quality_slope": 0.2,
+    "edge_quality_slope": 0.4,
+    "background_immigration": 0.1,
+}
+COUNTS = [[3, 0, NAN, 2, 0], [0, 1, 0, 0, 4], [0, 0, 0, NAN, 1], [NAN, 2, 0, 0, 0]]
+SPRING = [[1, NAN, NAN, 0, NAN], [NAN, 1, NAN, NAN, NAN]]
+CASES = {
+    "ibm": (ss.models.IBM(), 2, None),
+    "ibm with spring counts and noise": (ss.models.IBM(patch_year_variation=True), 2, SPRING),
+    "spom": (ss.models.SPOM(), 4, None),
+}
+# A function to replace, the right code in it, and a plausible slip.
+SLIPS = {
+    "ibm": (nest_updates, "update_nests", "+ other_life - life", "+ 0.7 * (other_life - life)"),
+    "spom": (occupancy, "_sweep", "else -own[i]", "else -0.5 * own[i]"),
+}
+
+
+def z_score(series, expected=0.0):
+    series = np.asarray(series, float)
+    if np.ptp(series) < 1e-9:
+        return 0.0 if abs(series[0] - expected) < 1e-3 else np.inf
+    return abs(series.mean() - expected) / (series.std() / np.sqrt(ess_bulk(series[None])))
+
+
+def errors_against_enumeration(model, patches, spring, sweeps=4000):
+    """By Fisher's identity, each view's mean gradient is the gradient of the exact likelihood."""
+    rng, data = np.random.default_rng(1), tiny.design(patches, 5)
+    data = tiny.with_counts(data, COUNTS[:patches])
+    if spring:
+        data["spring"] = ("patch", "year"), np.array(spring)
+    setting, drivers, *_ = tiny.drivers_for(model, data, rng, **VALUES)
+
+    def exact(drivers, empty_at=None):
+        flow = setting.flow(drivers)
+        place = drivers, flow.residence, flow.visit_matrix().toarray()
+        if model.name == "spom":
+            return oracles.spom_log_likelihood(*place, data["occupied"].values, empty_at)
+        given = data["count"].values, np.array(spring) if spring else None
+        return oracles.ibm_log_likelihood(*place, *given, empty_at)
+
+    hidden = model._hidden(setting, data)
+    states, gradients, empty = hidden.start(drivers, np.nan_to_num(data["count"].values)), [], []
+    hidden.update(drivers, states, rng, hidden.views[0], 50)
+    for _ in range(sweeps):
+        hidden.update(drivers, states, rng, hidden.views[-1], 3)
+        gradients.append([hidden.log_likelihood(drivers, states, v)[1] for v in hidden.views])
+        empty.append(hidden.record(states)[model._state] == 0)
+
+    errors, whole = {}, exact(drivers)
+    for name in gradients[0][0].keys() - {"detection_mean"}:
+        if np.any(drivers[name]):
+            step = 1e-6 * drivers[name] * rng.uniform(0.5, 1.5, np.shape(drivers[name]))
+            moved = {**drivers, name: drivers[name] + step}
+            if name == "detection":
+                moved["detection_mean"] = moved[name].item()
+            for v, view in enumerate(hidden.views):
+                slopes = [1e6 * np.sum(step * both[v][name]) for both in gradients]
+                errors[name, view] = z_score(slopes, 1e6 * (exact(moved) - whole))
+    for i, t in np.argwhere(~(data["count"].values > 0)):
+        chance = np.exp(exact(drivers, (i, t)) - whole)
+        errors[i, t] = z_score(np.array(empty)[:, i, t], chance)
+    return errors
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_states_and_likelihoods_agree_with_enumeration(case):
+    errors = errors_against_enumeration(*CASES[case])
+    assert len(errors) > 20
+    assert max(errors.values()) < LIMIT, errors
+
+
+@pytest.mark.parametrize("name", ["ibm", "spom"])
+def test_each_views_gradient_is_that_of_its_value(name):
+    """With networks out of order, regions, covariates, part-surveyed patches and large counts."""
+    rng, data = np.random.default_rng(2), tiny.design(6, 4)
+    data = tiny.with_counts(data, rng.poisson(3, (6, 4)) * rng.integers(0, 2, (6, 4)))
+    data["count"][0, 1:3], data["occupied"][0, 1:3], data["coverage"][1] = 400, 1, 0.6
+    data["network"] = "patch", list("212121")
+    data["shade"] = "patch", rng.normal(size=6), {"covariate": 1}
+    own = {"detection_covariates": ("shade",), "patch_year_variation": True}
+    model = ss.models.IBM(**own) if name == "ibm" else ss.models.SPOM()
+    model = type(model)(**model.options() | {"regional_variation": True})
+    setting, drivers, *_ = tiny.drivers_for(model, data, rng, capacity_intercept=2.0, **VALUES)
+    hidden = model._hidden(setting, data)
+    states = hidden.start(drivers, data["count"].values)
+    hidden.update(drivers, states, rng, hidden.views[0], 20)
+    for view in hidden.views:
+        for key, gradient in hidden.log_likelihood(drivers, states, view)[1].items():
+            step = 1e-6 * drivers[key] * rng.normal(size=np.shape(drivers[key]))
+            up, down = (
+                hidden.log_likelihood({**drivers, key: drivers[key] + s}, states, view)[0]
+                for s in (step, -step)
+            )
+            assert (up - down) / 2 == pytest.approx(np.sum(gradient * step), 1e-4, 1e-10), key
+
+
+def resimulate(kernel, shared, state, rng):
+    """Replace the states and the survey by a draw from the simulators, at the chain's position."""
+    drivers = {"nest_survival": 1.0, **kernel.inputs(state["position"])}
+    model, hidden, world = shared.model, kernel.hidden, world_of(shared.setting, drivers)
+    first = model._initial_states(len(shared.setting.patches), drivers, rng)
+    if model.name == "spom":
+        true = simulate_occupancy(first, world, drivers["size_scale"], rng)
+        seen = true * (rng.random(true.shape) > drivers["false_zero"])
+        kernel.hidden = model._hidden(shared.setting, tiny.with_counts(shared.design, seen))
+        state["hidden.occupied"][:] = true
+        return
+    stages = simulate_nests(first, world, drivers["patch_year_variance"], rng)
+    mean, sd = drivers["detection_mean"], drivers["detection_sd"]
+    nests, z = stages.nests.T, rng.standard_normal(stages.nests.T.shape)
+    count = hidden._surveys.count[:] = rng.binomial(nests, special.expit(mean + sd * z))
+    estimate, precision = np.vectorize(nest_terms.rough_detection)(nests, count, 1.0)
+    shrink = 1 / (1 + precision * sd**2)
+    state["hidden.residual"][:] = (z - sd * precision * (estimate - mean) * shrink) / shrink**0.5
+    state["hidden.nests"][:], state["hidden.females"][:-1] = nests, stages.females.T[:-1]
+    states = {key.removeprefix("hidden."): value for key, value in state.items()}
+    hidden.update(drivers, states, rng, "females", 1)  # draws the migrants
+
+
+def errors_against_the_joint_distribution(name, steps):
+    """Fresh data and a step of the sampler, in turn, must leave the prior and states as they are."""
+    rng = np.random.default_rng(3)
+    model = ss.models.IBM(patch_year_variation=True) if name == "ibm" else ss.models.SPOM()
+    shared = SharedGraph(model.with_priors(**PRIORS), 3, 4)
+    kernel = shared.gibbs(shared.design, rounds=1)
+    state = kernel.init(rng, 400)
+    while "hidden.occupied" not in state and "hidden.nests" not in state:
+        state = kernel.step(state, rng)[0]
+
+    def totals():
+        keys = [key for key in state if key.startswith("hidden.")]
+        return np.array([f(state[key]).sum() for key in keys for f in (np.abs, np.sign)])
+
+    draws, changes = [], []
+    for _ in range(400 + steps):
+        resimulate(kernel, shared, state, rng)
+        before = totals()
+        state = kernel.step(state, rng)[0]
+        draws.append(kernel.record(state))
+        changes.append(totals() - before)
+    errors = {k: z_score(change) for k, change in enumerate(np.transpose(changes[400:]))}
+    prior = draw_prior(shared.graph, 10 * steps, rng)
+    for key in prior:
+        values, reference = np.array([np.ravel(d[key])[0] for d in draws[400:]]), prior[key].values
+        ranks = np.searchsorted(np.sort(reference.reshape(10 * steps, -1)[:, 0]), values)
+        centred = ranks / (10 * steps) - 0.5
+        # The reference adds a tenth, at most, to the variance.
+        errors[key, "place"] = z_score(centred) / 1.1**0.5
+        errors[key, "spread"] = z_score(centred**2, 1 / 12) / 1.1**0.5
+    return errors
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ibm", "spom"])
+def test_joint_distribution(name):
+    errors = errors_against_the_joint_distribution(name, 5000)
+    assert max(errors.values()) < LIMIT, errors
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ibm", "spom"])
+def test_a_wrong_acceptance_ratio_fails_both_tests(name, tmp_path, monkeypatch):
+    module, function, right, wrong = SLIPS[name]
+    source = Path(module.__file__).read_text(encoding="utf-8")
+    assert source.count(right) == 1
+    source = source.replace(right, wrong).replace("@kernel", "@kernel(cache=False)")
+    (tmp_path / "slipped.py").write_text(source, encoding="utf-8")
+    spec = importlib.util.spec_from_file_location("slipped", tmp_path / "slipped.py")
+    spec.loader.exec_module(slipped := importlib.util.module_from_spec(spec))
+    monkeypatch.setattr(module, function, getattr(slipped, function))
+    assert max(errors_against_enumeration(*CASES[name]).values()) > LIMIT
+    assert max(errors_against_the_joint_distribution(name, 1500).values()) > LIMIT
+
+
+@pytest.mark.slow
+def test_the_step_method_and_a_stored_fit_agree(tmp_path):
+    model = ss.models.IBM(priors=PRIORS)
+    data = tiny.with_counts(tiny.design(4, 5), COUNTS)
+    ss.fit(model, data, method="exact", chains=1, draws=300, warmup=200, seed=1, out=tmp_path)
+    fit = ss.load(tmp_path)
+    assert not (fit.posterior["true_nests"] < data["count"]).any()
+    kept = fit.groups["hidden_states"]["true_nests"]
+    assert kept.equals(fit.posterior["true_nests"].sel(draw=kept["draw"]))
+    with model.build(data):
+        step = model.exact_step(data, tune=200)
+        trace = pm.sample(300, tune=200, step=step, chains=1, random_seed=2, progressbar=False)
+    for name in fit.summary.index:
+        both = fit.posterior[name].values, trace.posterior[name].values
+        error = np.sqrt(sum(draws.var() / ess_bulk(draws) for draws in both))
+        assert abs(both[0].mean() - both[1].mean()) < LIMIT * error, name
