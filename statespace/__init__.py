@@ -21,11 +21,14 @@ _EXPORTS = {
     "check": "statespace.evaluation.checks",
     "forecast": "statespace.evaluation.forecasting",
     "forecast_table": "statespace.evaluation.forecasting",
+    "viability": "statespace.evaluation.viability",
+    "rank_patches": "statespace.evaluation.patch_loss",
+    "simulate_scenario": "statespace.evaluation.scenarios",
     "validate": "statespace.evaluation.validation",
     "compare": "statespace.evaluation.comparison",
+    "regress_effects": "statespace.evaluation.effect_regressions",
+    "metapopulation_capacity": "statespace.models.metapopulation.capacity",
     "read_range": "statespace.models.spread.records",
     "read_spread_counts": "statespace.models.spread.records",
 }
-__getattr__, __dir__, __all__ = lazy_exports(
-    __name__, _EXPORTS, submodules=("models", "report", "inference", "landscape", "io")
-)
+__getattr__, __dir__, __all__ = lazy_exports(__name__, _EXPORTS, submodules=("models", "report"))

@@ -127,3 +127,14 @@ def test_simulate_fit_compare_and_forecast(tmp_path, capsys):
     assert columns[:4] == ["patch", "year", "p_occupied", "p_detected"]
     assert run("simulate", tmp_path / "ibm", "--steps", 3, "--out", tmp_path / "again.csv") == 3
     assert pd.read_csv(tmp_path / "again.csv")["year"].nunique() == 3
+
+    scenario = tmp_path / "loss.toml"
+    scenario.write_text('[[remove]]\npatches = ["P01"]\n')
+    asked = ["--scenario", scenario, "--steps", 3, "--out"]
+    assert run("simulate", tmp_path / "ibm", *asked, tmp_path / "less.csv") == 3
+    assert "P01" not in set(pd.read_csv(tmp_path / "less-patches.csv")["patch"])
+    assert run("viability", tmp_path / "spom", *asked, tmp_path / "spom") == 2
+    assert run("viability", tmp_path / "spom", "--draws", 4, *asked, tmp_path / "risk") == 3
+    assert "Background immigration is OFF" in capsys.readouterr().out
+    assert len(pd.read_csv(tmp_path / "risk" / "patch-ranking.csv")) == 30
+    assert "NOT CONVERGED" in (tmp_path / "risk" / "report.html").read_text()

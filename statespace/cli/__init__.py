@@ -25,6 +25,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (InputError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return _BAD_INPUT
+    except MemoryError:
+        print("Error: out of memory. Ask for fewer steps, draws or workers.", file=sys.stderr)
+        return _BAD_INPUT
     except KeyboardInterrupt:
         print("Stopped. A fit goes on if you repeat it with --resume.", file=sys.stderr)
         return _INTERRUPTED

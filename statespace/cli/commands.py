@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import statespace as ss
+from statespace.cli.parser import OTHER_SURVEY, RANKED
 from statespace.cli.request import assignments, named, requested
 from statespace.errors import InputError
 from statespace.io import run_folder
@@ -16,6 +17,7 @@ from statespace.io.tables import write_table
 from statespace.models.abilities import Analyses, Simulates
 from statespace.models.model_file import ModelFile, shipped_model_files
 from statespace.models.registry import BUILT_IN, model_class
+from statespace.models.selection import select
 
 _NOT_CONVERGED = 3
 
@@ -89,12 +91,37 @@ def compare(flags: Namespace) -> int:
 def forecast(flags: Namespace) -> int:
     _refuse_existing(flags, flags.out)
     run = ss.load(flags.run)
-    result = ss.forecast(
-        run, flags.steps, surveys=flags.surveys, draws=flags.draws, seed=flags.seed
-    )
+    result = ss.forecast(run, flags.steps, surveys=flags.surveys, **_futures(flags))
     write_table(ss.forecast_table(result), flags.out)
     print(f"Forecast: {flags.out}")
     return _qualify(run)
+
+
+def viability(flags: Namespace) -> int:
+    from statespace.report.viability_report import FILES, background_finding
+
+    if run_folder.holds_run(flags.out):
+        raise InputError(f"{flags.out} holds a run. Write the analysis to another folder.")
+    if flags.rank and flags.no_rank:
+        raise InputError("Give --rank or --no-rank, but not both.")
+    _refuse_existing(flags, *(flags.out / name for name in FILES.values()))
+    run = ss.load(flags.run)
+    sources = {name: ss.Source(path) for name in OTHER_SURVEY if (path := getattr(flags, name))}
+    data = ModelFile(run.model, sources).read() if sources else run.data
+    if sources:
+        _print_notices(data, sys.stderr)
+    select(run.model, data, flags.rank)  # refuses an unknown network before the long work
+    settings = _futures(flags) | {"data": data if sources else None, "progress": True}
+    settings["background_immigration"] = flags.background_immigration
+    result = ss.viability(run, flags.steps, scenarios=flags.scenario, **settings)
+    ranking = None
+    if flags.rank or (not flags.no_rank and 1 < data.sizes["patch"] <= RANKED):
+        ranking = ss.rank_patches(run, flags.steps, network=flags.rank, **settings)
+    print(result, background_finding(result).text, sep="\n")
+    print(f"Report: {ss.report.write_viability(result, flags.out, ranking)}")
+    for caveat in result.caveats:
+        print(f"Caveat: {caveat}", file=sys.stderr)
+    return _convergence(run)
 
 
 def simulate(flags: Namespace) -> int:
@@ -105,14 +132,19 @@ def simulate(flags: Namespace) -> int:
     if run:
         model, design, draws = run.model, run.data, run.draws()
         draw = draws.isel(draw=rng.integers(draws.sizes["draw"]), drop=True)
-        declared = [p.name for p in model.parameters if p.name in draw]
+        # A patch stays as good as it was found to be, but the years are new ones.
+        declared = [n for n in (*(p.name for p in model.parameters), "patch_quality") if n in draw]
         values = {n: draw[n] if draw[n].ndim else float(draw[n]) for n in declared} | values
     else:
         request = requested(flags)
         model, design = request.model, request.read() if request.sources else None
     if not isinstance(model, Simulates):
         raise InputError(f"{model.name} cannot simulate data.")
-    tables = model.to_tables(model.simulate(values, flags.steps, rng, design))
+    if flags.scenario:
+        simulated = ss.simulate_scenario(model, flags.scenario, flags.steps, rng, values, design)
+    else:
+        simulated = model.simulate(values, flags.steps, rng, design)
+    tables = model.to_tables(simulated)
     files = [flags.out, *(flags.out.with_stem(f"{flags.out.stem}-{n}") for n in list(tables)[1:])]
     _refuse_existing(flags, *files)
     for (name, table), file in zip(tables.items(), files, strict=True):
@@ -149,10 +181,18 @@ def _compare(runs: Any, out: Path) -> int:
     return 0 if comparison.converged else _NOT_CONVERGED
 
 
+def _futures(flags: Namespace) -> dict[str, Any]:
+    return {name: getattr(flags, name) for name in ("draws", "seed", "workers", "scheduler")}
+
+
 def _qualify(run: Any) -> int:
     """Say how far results that rest on this run can be trusted."""
     if run.method.approximation:
         print(f"Approximate: {run.method.approximation}", file=sys.stderr)
+    return _convergence(run)
+
+
+def _convergence(run: Any) -> int:
     if not run.converged:
         print(f"The run has NOT CONVERGED. {' '.join(run.problems)}", file=sys.stderr)
     return 0 if run.converged else _NOT_CONVERGED

@@ -8,6 +8,10 @@ from statespace import __version__
 from statespace.models.registry import BUILT_IN, model_class
 
 _MODEL = "a model's name, or a TOML model file (flags override it)"
+#: `viability` ranks patches unasked if there are no more than this.
+RANKED = 100
+#: The inputs with which `viability` starts from another survey than the fitted one.
+OTHER_SURVEY = ("patches", "surveys", "year_covariates")
 
 
 def build_parser(chosen: str) -> ArgumentParser:
@@ -39,7 +43,7 @@ def build_parser(chosen: str) -> ArgumentParser:
     _add_sampling(add)
 
     add = command("validate", "Cross-validate a model.", reads=True)
-    add("--by", choices=("year", "network"), default="year", help="what is held out")
+    add("--by", default="year", help="what is held out: year, network, site, individual, ...")
     add("--folds", type=int, help="number of refits")
     add("--start", type=int, metavar="YEAR", help="the first year held out")
     add("--train", action="append", metavar="ID", help="fit this network, predict the others")
@@ -54,12 +58,28 @@ def build_parser(chosen: str) -> ArgumentParser:
     add("run", type=Path, metavar="RUN")
     add("--steps", type=int, help="years ahead of the last survey")
     add("--surveys", type=Path, metavar="LATER", help="forecast each of these from those before")
-    add("--draws", type=int, default=250, help="posterior draws to use")
-    add("--seed", type=int)
+    _add_futures(add)
     _add_output(add, "F.csv", required=True)
+
+    add = command(
+        "viability", "Extinction risk, scenarios and the patches that matter, from a run."
+    )
+    add("run", type=Path, metavar="RUN")
+    add("--steps", type=int, default=50, help="years ahead of the last survey (50)")
+    add("--scenario", action="extend", nargs="+", type=Path, default=[], metavar="F.toml")
+    add("--background-immigration", action="store_true", help="keep arrivals from unknown sources")
+    add(
+        "--rank", action="append", metavar="ID", help="rank this network's patches; may be repeated"
+    )
+    add("--no-rank", action="store_true", help=f"by default up to {RANKED} patches are ranked")
+    for name in OTHER_SURVEY:
+        add(f"--{name.replace('_', '-')}", type=Path, metavar="FILE", help="start from other data")
+    _add_futures(add)
+    _add_output(add, "DIR", required=True)
 
     add = command("simulate", "Simulate data from a model, or from one draw of a run.", reads=True)
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter's value")
+    add("--scenario", type=Path, metavar="F.toml", help="changes to the landscape or to survival")
     add("--steps", type=int, required=True, help="years, or days, to simulate")
     add("--seed", type=int)
     _add_output(add, "F.csv", required=True)
@@ -99,6 +119,17 @@ def _add_output(add: Any, name: str, **settings: Any) -> None:
     add("--overwrite", action="store_true", help="replace what is there")
 
 
+def _add_futures(add: Any) -> None:
+    add("--draws", type=int, default=250, help="futures, each with its own posterior draw (250)")
+    add("--seed", type=int)
+    _add_workers(add)
+
+
+def _add_workers(add: Any) -> None:
+    add("--workers", type=int, help="local processes; by default one a core")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+
+
 def _add_sampling(add: Any) -> None:
     add("--method", help="how to fit; by default the model's first")
     add("--seed", type=int)
@@ -106,6 +137,5 @@ def _add_sampling(add: Any) -> None:
     add("--draws", type=int, help="draws a chain; by default, as many as convergence needs")
     add("--warmup", type=int, help="adaptation steps a chain")
     add("--max-draws", type=int, help="the cap on draws a chain")
-    add("--workers", type=int, help="local processes; by default one a core")
-    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    _add_workers(add)
     add("--resume", action="store_true", help="go on with an unfinished or unconverged run")

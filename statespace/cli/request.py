@@ -21,7 +21,9 @@ _SAMPLER = ("method", "seed", "chains", "draws", "warmup", "max_draws", "workers
 
 def named(model: str, data: Any = None) -> ModelFile:
     """MODEL as a model file; a bare name is one with no inputs."""
-    if model not in BUILT_IN and (model.endswith(".toml") or model in shipped_model_files()):
+    if model not in BUILT_IN and (
+        model.lower().endswith(".toml") or model in shipped_model_files()
+    ):
         return read_model_file(model, data)
     return ModelFile(create_model(model))
 

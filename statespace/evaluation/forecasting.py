@@ -72,16 +72,10 @@ def forecast(
     """
     if (steps is None) == (surveys is None):
         raise InputError("Give either a number of steps or a file of later surveys, but not both.")
-    for name, number in (("steps", steps), ("draws", draws)):
-        if number is not None and not (isinstance(number, int | np.integer) and number >= 1):
-            raise InputError(f"The number of {name} must be a whole number from 1, not {number}.")
-    fit = fit if isinstance(fit, Fit) else load(Path(fit))
+    fit, posterior = posterior_for(fit, steps, draws, seed)
     model, data = fit.model, fit.data
     if not isinstance(model, Forecasts):
         raise InputError(f"{model.name} does not run from year to year, so it cannot forecast.")
-    if not fit.converged:
-        message = "This forecast rests on a fit that did not converge, and cannot be trusted."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
     simulate: _Simulator
     if steps is not None:
@@ -93,8 +87,6 @@ def forecast(
             raise InputError(f"The later surveys must hold a year after {last}, the last fitted.")
         simulate = partial(_year_by_year, model, data, last)
 
-    posterior = fit.draws(draws)
-    posterior = posterior.isel(draw=np.arange(draws) % posterior.sizes["draw"])
     summary = _RunningSummary(draws)
     with Executor(workers, scheduler) as executor:
         for batch in _batches(simulate, posterior, seed, executor):
@@ -112,6 +104,23 @@ def forecast(
         converged=int(fit.converged),
         approximation=fit.method.approximation or "",
     )
+
+
+def posterior_for(
+    fit: Fit | str | PathLike[str], steps: int | None, draws: int, seed: int | None
+) -> tuple[Fit, xr.Dataset]:
+    """Check a request for futures; return the fit, and a posterior draw for each future."""
+    for name, number in (("steps", steps), ("draws", draws)):
+        if number is not None and not (isinstance(number, int | np.integer) and number >= 1):
+            raise InputError(f"The number of {name} must be a whole number from 1, not {number}.")
+    if seed is not None and seed < 0:
+        raise InputError(f"The seed must be 0 or more, not {seed}.")
+    fit = fit if isinstance(fit, Fit) else load(Path(fit))
+    if not fit.converged:
+        message = "This forecast rests on a fit that did not converge, and cannot be trusted."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    posterior = fit.draws(draws)
+    return fit, posterior.isel(draw=np.arange(draws) % posterior.sizes["draw"])
 
 
 def _ahead(

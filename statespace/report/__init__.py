@@ -5,6 +5,12 @@ from statespace._lazy import lazy_exports
 _EXPORTS = {
     "write_report": "statespace.report.run_report",
     "write_comparison": "statespace.report.comparison_report",
+    "write_viability": "statespace.report.viability_report",
+    "plot_viability": "statespace.report.viability_plots",
+    "plot_scenarios": "statespace.report.viability_plots",
+    "plot_network_futures": "statespace.report.viability_plots",
+    "plot_risk_map": "statespace.report.viability_plots",
+    "plot_patch_ranking": "statespace.report.viability_plots",
     "plot_prior_posterior": "statespace.report.estimates",
     "plot_checks": "statespace.report.checks",
     "plot_traces": "statespace.report.convergence",
@@ -13,9 +19,5 @@ _EXPORTS = {
     "plot_calibration": "statespace.report.comparison_plots",
     "plot_ranks": "statespace.report.comparison_plots",
     "plot_networks": "statespace.report.comparison_plots",
-    "Section": "statespace.report.section",
-    "Chart": "statespace.report.section",
-    "Table": "statespace.report.section",
-    "Finding": "statespace.report.section",
 }
-__getattr__, __dir__, __all__ = lazy_exports(__name__, _EXPORTS, submodules=("families", "style"))
+__getattr__, __dir__, __all__ = lazy_exports(__name__, _EXPORTS, submodules=("families",))

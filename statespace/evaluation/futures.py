@@ -1,0 +1,78 @@
+"""Paired futures of a fit under several plans, in batches on any number of workers."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from statespace.errors import InputError
+from statespace.fitting.result import Fit
+from statespace.inference.executor import Executor
+from statespace.models.abilities import FollowsPlans
+from statespace.models.plan import Plan
+
+#: One draw's future, by plan. Each is simulated only when asked for.
+Paired: TypeAlias = Iterator[Mapping[str, np.ndarray]]
+Summary = TypeVar("Summary")
+
+_BATCH = 10  # draws; fixed, so that results do not depend on the number of workers
+
+
+@dataclass(frozen=True)
+class Futures:
+    """A model, the survey from which its futures start, and the plans to compare."""
+
+    model: FollowsPlans
+    data: xr.Dataset
+    landscape: xr.Dataset
+    plans: Sequence[Plan]
+
+    def summaries(
+        self,
+        summarise: Callable[[Iterator[Paired]], Summary],
+        posterior: xr.Dataset,
+        seed: int | None,
+        executor: Executor,
+        progress: str | None,
+    ) -> Iterator[Summary]:
+        """Summarise each batch of draws where it is simulated, so that no future is kept."""
+        total = posterior.sizes["draw"]
+        starts = range(0, total, _BATCH)
+        batches = [posterior.isel(draw=slice(start, start + _BATCH)) for start in starts]
+        tasks = zip(batches, np.random.SeedSequence(seed).spawn(len(batches)), strict=True)
+        results = executor.map(partial(self._batch, summarise), tasks)
+        for start, summary in zip(starts, results, strict=True):
+            done = min(start + _BATCH, total)
+            if progress and 5 * done // total > 5 * start // total:
+                print(f"{progress}: {done} of {total} futures", file=sys.stderr)
+            yield summary
+
+    def _batch(
+        self,
+        summarise: Callable[[Iterator[Paired]], Summary],
+        task: tuple[xr.Dataset, np.random.SeedSequence],
+    ) -> Summary:
+        rng = np.random.default_rng(task[1])
+        futures = self.model.futures(self.data, self.landscape, task[0], rng)
+        return summarise(map(future, self.plans) for future in futures)
+
+
+def starting_point(
+    fit: Fit, data: xr.Dataset | None, draws: int
+) -> tuple[FollowsPlans, xr.Dataset]:
+    """The fit's model, if it can simulate plans, and the survey to start from."""
+    model = fit.model if data is None else fit.model.adapted_to(data)
+    if not isinstance(model, FollowsPlans):
+        raise InputError(
+            f"Viability needs a spatial model of patches, and {model.name} is not one. "
+            "Try `forecast`."
+        )
+    if draws < 2:
+        raise InputError("A Monte Carlo error needs 2 draws or more. Use hundreds.")
+    return model, fit.data if data is None else data

@@ -1,0 +1,135 @@
+"""Scenario files: what a manager might do to a landscape, in TOML."""
+
+from __future__ import annotations
+
+import tomllib
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any, Self, TypeAlias
+
+import pydantic
+from pydantic import BeforeValidator, Field
+
+from statespace.errors import InputError
+from statespace.io import limits
+from statespace.io.tables import some
+
+#: A scenario file, or its contents as a mapping.
+ScenarioSource: TypeAlias = str | PathLike[str] | Mapping[str, Any]
+
+# One item may be written without its brackets, and one table as [remove] for [[remove]].
+_OR_ONE = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+
+
+class _Table(pydantic.BaseModel, extra="forbid", coerce_numbers_to_str=True, allow_inf_nan=False):
+    pass
+
+
+class Selection(_Table):
+    """Some patches by name, those of a network, or with neither all of them."""
+
+    patches: Annotated[list[str], _OR_ONE, Field(min_length=1)] | None = None
+    network: str | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.patches and self.network:
+            raise ValueError("give patches or a network, but not both")
+        return self
+
+    def __str__(self) -> str:
+        if self.patches:
+            return f"patch{'es' * (len(self.patches) > 1)} {some(self.patches)}"
+        return f"every patch of network {self.network}" if self.network else "every patch"
+
+
+class Addition(_Table):
+    """A new, empty patch: metres and m². With `beside`, x and y count from that patch."""
+
+    patch: str
+    x: float
+    y: float
+    area: float = Field(gt=0)
+    beside: str | None = None
+    network: str | None = None
+
+
+class Resizing(Selection):
+    area_factor: float = Field(gt=0)
+
+
+class Improvement(Selection):
+    quality: float = Field(ge=-10, le=10)
+
+
+class Release(Selection):
+    nests: int = Field(gt=0, le=1_000_000)
+    years_from_now: Annotated[list[pydantic.NonNegativeInt], _OR_ONE, Field(min_length=1)] = [1]
+
+
+class Survival(_Table):
+    logit_shift: float = 0.0
+    sd_factor: float = Field(1.0, ge=0)
+
+
+class Scenario(_Table):
+    """The contents of a scenario file; docs/viability.md explains them."""
+
+    name: str = Field(min_length=1)
+    add: Annotated[list[Addition], _OR_ONE] = []
+    remove: Annotated[list[Selection], _OR_ONE] = []
+    resize: Annotated[list[Resizing], _OR_ONE] = []
+    improve: Annotated[list[Improvement], _OR_ONE] = []
+    release: Annotated[list[Release], _OR_ONE] = []
+    survival: Survival = Survival()
+    background_immigration: bool | None = None
+
+    def changes(self) -> list[str]:
+        """What the scenario does, in phrases."""
+        phrases = [f"add patch {new.patch} of {new.area:,.0f} m²" for new in self.add]
+        phrases += [f"remove {chosen}" for chosen in self.remove]
+        phrases += [f"multiply the area of {c} by {c.area_factor:g}" for c in self.resize]
+        phrases += [f"shift the quality of {c} by {c.quality:+g} sd" for c in self.improve]
+        phrases += [
+            f"release {c.nests} larval groups in {c}, {', '.join(map(str, c.years_from_now))} "
+            "year(s) from now"
+            for c in self.release
+        ]
+        if self.survival.logit_shift:
+            phrases.append(f"shift logit winter survival by {self.survival.logit_shift:+g}")
+        if self.survival.sd_factor != 1:
+            phrases.append(f"multiply the sd of winter survival by {self.survival.sd_factor:g}")
+        if self.background_immigration is not None:
+            verb = "keep" if self.background_immigration else "stop"
+            phrases.append(f"{verb} background immigration")
+        return phrases
+
+
+def read_scenario(source: ScenarioSource) -> Scenario:
+    """Parse a scenario, which is named after its file unless it says otherwise."""
+    where, name = ("Scenario", "scenario") if isinstance(source, Mapping) else (source, None)
+    try:
+        if isinstance(source, Mapping):
+            contents = source
+        else:
+            name = Path(source).stem
+            text = limits.read_bytes(Path(source), limits.MODEL_FILE_BYTES).decode("utf-8-sig")
+            contents = tomllib.loads(text)
+        scenario = Scenario.model_validate({"name": name, **contents})
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{where} is not TOML in UTF-8: {error}.") from None
+    except pydantic.ValidationError as error:
+        # A misspelt key is also a missing one, and the former says more.
+        first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+        key = ".".join(part for part in first["loc"] if isinstance(part, str))
+        cause = "There is no such key" if first["type"] == "extra_forbidden" else first["msg"]
+        raise InputError(
+            f"{where}: `{key}` is not valid. {cause}. docs/viability.md lists the keys."
+        ) from None
+    if not scenario.changes():
+        raise InputError(
+            f"{where} changes nothing. Give it one of: add, remove, resize, improve, release, "
+            "survival, background_immigration."
+        )
+    return scenario

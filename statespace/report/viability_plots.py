@@ -1,0 +1,149 @@
+"""Plots of extinction risk, scenarios and the ranking of patches."""
+
+from __future__ import annotations
+
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from scipy import stats
+
+from statespace.evaluation.viability import Viability
+from statespace.report import style
+
+_SAMPLE_FUTURES, _LEADERS = 3, 15
+
+
+def risk_interval(risk: Any, draws: int) -> tuple[np.ndarray, np.ndarray]:
+    """The exact 95% Monte Carlo interval of a share of futures, which has width even at 0."""
+    count = np.rint(np.asarray(risk) * draws)
+    lower = np.nan_to_num(stats.beta.ppf(0.025, count, draws - count + 1), nan=0.0)
+    return lower, np.nan_to_num(stats.beta.ppf(0.975, count + 1, draws - count), nan=1.0)
+
+
+def _colours(result: Viability) -> dict[str, str]:
+    return dict(zip(result.region["scenario"].values, cycle(style.COLOURS)))
+
+
+@style.styled
+def plot_viability(result: Viability, ax: Any = None) -> np.ndarray:
+    """Plot the region's extinction risk, and its occupied patches and networks, by scenario.
+
+    Parameters
+    ----------
+    result : Viability
+    ax : array of Axes, optional
+        Three, or two if there is one network.
+    """
+    counts = ["patches", *["networks"] * (result.networks.sizes["network"] > 1)]
+    axes = style.panels(1 + len(counts), ax, height=3.2)
+    years = result.region["year"].values
+    for number, (name, colour) in enumerate(_colours(result).items()):
+        region = result.region.sel(scenario=name)
+        lines = [region["p_extinct"], *(region[f"occupied_{what}"] for what in counts)]
+        for panel, line in zip(axes, lines, strict=True):
+            panel.plot(years, line, color=colour, label=name, zorder=3 if number else 4)
+        if not number:
+            bands = [risk_interval(region["p_extinct"], result.trajectories.sizes["draw"])]
+            bands += [[region[f"occupied_{c}_{end}"] for end in ("lower", "upper")] for c in counts]
+            for panel, ends in zip(axes, bands, strict=True):
+                panel.fill_between(years, *ends, color=colour, alpha=0.16, linewidth=0)
+    titles = ["Chance that none are left", *(f"Occupied {what}" for what in counts)]
+    for panel, title in zip(axes, titles, strict=True):
+        panel.set(title=title, xlabel="year", ylim=(0, max(panel.get_ylim()[1], 0.1)))
+        style.whole_ticks(panel, years)
+    if result.scenarios:
+        style.shared_legend(axes)
+    return axes
+
+
+@style.styled
+def plot_scenarios(result: Viability, ax: Any = None) -> np.ndarray:
+    """Plot each scenario's paired change in occupied patches, in a panel of its own."""
+    axes = style.panels(len(result.scenarios), ax)
+    occupied, colours = result.trajectories.sum("network"), _colours(result)
+    for panel, name in zip(axes, result.scenarios, strict=True):
+        change = occupied.sel(scenario=name) - occupied.isel(scenario=0)
+        style.band(panel, change["year"].values, change, colours[name])
+        panel.axhline(0, color=style.PRIOR, linewidth=0.8)
+        panel.set(title=style.heading(name), xlabel="year")
+    axes[0].set_ylabel("change in occupied patches")
+    return axes
+
+
+@style.styled
+def plot_network_futures(result: Viability, networks: list[str], ax: Any = None) -> np.ndarray:
+    """Plot the baseline's occupied patches in these networks, with a few single futures."""
+    axes = style.panels(len(networks), ax)
+    for panel, name in zip(axes, networks, strict=True):
+        futures = result.trajectories.isel(scenario=0).sel(network=name)
+        years = futures["year"].values
+        panel.plot(years, futures[:_SAMPLE_FUTURES].T, color=style.OBSERVED, linewidth=0.4)
+        style.band(panel, years, futures)
+        patches = int(result.networks["patches"].sel(network=name))
+        panel.set(title=f"Network {name} ({patches} patch{'es' * (patches != 1)})", xlabel="year")
+    axes[0].set_ylabel("occupied patches")
+    return axes
+
+
+@style.styled
+def plot_risk_map(result: Viability, ax: Any = None) -> np.ndarray:
+    """Map the baseline's chance that each patch, and each of several networks, ends up empty."""
+    patches = result.patches.isel(scenario=0, year=-1)
+    patches = patches.isel(patch=patches["present"].values)
+    layers = {"patch": patches["p_extinct"]}
+    if result.networks.sizes["network"] > 1:
+        risk = result.networks["p_extinct"].isel(scenario=0, year=-1)
+        layers["patch's network"] = risk.sel(network=patches["network"].values)
+    axes = style.panels(len(layers), ax, height=4.8)
+    for panel, (what, values) in zip(axes, layers.items(), strict=True):
+        _map(panel, patches, values.values, cmap="viridis_r", vmin=0, vmax=1)
+        panel.set_title(f"Chance that the {what} is empty in {int(patches['year'])}")
+    return axes
+
+
+@style.styled
+def plot_patch_ranking(ranking: pd.DataFrame, ax: Any = None) -> np.ndarray:
+    """Map the effect of losing each patch, and list the greatest.
+
+    Parameters
+    ----------
+    ranking : pandas.DataFrame
+        From `statespace.rank_patches`.
+    ax : array of Axes, optional
+        Two.
+    """
+    chart, listing = axes = style.panels(2, ax, height=4.8)
+    x, y = _map(chart, ranking, ranking["occupied_lost"].to_numpy(), cmap="YlOrRd")
+    for name, east, north in zip(ranking.index[:5], x, y, strict=False):
+        chart.annotate(name, (east, north), (6, 6), textcoords="offset points", weight="bold")
+    chart.set_title("Occupied patches lost with each patch")
+    top = ranking.head(_LEADERS).iloc[::-1]
+    rows, mean, error = np.arange(len(top)), top["occupied_lost"], 1.96 * top["occupied_lost_se"]
+    listing.hlines(rows, top["occupied_lost_lower"], top["occupied_lost_upper"], linewidth=1.1)
+    listing.hlines(rows, mean - error, mean + error, linewidth=5)
+    listing.plot(mean, rows, "|", color=style.OBSERVED, markersize=9)
+    listing.axvline(0, color=style.PRIOR, linewidth=0.8)
+    listing.set_yticks(rows, top.index)
+    listing.set(title="The greatest losses", xlabel="occupied patches lost", ylabel="patch")
+    return axes
+
+
+def _map(
+    ax: Axes, patches: pd.DataFrame | xr.Dataset, values: np.ndarray, **colours: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw patches as dots that grow with their area. Returns their places on the axes."""
+    x, y, area = (np.asarray(patches[name], float) for name in ("x", "y", "area"))
+    x, y = (x - x.min()) / 1000, (y - y.min()) / 1000
+    size = np.clip(3000 / len(x), 2.5, 45) * np.sqrt(area / np.median(area)).clip(0.3, 8)
+    order, edge = np.argsort(-size), 0.4 if len(x) < 500 else 0.0
+    dots = ax.scatter(
+        x[order], y[order], size[order], values[order], edgecolors="#444", lw=edge, **colours
+    )
+    ax.figure.colorbar(dots, ax=ax, location="bottom", shrink=0.7, aspect=30)
+    ax.set(xlabel="km east", ylabel="km north")
+    ax.set_aspect("equal", adjustable="datalim")
+    return x, y

@@ -1,0 +1,292 @@
+"""The viability report: will the population last, what would help, and which patches matter."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from statespace.errors import InputError
+from statespace.evaluation.checks import readable
+from statespace.evaluation.viability import Viability
+from statespace.io.run_folder import REPORT, holds_run
+from statespace.io.tables import write_table
+from statespace.report import viability_plots as plots
+from statespace.report.page import listed, simulation_banner, write_page
+from statespace.report.section import Chart, Finding, Section, Table
+
+#: What `write_viability` may write. The patches' table is not named like the user's own.
+FILES = {
+    "region": "region-risk.csv",
+    "networks": "network-risk.csv",
+    "patches": "patch-risk.csv",
+    "ranking": "patch-ranking.csv",
+    "report": REPORT,
+}
+_MILESTONES = (0, 1, 5, 10, 20, 50, 100, 200, 500)
+_CLEAR = 2.0  # standard errors
+_BANDS = "The line is the median, and the bands hold 50% and 95% of futures."
+
+
+def write_viability(
+    result: Viability, folder: str | os.PathLike[str], ranking: pd.DataFrame | None = None
+) -> Path:
+    """Write the tables as CSV and ``report.html``, and return the path of the report.
+
+    Parameters
+    ----------
+    result : Viability
+        From `statespace.viability`.
+    folder : path
+        Any but a run's, whose report would be lost.
+    ranking : pandas.DataFrame, optional
+        From `statespace.rank_patches`.
+    """
+    folder = Path(folder)
+    if holds_run(folder):
+        raise InputError(f"{folder} holds a run and its report. Choose another folder.")
+    for name, table in result.tables().items():
+        write_table(table, folder / FILES[name])
+    if ranking is None:
+        (folder / FILES["ranking"]).unlink(missing_ok=True)  # it would pass for this analysis's
+    else:
+        write_table(ranking.reset_index(), folder / FILES["ranking"])
+
+    risk = _risk(result)
+    sections = [risk, *_scenarios(result), _places(result), _ranking(result, ranking)]
+    banners = simulation_banner(result.data)
+    if not result.fit.converged:
+        text = "The fit has NOT CONVERGED. Do not use or quote these results."
+        banners.insert(0, Finding(text, "warning"))
+    years, networks = result.region["year"].values, result.networks.sizes["network"]
+    subtitle = (
+        f"{result.fit.model.title}; {result.data.sizes['patch']:,} patches in {networks} "
+        f"network{'s' * (networks > 1)}; {result.trajectories.sizes['draw']:,} futures"
+    )
+    title = f"Viability, {years[0]} to {years[-1]}"
+    write_page(folder / REPORT, title, subtitle, banners, [*sections, _assumptions(result)], risk)
+    return folder / REPORT
+
+
+def background_finding(result: Viability) -> Finding:
+    """Say whether immigration from unknown sources was kept, and what follows."""
+    if result.background_immigration:
+        return Finding(
+            "Background immigration is ON: migrants arrive from unknown sources for ever, so no "
+            "extinction is final and the risks can be far too low. Where those sources are other "
+            "networks of this survey, they are counted twice.",
+            "warning",
+        )
+    return Finding(
+        "Background immigration is OFF: nothing arrives from beyond these patches, so extinction "
+        "of them all is final. If there are populations outside the survey, the risks are too "
+        "high. This choice can matter more than any other; a scenario can show by how much.",
+        "warning",
+    )
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.1f}%" if 0 < share < 0.1 or 0.99 < share < 1 else f"{share:.0%}"
+
+
+def _chance(risk: float, result: Viability) -> str:
+    lower, upper = plots.risk_interval(risk, result.trajectories.sizes["draw"])
+    return f"{_percent(risk)} ({_percent(float(lower))} to {_percent(float(upper))})"
+
+
+def _spread(row: xr.Dataset, name: str) -> str:
+    mean, lower, upper = (float(row[name + end]) for end in ("", "_lower", "_upper"))
+    return f"{readable(mean)} ({lower:.0f} to {upper:.0f})"
+
+
+def _signed(row: xr.Dataset, name: str, scale: float = 1.0) -> str:
+    change, error = (scale * float(row[f"{name}_change{end}"]) for end in ("", "_se"))
+    return f"{change:+.1f} ± {error:.1f}"
+
+
+def _risk(result: Viability) -> Section:
+    baseline = result.region.isel(scenario=0)
+    steps = baseline.sizes["year"] - 1
+    rows = [baseline.isel(year=i) for i in (*(m for m in _MILESTONES if m < steps), steps)]
+    table = pd.DataFrame(
+        {
+            "year": [int(row["year"]) for row in rows],
+            "none left": [_chance(float(row["p_extinct"]), result) for row in rows],
+            "occupied patches": [_spread(row, "occupied_patches") for row in rows],
+        }
+    )
+    if result.networks.sizes["network"] > 1:
+        table["occupied networks"] = [_spread(row, "occupied_networks") for row in rows]
+    if "abundance" in baseline:
+        table["mean abundance"] = [float(row["abundance"]) for row in rows]
+    first, last = rows[0], rows[-1]
+    risk, draws = float(last["p_extinct"]), result.trajectories.sizes["draw"]
+    text = (
+        f"As things are, none are left in {int(last['year'])} in {round(risk * draws)} of {draws} "
+        f"futures: a risk of {_chance(risk, result)}. Then {_spread(last, 'occupied_patches')} "
+        f"patches are occupied, against {_spread(first, 'occupied_patches')} now."
+    )
+    return Section(
+        "Extinction risk",
+        "Each future has its own parameters from the posterior, its own true state at the last "
+        "survey, and its own good and bad years. Brackets after a risk give its 95% Monte Carlo "
+        "interval, which more futures would narrow. Brackets after a count hold 95% of futures. "
+        "Counts are of true occupancy, which is more than a survey sees.",
+        [
+            Chart(
+                plots.plot_viability(result),
+                "The whole region. Lines are means. The bands are the baseline's: the Monte Carlo "
+                "interval of its risk, and 95% of its futures.",
+            )
+        ],
+        [Table(table, "The baseline.")],
+        [Finding(text), background_finding(result)],
+    )
+
+
+def _scenarios(result: Viability) -> list[Section]:
+    if not result.scenarios:
+        return []
+    last = result.region.isel(year=-1)
+    rows, findings = [], []
+    for name in result.scenarios:
+        row = last.sel(scenario=name)
+        lower, upper = (float(row[f"occupied_patches_change_{end}"]) for end in ("lower", "upper"))
+        rows.append(
+            {
+                "scenario": name,
+                "none left": _chance(float(row["p_extinct"]), result),
+                "change, in points": _signed(row, "p_extinct", 100),
+                "occupied patches": float(row["occupied_patches"]),
+                "change": _signed(row, "occupied_patches"),
+                "95% of changes": f"{lower:+.0f} to {upper:+.0f}",
+            }
+        )
+        risk = _effect(row, "p_extinct", "the risk", 100, " percentage points")
+        occupied = _effect(row, "occupied_patches", "the number of occupied patches", 1, "")
+        findings.append(Finding(f"By {int(last['year'])}, “{name}” {risk}, and {occupied}."))
+    return [
+        Section(
+            "Scenarios",
+            "Each scenario is run on the baseline's own futures, with the same parameters, start, "
+            "years and luck, so that a difference is the scenario's. After ± is the Monte Carlo "
+            "standard error of the mean difference. How the difference itself varies among futures "
+            "is the uncertainty that a manager faces.",
+            [Chart(plots.plot_scenarios(result), f"Each future less its baseline. {_BANDS}")],
+            [Table(pd.DataFrame(rows), f"The region in {int(last['year'])}.")],
+            findings,
+            [f"{name}: {'; '.join(changes)}." for name, changes in result.scenarios.items()],
+        )
+    ]
+
+
+def _effect(row: xr.Dataset, name: str, what: str, scale: float, unit: str) -> str:
+    change, error = (scale * float(row[f"{name}_change{end}"]) for end in ("", "_se"))
+    if abs(change) <= _CLEAR * error:
+        return f"has no effect on {what} that these futures can show"
+    verb = "raises" if change > 0 else "lowers"
+    return f"{verb} {what} by {readable(abs(change))} ± {error:.2g}{unit}"
+
+
+def _places(result: Viability) -> Section:
+    baseline = result.networks.isel(scenario=0)
+    baseline = baseline.isel(network=baseline["patches"].values > 0)
+    last, year = baseline.isel(year=-1), int(baseline["year"][-1])
+    table = pd.DataFrame(
+        {
+            "network": last["network"].values,
+            "patches": last["patches"].values,
+            "occupied now": baseline["occupied_patches"].values[:, 0],
+            f"occupied in {year}": last["occupied_patches"].values,
+            f"empty in {year}": [_chance(p, result) for p in last["p_extinct"].values],
+            "empty at least once": [_chance(p, result) for p in last["p_ever_extinct"].values],
+        }
+    ).iloc[np.lexsort((-last["occupied_patches"].values, last["p_ever_extinct"].values))]
+    shown = table["network"].iloc[[0, len(table) // 2, -1]].unique().tolist()
+    which = "The safest, a middling and the least safe network. " * (len(shown) == 3)
+    figures = [
+        Chart(plots.plot_risk_map(result), "The baseline. Larger dots are larger patches."),
+        Chart(
+            plots.plot_network_futures(result, shown),
+            f"{which}{_BANDS} Thin lines are single futures.",
+        ),
+    ]
+    prose = f"{FILES['patches']} and {FILES['networks']} give the risks over time, by scenario."
+    if len(table) == 1:
+        return Section("Patches", prose, figures)
+    safe, lost = (last["p_ever_extinct"] < 0.05).sum(), (last["p_extinct"] > 0.5).sum()
+    text = (
+        f"Of {len(table)} networks, {int(safe)} have under a 5% risk of dying out at any time up "
+        f"to {year}, and {int(lost)} are more likely than not to be empty in that year."
+    )
+    return Section(
+        "Networks and patches",
+        "An empty network can be recolonised from others, so being empty in a given year is less "
+        f"likely than having been empty at some time. {prose}",
+        figures,
+        [Table(table, "Each network in the baseline, the safest first.", len(table) > 15)],
+        [Finding(text)],
+    )
+
+
+def _ranking(result: Viability, ranking: pd.DataFrame | None) -> Section:
+    title = "Which patches matter"
+    if ranking is None:
+        return Section(title, "Patches were not ranked. Ask for that with --rank NETWORK.")
+    prose = (
+        "Each patch was removed in turn, and movement solved again without it. Its importance is "
+        "the fall in the number of occupied patches, itself included, averaged over the years. A "
+        "patch that takes more migrants than it gives leaves the others better off when it goes. "
+        "The effects of losing several patches do not add up; try that as a scenario."
+    )
+    if len(ranking) < result.data.sizes["patch"]:
+        prose += (
+            f"\n\nOnly network {listed(ranking['network'].unique())} was ranked, and was "
+            "simulated for this without the others."
+        )
+
+    def with_error(name: str, scale: float = 1.0) -> list[str]:
+        pairs = scale * ranking[[name, f"{name}_se"]].to_numpy()
+        return [f"{value:.2f} ± {error:.2f}" for value, error in pairs]
+
+    table = pd.DataFrame(
+        {
+            "rank": ranking["rank"].to_numpy(),
+            "patch": ranking.index,
+            "area (m²)": ranking["area"].to_numpy(),
+            "occupied patches lost": with_error("occupied_lost"),
+            "of them elsewhere": with_error("occupied_lost_elsewhere"),
+            "risk added, in points": with_error("risk_added", 100),
+        }
+    )
+    top = ranking.head(3)
+    text = (
+        f"The patches whose loss would cost most are {listed(top.index)}: on average "
+        f"{listed(f'{lost:.1f}' for lost in top['occupied_lost'])} fewer occupied patches."
+    )
+    caption = (
+        "On the right, thick bars are the 95% Monte Carlo intervals of the means: where they "
+        "overlap, the order may be chance. Thin bars hold 95% of futures."
+    )
+    return Section(
+        title,
+        prose,
+        [Chart(plots.plot_patch_ranking(ranking), caption)],
+        [Table(table, "Every ranked patch, with Monte Carlo standard errors.", folded=True)],
+        [Finding(text)],
+    )
+
+
+def _assumptions(result: Viability) -> Section:
+    fitted, steps = result.fit.data.sizes["year"], result.region.sizes["year"] - 1
+    text = (
+        f"These futures assume that habitat and climate stay as in the {fitted} years of surveys, "
+        f"for {steps} more. There is no trend, no run of bad years beyond chance, and no "
+        "catastrophe of a kind not yet seen. Trust comparisons before absolute risks."
+    )
+    findings = [Finding(text), *(Finding(caveat, "warning") for caveat in result.caveats)]
+    prose = "Read the fit's own report first: a model that fails its checks forecasts badly."
+    return Section("Assumptions", prose, findings=findings, points=[text, *result.caveats])
