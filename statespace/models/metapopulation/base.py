@@ -45,16 +45,20 @@ class SurveyModel(Model):
         return tuple(name for name in ("occupied", "detections") if name in data)
 
     def statistics(self, data: xr.Dataset) -> list[Statistic]:
-        from statespace.models.metapopulation.statistics import occupancy_statistics
+        from statespace.models.metapopulation.statistics import (
+            occupancy_statistics,
+            visit_statistics,
+        )
 
-        return occupancy_statistics(data)
+        revisited = "detections" in self.responses(data)
+        return occupancy_statistics(data) + (visit_statistics(data) if revisited else [])
 
     def baselines(
         self, training: xr.Dataset, data: xr.Dataset, rng: np.random.Generator
     ) -> dict[str, xr.Dataset]:
         from statespace.models.metapopulation.baselines import baselines
 
-        return baselines(training, data, rng)
+        return baselines(training, data, rng, counts=self.responses(data)[0] == "count")
 
 
 def by_draw(rows: list[dict[str, np.ndarray]], data: xr.Dataset) -> xr.Dataset:

@@ -34,6 +34,14 @@ def occupancy_statistics(data: xr.Dataset) -> list[Statistic]:
     return statistics
 
 
+def visit_statistics(data: xr.Dataset) -> list[Statistic]:
+    """Whether repeat visits agree too often, as they do if detection differs among patches."""
+    seen = (data["visits"] > 1) & (data["detections"] > 0)
+    always = (data["detections"] == data["visits"]).where(seen)
+    title = "share of revisited populations found on every visit"
+    return [Statistic("always_found", title, _mean(always, _CELLS))]
+
+
 def nest_statistics(data: xr.Dataset) -> list[Statistic]:
     """The number of nests, its spread, and the share that survive the winter."""
     count = data["count"]
