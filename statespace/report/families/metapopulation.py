@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,8 +11,10 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from statespace.errors import InputError
+from statespace.errors import ConvergenceWarning, InputError
 from statespace.evaluation.checks import readable
+from statespace.evaluation.effect_regressions import regress_effects, surveyed_effect
+from statespace.models.metapopulation.capacity import metapopulation_capacity
 from statespace.report import style
 from statespace.report.section import Chart, Finding, Section, Table
 
@@ -23,14 +26,17 @@ __all__ = ["plot_patch_histories", "plot_patch_map", "plot_trajectories", "plot_
 _YEAR_EFFECTS = {
     "winter_survival": "Share of nests that survive the winter",
     "laying_time": "Days to lay one egg group",
+    "colonisation_by_year": "Odds of colonisation (typical year: 1)",
+    "extinction_by_year": "Risk of extinction (typical year: 1)",
+    "detection_by_year": "Odds of detection (typical year: 1)",
 }
 _HISTORIES, _QUALITY_DRAWS = 6, 1000
 _BANDS = "The line is the median, within its 50% and 95% intervals."
 
 
 def sections(fit: Fit) -> list[Section]:
-    """The population through time, and then in space."""
-    return [_through_time(fit), _patches(fit)]
+    """The population through time and in space, and what may explain its variation."""
+    return [_through_time(fit), _patches(fit), *_capacity(fit), *_regressions(fit)]
 
 
 # --- Plots
@@ -150,27 +156,26 @@ def plot_patch_histories(
 
 @style.styled
 def plot_year_effects(fit: Fit, ax: Any = None) -> np.ndarray:
-    """Plot winter survival and laying time (days), each by the autumn that precedes it.
+    """Plot what varies among years: winter survival and laying time (days), or turnover.
 
     Parameters
     ----------
     fit : Fit
     ax : array of Axes, optional
-        Two.
+        One for each effect.
     """
     names = [name for name in _YEAR_EFFECTS if name in fit.posterior]
     if not names:
-        raise InputError(f"{fit.model.name} has no winter survival or laying time to plot.")
+        raise InputError(f"{fit.model.name} has no year effects to plot.")
     axes = style.panels(len(names), ax, height=2.9)
     for panel, name in zip(axes, names, strict=True):
-        # What follows the last autumn is unseen, unless its nests were counted in spring.
-        counted = name == "winter_survival" and "spring" in fit.data
-        last_seen = counted and bool(fit.data["spring"].isel(year=-1).notnull().any())
-        effect = fit.posterior[name].sel(
-            transition=slice(int(fit.data["year"][-1]) - 1 + last_seen)
-        )
-        style.intervals(panel, effect["transition"], effect)
-        panel.set(title=_YEAR_EFFECTS[name], xlabel="Year of the autumn before")
+        effect = surveyed_effect(fit, name)
+        if name.endswith("_by_year"):
+            effect = effect.copy(data=np.exp(effect.values))
+            panel.axhline(1, color=style.PRIOR, linewidth=0.8)
+        style.intervals(panel, effect["year"], effect)
+        label = "Year" if "year" in fit.posterior[name].dims else "Year of the survey before"
+        panel.set(title=style.heading(_YEAR_EFFECTS[name], 120 // len(names)), xlabel=label)
         if name == "winter_survival":
             panel.set_ylim(0, 1)
         else:
@@ -217,15 +222,14 @@ def _through_time(fit: Fit) -> Section:
         caption = "Single patches, from the most often occupied to the least. A year with no dot "
         figures.append(Chart(plot_patch_histories(fit), caption + "was not surveyed."))
     if set(_YEAR_EFFECTS) & set(fit.posterior) and fit.data.sizes["year"] > 1:
-        figures.append(
-            Chart(
-                plot_year_effects(fit),
-                "Good and bad years, shared by all patches: medians with 50% and 95% intervals. "
-                "A long laying time means a poor summer, with few egg groups for each female."
+        caption = "Good and bad years, shared by all patches: medians with 50% and 95% intervals."
+        if "laying_time" in fit.posterior:
+            caption += (
+                " A long laying time means a poor summer, with few egg groups for each female."
                 + " Without spring counts, how a year's growth is split between the two rests "
-                "largely on the priors." * ("spring" not in fit.model.responses(fit.data)),
+                "largely on the priors." * ("spring" not in fit.model.responses(fit.data))
             )
-        )
+        figures.append(Chart(plot_year_effects(fit), caption))
     return Section("Through the years", figures=figures, findings=_status(fit))
 
 
@@ -246,7 +250,8 @@ def _status(fit: Fit) -> list[Finding]:
     year = surveyed[-1]
     last = occupied.sel(year=year)
     found, visited = int(last.sum()), int(last.count())
-    text = f"In {year} the species was seen in {found} of {visited} surveyed patches."
+    when = year if year > 999 else f"year {year}"
+    text = f"In {when} the species was seen in {found} of {visited} surveyed patches."
     if (occupancy := _state(fit, "true_occupancy")) is not None:
         text += (
             f" Allowing for what was missed, an estimated {_total(occupancy, year)} of all "
@@ -274,6 +279,8 @@ def _patches(fit: Fit) -> Section:
     table["Years surveyed"] = data["occupied"].count("year").values
     table["Years seen"] = data["occupied"].sum("year").values.astype(int)
     table["Share of years occupied"] = _occupancy(fit).round(2)
+    if "x" in data and "area" in data:
+        table["Share of capacity (%)"] = (100 * metapopulation_capacity(data).share).round(1)
     prose = ""
     if "patch_quality" in fit.posterior:
         quality = fit.draws(_QUALITY_DRAWS)["patch_quality"]
@@ -293,3 +300,90 @@ def _patches(fit: Fit) -> Section:
         caption = "The patches. Larger dots are larger patches, but are not drawn to scale."
         figures.append(Chart(plot_patch_map(fit), caption))
     return Section("Patches", prose, figures, [Table(table, "Every patch", folded=True)])
+
+
+def _capacity(fit: Fit) -> list[Section]:
+    data = fit.data
+    if "x" not in data or "area" not in data:
+        return []
+    patches = metapopulation_capacity(data).assign(
+        area=data["area"].values / 1e4, occupied=_occupancy(fit)
+    )
+    rows = []
+    for network, own in patches.dropna(subset="share").groupby("network"):
+        shares = own.share.sort_values(ascending=False)
+        rows.append(
+            {
+                "Network": network,
+                "Patches": len(own),
+                "Area (ha)": own.area.sum(),
+                "Capacity (ha)": own.capacity.iloc[0],
+                "Share occupied": round(own.occupied.mean(), 2),
+                "Patches that give half of it": int((shares.cumsum() < 0.5).sum()) + 1,
+                "Largest shares": ", ".join(f"{n} ({v:.0%})" for n, v in shares.head(3).items()),
+            }
+        )
+    if not rows:
+        return []
+    table = pd.DataFrame(rows).sort_values("Capacity (ha)", ascending=False)
+    prose = (
+        "Metapopulation capacity sums up how much habitat a network has and how well it is "
+        "connected: the higher, the more easily a species persists there. It comes from the "
+        "patches' areas and positions alone, with a dispersal distance of 1 km, as in Harrison et "
+        "al. (2011). It is not an estimate of this fit, and knows nothing of habitat quality. The "
+        "table of patches gives each one's share."
+    )
+    caption = "Every network of two or more patches"
+    return [Section("Capacity", prose, tables=[Table(table, caption, folded=len(table) > 10)])]
+
+
+def _regressions(fit: Fit) -> list[Section]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the report opens with it
+        found = regress_effects(fit)
+    if found.empty:
+        return []
+    found["effect"] = found.effect.str.removesuffix("_by_year").str.replace("_", " ")
+    estimated = found.dropna(subset="slope")
+    table = pd.DataFrame(
+        {
+            "Effect": found.effect.str.capitalize(),
+            "Covariate": found.covariate,
+            "Slope": estimated.slope.map("{:.2f}".format),
+            "95% interval": pd.Series(
+                [f"{row.lower:.2f} to {row.upper:.2f}" for row in estimated.itertuples()],
+                estimated.index,
+            ),
+            "R²": estimated.r2.map("{:.2f}".format),
+            "Reliability": estimated.reliability.map("{:.2f}".format),
+            "Used": found.used,
+            "Left out": found.left_out,
+            "Note": found.note,
+        }
+    ).fillna("")
+    if not found.note.any():
+        table = table.drop(columns="Note")
+    prose = (
+        "The estimated effects were regressed on the covariates after the fit, once for each "
+        "posterior draw, so the intervals carry the fit's uncertainty. Patch covariates enter "
+        "together, and yearly ones one at a time. Patches or years that lack a value are left out "
+        "of these regressions only.\n\n"
+        "The fit pulls poorly known effects towards the average, which shrinks a slope by about "
+        "the factor under Reliability. To estimate a slope's full size, refit with the covariate "
+        "in the model. Of 20 covariates with no effect, up to one will seem to have one."
+    )
+    caption = (
+        "Change in the effect for one standard deviation of the covariate. Winter survival is on "
+        "the logit scale, and laying time on the log scale."
+    )
+    clear = estimated[((estimated.lower > 0) | (estimated.upper < 0)) & (estimated.note == "")]
+    links = "; ".join(
+        f"{row.effect} {'rises' if row.slope > 0 else 'falls'} with {row.covariate}"
+        for row in clear.itertuples()
+    )
+    text = (
+        f"In regressions after the fit ({len(estimated)} slopes tried), {links}. That is "
+        "association, and not proof of cause."
+    )
+    findings = [Finding(text)] if links else []
+    return [Section("Habitat and weather", prose, [], [Table(table, caption)], findings)]

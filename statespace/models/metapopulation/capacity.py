@@ -1,0 +1,53 @@
+"""Metapopulation capacity: how well the sizes and places of its patches can hold a species."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.linalg import eigh
+from scipy.spatial.distance import cdist
+
+from statespace.errors import InputError
+from statespace.models.arguments import check_positive, check_range
+
+
+def metapopulation_capacity(
+    survey: xr.Dataset, dispersal_distance: float = 1000.0, area_exponent: float = 0.5
+) -> pd.DataFrame:
+    """Each network's metapopulation capacity, and each patch's share of it.
+
+    Capacity is the leading eigenvalue of the matrix with elements exp(−d / `dispersal_distance`)
+    × (Aᵢ Aⱼ)^`area_exponent` and a zero diagonal, for areas A in hectares. A patch's share is the
+    square of its element in the unit eigenvector. The defaults are those of Harrison et al. (2011).
+
+    Parameters
+    ----------
+    survey : xarray.Dataset
+        From `read_survey`. Only its patches are used.
+    dispersal_distance : float
+        Metres.
+    area_exponent : float
+        Half the sum of the powers of area in emigration, immigration and time to extinction.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By patch: its ``network``, that network's ``capacity`` (ha, with the default exponent), and
+        its ``share``. Shares sum to 1 in a network, and are NaN where capacity is 0, as it is for
+        a lone patch. A small patch's share is about the part of capacity lost along with it.
+    """
+    if not {"x", "y", "area"} <= set(survey):
+        raise InputError("Capacity needs each patch's x, y and area. Add a patch table.")
+    check_positive("dispersal_distance", dispersal_distance)
+    check_range("area_exponent", area_exponent, 0, 5)
+    centres = np.column_stack([survey["x"], survey["y"]])
+    size = (survey["area"].to_numpy() / 1e4) ** area_exponent
+    table = pd.DataFrame({"network": survey["network"].to_numpy()}, survey["patch"].to_index())
+    capacity, share = np.zeros(len(table)), np.full(len(table), np.nan)
+    for own in table.groupby("network").indices.values():
+        kernel = np.exp(-cdist(centres[own], centres[own]) / dispersal_distance)
+        np.fill_diagonal(kernel, 0.0)
+        if kernel.any():
+            matrix = kernel * np.outer(size[own], size[own])
+            value, vector = eigh(matrix, subset_by_index=[len(own) - 1] * 2)
+            capacity[own], share[own] = value[0], vector[:, 0] ** 2
+    return table.assign(capacity=capacity, share=share)
