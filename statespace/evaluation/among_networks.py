@@ -84,12 +84,23 @@ def simulate_networks(
 
 
 def regressions(networks: pd.DataFrame, predictor: str = "predicted") -> dict[str, float]:
-    """R² and slope of observed on predicted occupancy among networks, for each measure."""
+    """For each measure: R² and slope of observed on predicted occupancy, and the mean excess.
+
+    R² is blind to a prediction that is too high everywhere; ``bias`` shows that.
+    """
     found: dict[str, float] = {}
     for measure, rows in networks.groupby("measure", sort=False):
         r2 = slope = np.nan
         if len(rows) > 2 and rows[predictor].nunique() > 1 and rows.observed.nunique() > 1:
             line = linregress(rows[predictor], rows.observed)
             r2, slope = line.rvalue**2, line.slope
-        found |= {f"r2_{measure}": r2, f"slope_{measure}": slope}
+        bias = (rows[predictor] - rows.observed).mean()
+        found |= {f"r2_{measure}": r2, f"slope_{measure}": slope, f"bias_{measure}": bias}
     return found
+
+
+def add_regressions(table: pd.DataFrame, name: str, networks: pd.DataFrame) -> None:
+    """Write a model's `regressions` into its row, and the baseline's beside them."""
+    for predictor, suffix in (("predicted", ""), ("first_year", "_first_year")):
+        for column, value in regressions(networks, predictor).items():
+            table.loc[name, column + suffix] = value

@@ -128,8 +128,7 @@ def compare(
     table["approximate"] = pd.Series({n: bool(r.method.approximation) for n, r in opened.items()})
     for name, run in opened.items():
         if isinstance(run, Validation) and run.networks is not None:
-            for column, value in among_networks.regressions(run.networks).items():
-                table.loc[name, column] = value
+            among_networks.add_regressions(table, name, run.networks)
     best, verdict = _verdict(board, table, opened, evidence)
     return Comparison(
         table,

@@ -150,7 +150,12 @@ def line_up(
         for i in range(1, each.sizes["predictor"]):
             baseline = flat(each.isel(predictor=i))
             if "p_detected" in baseline if detection else each["kind"].values[i] == target:
-                baselines.setdefault(str(each["predictor"].values[i]), baseline)
+                # A model of counts brings the same baselines, with their scores of size.
+                title = str(each["predictor"].values[i])
+                if title not in baselines or (
+                    "crps" in baseline and "crps" not in baselines[title]
+                ):
+                    baselines[title] = baseline
     for name, baseline in baselines.items():
         if "log_score" in baseline:
             frames[f"{name} (baseline)" if name in frames else name] = baseline

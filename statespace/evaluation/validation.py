@@ -82,8 +82,7 @@ class Validation:
         name, observed = self.model.name, self.data[self.model.responses(self.data)[0]]
         table = line_up({name: self.predictions}, {name: observed}, self.data).table()
         if self.networks is not None:
-            for column, value in among_networks.regressions(self.networks).items():
-                table.loc[name, column] = value
+            among_networks.add_regressions(table, name, self.networks)
         return table.drop(columns="stacking_weight")
 
     def __repr__(self) -> str:
@@ -116,7 +115,8 @@ def validate(
 
     Each held-out observation is predicted one step ahead, from the observations before it, with
     parameters fitted to none of the held-out data. Effects of held-out years and places are
-    drawn afresh. The baselines are trained on the same part of the data.
+    drawn afresh, so held-out places share the fitted years' effects. The baselines are trained on
+    the same part of the data.
 
     Parameters
     ----------

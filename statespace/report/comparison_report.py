@@ -186,14 +186,17 @@ def _networks(comparison: Comparison) -> list[Section]:
         next(iter(networks.values())), "first_year"
     )
     table = pd.DataFrame(rows).T.round(2).rename_axis("Predictor")
-    table = table.rename(columns=lambda c: c.replace("r2_", "R², ").replace("slope_", "Slope, "))
+    table = table.rename(columns=lambda c: c.replace("r2_", "R²_").capitalize().replace("_", ", "))
     prose = (
         "A harder test: each held-out network is simulated on from its first year's survey, and "
         "sees none of the later ones. Occupancy is averaged over those later years. Patch effects "
         "are drawn afresh, and year effects are those of the fitted networks."
     )
     chart = Chart(plots.plot_networks(comparison), "Each point is a held-out network.")
-    caption = "Observed regressed on predicted occupancy. A slope of 1 is right."
+    caption = (
+        "Observed regressed on predicted occupancy. A slope of 1 is right. Bias is the mean of "
+        "predicted less observed, which R² does not show."
+    )
     return [Section("Among networks", prose, [chart], [Table(table, caption)])]
 
 

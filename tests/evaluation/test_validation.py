@@ -119,3 +119,34 @@ def test_unconverged_folds_are_announced():
 def test_impossible_designs_are_refused(options, message):
     with pytest.raises(ss.InputError, match=message):
         validate(toy_survey(), **options)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::statespace.errors.ConvergenceWarning")
+@pytest.mark.parametrize("by", ["year", "network"])
+def test_held_out_counts_and_covariates_reach_no_effect_of_a_real_model(by, tmp_path):
+    rng = np.random.default_rng(0)
+    data = ss.models.IBM().simulate({}, 6, rng).drop_vars("spring")
+    data = data.assign(
+        network=("patch", ["a", "b"] * 15), plants=("patch", rng.random(30), {"covariate": 1})
+    )
+    hidden = data.year == 2005 if by == "year" else (data.network == "b") & (data.year > 2000)
+    changed = flipped(data, hidden)
+    changed["count"] = data["count"].where(~hidden, 7 * changed.occupied)
+    if by == "network":
+        changed["plants"] = data.plants.where(data.network == "a", 9).assign_attrs(covariate=1)
+    model = ss.models.IBM(quality_covariates=("plants",), regional_variation=True)
+    options = {"start": 2005} if by == "year" else {"train": ["a"]}
+    options |= {"seed": 1, "workers": 1, "chains": 1, "warmup": 10, "draws": 10}
+    results = [
+        ss.validate(model, each, by, out=tmp_path / str(i), **options)
+        for i, each in enumerate([data, changed])
+    ]
+    first, second = (ss.load(tmp_path / str(i) / "folds" / "1") for i in range(2))
+    xr.testing.assert_equal(first.posterior, second.posterior)
+    assert first.model == second.model  # the covariate's scale too
+    if by == "year":
+        assert 2005 not in first.posterior.transition
+        xr.testing.assert_equal(*(each.predictions.p_detected for each in results))
+    else:
+        assert first.posterior.patch.values.tolist() == data.patch.values[::2].tolist()

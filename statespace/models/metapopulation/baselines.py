@@ -6,15 +6,18 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
-from scipy.special import expit, log_expit
+from scipy.special import digamma, expit, gammaln, log_expit
+from scipy.stats import nbinom
 
 _RANGE = 1000.0  # m: the scale of the connectivity kernel
 _REACH = 10 * _RANGE  # beyond it a patch weighs under 5e-5
 _BLOCK = 512  # patches whose neighbours are held at once
+_SAMPLES = 100  # of each count
+_FULLEST = "logistic: full history"
 
 
 def baselines(
-    training: xr.Dataset, data: xr.Dataset, rng: np.random.Generator
+    training: xr.Dataset, data: xr.Dataset, rng: np.random.Generator, counts: bool = False
 ) -> dict[str, xr.Dataset]:
     """Train each baseline on `training`, and predict each year of `data` from those before it.
 
@@ -22,14 +25,16 @@ def baselines(
     - *last year's state*: one chance each for seen, not seen and not surveyed last year.
     - *logistic: area, connectivity*: last year's state, log area and connectivity.
     - *logistic: full history*: those, with last year's log count, connectivity by counts, the
-      patch's past occupancy and its covariates.
+      patch's past occupancy, its covariates and the number of visits. If `training` spans all the
+      years, a model knows which were good, and so this has a term for each. With `counts` it also
+      predicts how many are seen, by a negative binomial regression on the same predictors.
 
     Predictors that the data lack are left out, and so is a baseline that then adds nothing.
 
     Returns
     -------
     dict of str to xarray.Dataset
-        In the form of `Model.predict`, with one draw. The first year is not predicted.
+        In the form of `Model.predict`. The first year is not predicted.
     """
     known, wanted = predictors(training), predictors(data)
     outcome = training["occupied"].transpose("patch", "year").values[:, 1:]
@@ -39,7 +44,11 @@ def baselines(
     spatial: list[str] = [name for name in ("area", "connectivity") if name in known]
     if spatial:
         choices[f"logistic: {', '.join(spatial)}"] = state + spatial
-    choices["logistic: full history"] = [name for name in known if name in wanted]
+    if np.array_equal(training["year"], data["year"]):
+        for columns in (known, wanted):
+            years = np.broadcast_to(data["year"].values[1:], columns["seen"].shape)
+            columns |= {f"year {year}": 1.0 * (years == year) for year in years[0]}
+    choices[_FULLEST] = everything = [name for name in known if name in wanted]
 
     def design(columns: dict[str, np.ndarray], names: list[str], cells: np.ndarray) -> np.ndarray:
         return np.array([columns[n][cells] for n in names]).reshape(len(names), cells.sum()).T
@@ -51,6 +60,15 @@ def baselines(
             design(known, names, surveyed), outcome[surveyed], design(wanted, names, everywhere)
         )
         predictions[title] = _as_predictions(p.reshape(everywhere.shape), data, rng)
+    if counts:
+        nests = training["count"].transpose("patch", "year").values[:, 1:]
+        shape, means = _negative_binomial(
+            design(known, everything, nests > 0),
+            nests[nests > 0] - 1,
+            design(wanted, everything, everywhere),
+        )
+        means = means.reshape(everywhere.shape)
+        predictions[_FULLEST] = _with_counts(predictions[_FULLEST], shape, means, data, rng)
     return predictions
 
 
@@ -71,6 +89,8 @@ def predictors(data: xr.Dataset) -> dict[str, np.ndarray]:
         "unsurveyed": 1.0 - surveyed,
         "past_occupancy": (seen.cumsum(axis=1) + 0.25) / (surveyed.cumsum(axis=1) + 1),
     }
+    if "visits" in data:  # those of the year predicted: effort is known beforehand
+        columns["visits"] = np.log(data["visits"].transpose("patch", "year").values[:, 1:].clip(1))
     sources = {"connectivity": seen}
     if "area" in data:
         columns["area"] = np.log(each_year(data["area"]))
@@ -101,8 +121,12 @@ def neighbour_sums(centres: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.vstack(sums)
 
 
-def _logistic(known: np.ndarray, outcome: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Fit a logistic regression and predict. A missing predictor takes its training mean."""
+def _standardised(known: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Both designs, with an intercept, and the precisions of the coefficients' priors.
+
+    A missing predictor takes its training mean. The weak normal priors (sd 5 on the intercept, 2.5
+    on slopes) keep the estimates finite in a network where nothing was seen.
+    """
     present = np.isfinite(known)
     number = np.maximum(present.sum(axis=0), 1)
     centre = known.sum(axis=0, where=present) / number
@@ -113,10 +137,13 @@ def _logistic(known: np.ndarray, outcome: np.ndarray, wanted: np.ndarray) -> np.
         scaled = (values - centre)[:, varies] / scale[varies]
         return np.c_[np.ones(len(values)), np.where(np.isfinite(scaled), scaled, 0)]
 
-    x = standardised(known)
-    # Weak normal priors (sd 5 on the intercept, 2.5 on slopes) keep the estimates finite in a
-    # network where nothing was seen.
     precision = np.r_[1 / 5**2, np.full(varies.sum(), 1 / 2.5**2)]
+    return standardised(known), standardised(wanted), precision
+
+
+def _logistic(known: np.ndarray, outcome: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Fit a logistic regression, and predict."""
+    x, new, precision = _standardised(known, wanted)
 
     def loss(beta: np.ndarray) -> tuple[float, np.ndarray]:
         logit = x @ beta
@@ -124,7 +151,53 @@ def _logistic(known: np.ndarray, outcome: np.ndarray, wanted: np.ndarray) -> np.
         return value, x.T @ (expit(logit) - outcome) + precision * beta
 
     beta = minimize(loss, np.zeros(x.shape[1]), jac=True, method="L-BFGS-B", tol=1e-12).x
-    return expit(standardised(wanted) @ beta)
+    return expit(new @ beta)
+
+
+def _negative_binomial(
+    known: np.ndarray, outcome: np.ndarray, wanted: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Fit a log-linear negative binomial regression. Returns its shape, and predicted means."""
+    x, new, precision = _standardised(known, wanted)
+    precision = np.append(precision, 1 / 2.5**2)  # of the log shape
+
+    def loss(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        shape, logit = np.exp(theta[-1]), x @ theta[:-1] - theta[-1]
+        ways = gammaln(outcome + shape) - gammaln(shape)
+        value = (ways + outcome * log_expit(logit) + shape * log_expit(-logit)).sum()
+        by_logit = outcome - (outcome + shape) * expit(logit)
+        by_shape = digamma(outcome + shape) - digamma(shape) + log_expit(-logit)
+        gradient = np.append(x.T @ by_logit, (shape * by_shape - by_logit).sum())
+        return precision @ theta**2 / 2 - value, precision * theta - gradient
+
+    bounds = [(-10, 10)] * len(precision)
+    theta = minimize(loss, np.zeros(len(precision)), jac=True, bounds=bounds, tol=1e-12).x
+    # Predictors beyond those of the training data must not give absurd counts.
+    most = np.log1p(10 * outcome.max(initial=0))
+    return float(np.exp(theta[-1])), np.exp((new @ theta[:-1]).clip(-20, most))
+
+
+def _with_counts(
+    presence: xr.Dataset,
+    shape: float,
+    later: np.ndarray,
+    data: xr.Dataset,
+    rng: np.random.Generator,
+) -> xr.Dataset:
+    """Predict the count too: if anything is seen, 1 plus a negative binomial of mean `later`."""
+    p, count = presence["p_detected"][0], data["count"].transpose("patch", "year")
+    success = shape / (shape + np.c_[np.ones(len(later)), later])
+    beyond_one = nbinom.logpmf((count - 1).clip(min=0), shape, success)
+    size = (_SAMPLES, *p.shape)
+    sample = (rng.random(size) < p.values) * (1.0 + rng.negative_binomial(shape, success, size))
+    result = xr.Dataset(
+        {
+            "p_detected": p,
+            "log_density": presence["log_density"][0] + count.clip(max=1) * beyond_one,
+        },
+        attrs={"density_kind": "count"},
+    ).expand_dims(draw=_SAMPLES)
+    return result.assign(sample=(("draw", *p.dims), np.where(p.isnull(), np.nan, sample)))
 
 
 def _as_predictions(later: np.ndarray, data: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:

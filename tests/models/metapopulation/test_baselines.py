@@ -3,7 +3,12 @@ import pytest
 from scipy.spatial.distance import cdist
 from scipy.special import expit, logit
 
-from statespace.models.metapopulation.baselines import _logistic, baselines, neighbour_sums
+from statespace.models.metapopulation.baselines import (
+    _logistic,
+    _negative_binomial,
+    baselines,
+    neighbour_sums,
+)
 from tests.toy_patches import toy_survey, transitions
 
 RNG = np.random.default_rng(0)
@@ -43,3 +48,29 @@ def test_predictions_are_finite_with_gaps_missing_covariates_and_nothing_seen(la
     for result in results.values():
         p = result.p_detected.sel(year=slice(2001, None))
         assert ((p > 0) & (p < 0.02)).all()
+
+
+def test_the_count_regression_recovers_known_coefficients():
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=(20_000, 1))
+    outcome = rng.negative_binomial(0.8, 0.8 / (0.8 + np.exp(1 + 0.5 * x[:, 0])))
+    shape, means = _negative_binomial(x, outcome, np.array([[0.0], [1.0]]))
+    np.testing.assert_allclose(np.log([shape, *means]), [np.log(0.8), 1, 1.5], atol=4 * 0.015)
+
+
+def test_predicted_counts_are_drawn_from_the_density_that_is_scored():
+    rng, data = np.random.default_rng(4), toy_survey()
+    data["count"] = data.occupied * rng.geometric(0.4, data.occupied.shape)
+    result = baselines(data, data, rng, counts=True)["logistic: full history"].isel(year=-1)
+    hits = (result["sample"] == data["count"].isel(year=-1)).sum("patch")
+    chance = np.exp(result.log_density[0])
+    error = np.sqrt((chance * (1 - chance)).sum() / hits.size)
+    assert abs(hits.mean() - chance.sum()) < 4 * error
+
+
+def test_the_fullest_baseline_knows_a_bad_year_when_other_networks_show_it():
+    data = toy_survey(patches=400)
+    data["occupied"] = data.occupied.where(data.year != 2009, 0)
+    for training, knows in ((data.isel(patch=slice(200)), True), (data.isel(year=slice(9)), False)):
+        p = baselines(training, data, RNG)["logistic: full history"].p_detected
+        assert (p.sel(year=2009).mean() < 0.02) == knows
