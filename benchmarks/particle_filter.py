@@ -19,7 +19,7 @@ import pandas as pd
 from numba import njit
 from scipy import stats
 
-from statespace.inference.particles import ParticleFilter, Process
+from statespace.inference.particles import ParticleFilter, Process, exp, fill_normal
 
 PEER = "particles==0.4"
 STEPS = 100
@@ -35,8 +35,9 @@ def initial(states, parameters, inputs, rng):
 @njit
 def transition(states, previous, step, parameters, inputs, rng):
     slope, noise = parameters[0], parameters[1]
+    fill_normal(states[0], rng)
     for i in range(states.shape[1]):
-        states[0, i] = slope * previous[0, i] + noise * rng.standard_normal()
+        states[0, i] = slope * previous[0, i] + noise * states[0, i]
 
 
 @njit
@@ -58,7 +59,7 @@ def poisson(log_density, states, observed, step, parameters, inputs):
     count, mean = observed[0], parameters[2]
     constant = count * math.log(mean) - math.lgamma(count + 1)
     for i in range(states.shape[1]):
-        log_density[0, i] = constant + count * states[0, i] - mean * math.exp(states[0, i])
+        log_density[0, i] = constant + count * states[0, i] - mean * exp(states[0, i])
 
 
 def peer_python():

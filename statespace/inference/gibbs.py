@@ -114,8 +114,9 @@ class GibbsKernel:
             state.update(_nested(view, chain), position=chain["position"])
             moves.append(diagnostics)
         state.update(_nested("hidden", states))
+        # Divergences are those of the last round, so that their share does not grow with thinning.
         return state, {
-            "diverging": any(move["diverging"] for move in moves),
+            "diverging": any(move["diverging"] for move in moves[-len(views) :]),
             "acceptance_rate": np.mean([move["acceptance_rate"] for move in moves]),
             "n_steps": sum(move["n_steps"] for move in moves),
         }

@@ -15,5 +15,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "CollapseWarning": f"{__name__}.filter",
         "PMMH": f"{__name__}.pmmh",
         "PMMHStep": f"{__name__}.step",
+        "fill_normal": f"{__name__}.normals",
+        "exp": "statespace.inference.simd",
     },
 )

@@ -10,6 +10,7 @@ from numba import njit, types
 
 from statespace.inference.particles import process
 from statespace.inference.particles.process import CUBE, MATRIX, RNG, VECTOR
+from statespace.inference.simd import exp
 
 #: An effective sample size below this counts as a collapse: one particle carries the estimate.
 COLLAPSED = 2.0
@@ -21,17 +22,10 @@ _REORDER = {"reassoc", "contract", "nsz"}
 
 @njit(cache=True, fastmath={"contract"}, error_model="numpy")
 def _exponentiate(weights: np.ndarray, log_weights: np.ndarray, top: float) -> None:
-    """exp(log_weights - top), to a relative 1e-13. Unlike the C library's exp, this vectorises."""
+    """exp(log_weights - top). It stands apart from `weigh`, whose reordering would spoil `exp`."""
     for i in range(weights.size):
         x = log_weights[i] - top
-        bounded = x if x > -700.0 else -700.0
-        power = np.floor(bounded * 1.4426950408889634 + 0.5)
-        r = bounded - power * 0.6931471805599453
-        high = 1 / 40320 + r * (1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800)))
-        middle = 1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * high)))
-        series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * middle)))
-        two_to_the_power = np.int64((np.int64(power) + 1023) << 52).view(np.float64)
-        weights[i] = series * two_to_the_power if x > -700.0 else 0.0
+        weights[i] = exp(x) if x > -700.0 else 0.0
 
 
 @njit(cache=True, fastmath=_REORDER | {"nnan"}, error_model="numpy")
