@@ -1,4 +1,4 @@
-"""Time the fits of yearly counts. Run: python benchmarks/density.py [series|field|sites] [FOLDER]
+"""Time the fits of yearly counts. Run: python -m benchmarks.density [series|field|sites] [FOLDER]
 
 series   one simulated series, against PyMC's NUTS on the textbook graph; then three more
 field    the files under $STATESPACE_FIELD_DATA/series, with a comparison report each in FOLDER

@@ -1,4 +1,4 @@
-"""Speed and accuracy of the spread solvers. Run: python benchmarks/spread.py"""
+"""Speed and accuracy of the spread solvers. Run: python -m benchmarks.spread"""
 
 import math
 import time

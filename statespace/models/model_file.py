@@ -70,8 +70,7 @@ class ModelFile:
             if not source.in_memory and not Path(source.path).expanduser().exists():
                 raise InputError(
                     f"{source.name}: there is no such file. Check the path. If it comes from a "
-                    "model file, name the folder that holds it with --data; the model file says "
-                    "where field data are published."
+                    "model file, name the folder that holds it with --data."
                 )
         data = select(self.model, self.model.read(self.sources), self.network, self.years)
         return data.assign_attrs(simulated=1) if self.simulated else data

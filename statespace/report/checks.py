@@ -122,6 +122,8 @@ def check_findings(checks: Checks) -> list[Finding]:
 def checks_section(fit: Fit) -> Section:
     """Check the fit against its stored replicates."""
     title = "Predictive checks"
+    if not fit.model.responses(fit.data):
+        return Section(title, "These inputs hold no observations to check the model against.")
     if GROUPS["kept"] not in fit.groups:
         text = "The model was not checked, because this fit stored no replicated data."
         return Section(title, text, findings=[Finding(text, "warning")])
