@@ -174,7 +174,7 @@ def _fit(request: ModelFile, out: Path, **settings: Any) -> int:
 
 def _compare(runs: Any, out: Path) -> int:
     comparison = ss.compare(runs)
-    print(comparison.verdict)
+    print(comparison)
     print(f"Report: {ss.report.write_comparison(comparison, out)}")
     if not comparison.converged:
         print("NOT CONVERGED: do not rely on this comparison.", file=sys.stderr)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
 from scipy import stats
 
 from statespace.evaluation.viability import Viability
@@ -118,8 +119,9 @@ def plot_patch_ranking(ranking: pd.DataFrame, ax: Any = None) -> np.ndarray:
     """
     chart, listing = axes = style.panels(2, ax, height=4.8)
     x, y = _map(chart, ranking, ranking["occupied_lost"].to_numpy(), cmap="YlOrRd")
-    for name, east, north in zip(ranking.index[:5], x, y, strict=False):
-        chart.annotate(name, (east, north), (6, 6), textcoords="offset points", weight="bold")
+    for rank, east, north in zip(ranking["rank"].head(5), x, y, strict=False):
+        label = chart.text(east, north, rank, ha="center", va="center", weight="bold")
+        label.set_path_effects([withStroke(linewidth=2.5, foreground="white")])
     chart.set_title("Occupied patches lost with each patch")
     top = ranking.head(_LEADERS).iloc[::-1]
     rows, mean, error = np.arange(len(top)), top["occupied_lost"], 1.96 * top["occupied_lost_se"]
@@ -127,8 +129,8 @@ def plot_patch_ranking(ranking: pd.DataFrame, ax: Any = None) -> np.ndarray:
     listing.hlines(rows, mean - error, mean + error, linewidth=5)
     listing.plot(mean, rows, "|", color=style.OBSERVED, markersize=9)
     listing.axvline(0, color=style.PRIOR, linewidth=0.8)
-    listing.set_yticks(rows, top.index)
-    listing.set(title="The greatest losses", xlabel="occupied patches lost", ylabel="patch")
+    listing.set_yticks(rows, [f"{name} ({rank})" for name, rank in top["rank"].items()])
+    listing.set(title="The greatest losses", xlabel="occupied patches lost", ylabel="patch (rank)")
     return axes
 
 
@@ -146,4 +148,5 @@ def _map(
     ax.figure.colorbar(dots, ax=ax, location="bottom", shrink=0.7, aspect=30)
     ax.set(xlabel="km east", ylabel="km north")
     ax.set_aspect("equal", adjustable="datalim")
+    ax.figure.draw_without_rendering()  # settles the limits, so that the layout fits their labels
     return x, y

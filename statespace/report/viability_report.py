@@ -28,6 +28,7 @@ FILES = {
 }
 _MILESTONES = (0, 1, 5, 10, 20, 50, 100, 200, 500)
 _CLEAR = 2.0  # standard errors
+_FAR_ABOVE = 1.4  # more than missed populations usually explain
 _BANDS = "The line is the median, and the bands hold 50% and 95% of futures."
 
 
@@ -64,7 +65,8 @@ def write_viability(
     years, networks = result.region["year"].values, result.networks.sizes["network"]
     subtitle = (
         f"{result.fit.model.title}; {result.data.sizes['patch']:,} patches in {networks} "
-        f"network{'s' * (networks > 1)}; {result.trajectories.sizes['draw']:,} futures"
+        f"network{'s' * (networks > 1)}; {result.trajectories.sizes['draw']:,} futures, "
+        f"{'with' if result.background_immigration else 'without'} background immigration"
     )
     title = f"Viability, {years[0]} to {years[-1]}"
     write_page(folder / REPORT, title, subtitle, banners, [*sections, _assumptions(result)], risk)
@@ -83,13 +85,12 @@ def background_finding(result: Viability) -> Finding:
     return Finding(
         "Background immigration is OFF: nothing arrives from beyond these patches, so extinction "
         "of them all is final. If there are populations outside the survey, the risks are too "
-        "high. This choice can matter more than any other; a scenario can show by how much.",
-        "warning",
+        "high. This choice can matter more than any other; a scenario can show by how much."
     )
 
 
 def _percent(share: float) -> str:
-    return f"{100 * share:.1f}%" if 0 < share < 0.1 or 0.99 < share < 1 else f"{share:.0%}"
+    return f"{share:.1%}" if 0.0005 < share < 0.1 or 0.99 < share < 0.9995 else f"{share:.0%}"
 
 
 def _chance(risk: float, result: Viability) -> str:
@@ -143,8 +144,22 @@ def _risk(result: Viability) -> Section:
             )
         ],
         [Table(table, "The baseline.")],
-        [Finding(text), background_finding(result)],
+        [Finding(text), background_finding(result), *_beyond_the_surveys(result)],
     )
+
+
+def _beyond_the_surveys(result: Viability) -> list[Finding]:
+    """Warn of a baseline that ends far above both its own start and every survey."""
+    share = result.region["occupied_patches"].values[0] / result.data.sizes["patch"]
+    seen = float(result.data["occupied"].mean("patch").max())
+    if not share[-1] > _FAR_ABOVE * max(seen, share[0]):
+        return []
+    text = (
+        f"The futures rise to {share[-1]:.0%} of patches occupied, yet no survey found more than "
+        f"{seen:.0%}. Unless the species is still spreading, the model is too hopeful here, and "
+        "the risks too low."
+    )
+    return [Finding(text, "warning")]
 
 
 def _scenarios(result: Viability) -> list[Section]:
@@ -162,7 +177,7 @@ def _scenarios(result: Viability) -> list[Section]:
                 "change, in points": _signed(row, "p_extinct", 100),
                 "occupied patches": float(row["occupied_patches"]),
                 "change": _signed(row, "occupied_patches"),
-                "95% of changes": f"{lower:+.0f} to {upper:+.0f}",
+                "95% of changes": f"{lower:.0f} to {upper:.0f}",
             }
         )
         risk = _effect(row, "p_extinct", "the risk", 100, " percentage points")
@@ -188,7 +203,7 @@ def _effect(row: xr.Dataset, name: str, what: str, scale: float, unit: str) -> s
     if abs(change) <= _CLEAR * error:
         return f"has no effect on {what} that these futures can show"
     verb = "raises" if change > 0 else "lowers"
-    return f"{verb} {what} by {readable(abs(change))} ± {error:.2g}{unit}"
+    return f"{verb} {what} by {abs(change):.1f} ± {error:.1f}{unit}"
 
 
 def _places(result: Viability) -> Section:
@@ -205,8 +220,9 @@ def _places(result: Viability) -> Section:
             "empty at least once": [_chance(p, result) for p in last["p_ever_extinct"].values],
         }
     ).iloc[np.lexsort((-last["occupied_patches"].values, last["p_ever_extinct"].values))]
-    shown = table["network"].iloc[[0, len(table) // 2, -1]].unique().tolist()
-    which = "The safest, a middling and the least safe network. " * (len(shown) == 3)
+    larger = table["network"][table["patches"] >= table["patches"].quantile(0.25)]
+    shown = larger.iloc[[0, len(larger) // 2, -1]].unique().tolist()
+    which = "The safest network, a middling one and an unsafe one. " * (len(shown) == 3)
     figures = [
         Chart(plots.plot_risk_map(result), "The baseline. Larger dots are larger patches."),
         Chart(
@@ -242,11 +258,10 @@ def _ranking(result: Viability, ranking: pd.DataFrame | None) -> Section:
         "patch that takes more migrants than it gives leaves the others better off when it goes. "
         "The effects of losing several patches do not add up; try that as a scenario."
     )
+    where = ""
     if len(ranking) < result.data.sizes["patch"]:
-        prose += (
-            f"\n\nOnly network {listed(ranking['network'].unique())} was ranked, and was "
-            "simulated for this without the others."
-        )
+        where = f" of network {listed(ranking['network'].unique())}"
+        prose += f"\n\nOnly the patches{where} were ranked, and simulated without the others."
 
     def with_error(name: str, scale: float = 1.0) -> list[str]:
         pairs = scale * ranking[[name, f"{name}_se"]].to_numpy()
@@ -264,12 +279,15 @@ def _ranking(result: Viability, ranking: pd.DataFrame | None) -> Section:
     )
     top = ranking.head(3)
     text = (
-        f"The patches whose loss would cost most are {listed(top.index)}: on average "
+        f"The patches{where} whose loss would cost most are {listed(top.index)}: on average "
         f"{listed(f'{lost:.1f}' for lost in top['occupied_lost'])} fewer occupied patches."
     )
+    lost, error = ranking["occupied_lost"].to_numpy(), ranking["occupied_lost_se"].to_numpy()
+    if close := int((lost[2:3] - lost[3:] <= _CLEAR * np.hypot(error[2:3], error[3:])).sum()):
+        text += f" The order is not sure: {close} more are within Monte Carlo error of these."
     caption = (
-        "On the right, thick bars are the 95% Monte Carlo intervals of the means: where they "
-        "overlap, the order may be chance. Thin bars hold 95% of futures."
+        "Numbers on the map are ranks. On the right, thick bars are the 95% Monte Carlo intervals "
+        "of the means: where they overlap, the order may be chance. Thin bars hold 95% of futures."
     )
     return Section(
         title,

@@ -96,6 +96,15 @@ def test_networks_are_recolonised_from_near_ones_and_from_the_background_only_if
     assert (added.drop_sel(scenario="new") == 1).all()
 
 
+def test_futures_start_from_sampled_states_only_for_the_survey_that_was_fitted():
+    fit = fit_of("IBM", PATCHES.head(2))
+    states = xr.full_like(fit.data["count"], 7, int).expand_dims(["chain", "draw"])
+    fit.groups["posterior"]["true_nests"] = states
+    for data, expected in ((None, [7, 7]), (fit_of("IBM").data, [30, 2, 0, 0])):
+        start = ss.viability(fit, 1, data=data, draws=2, seed=0).patches["abundance"][0, :, 0]
+        assert start.values.tolist() == expected
+
+
 def test_streamed_estimates_are_those_of_the_kept_futures():
     scenarios = [
         {"name": "same", "improve": {"quality": 0}},

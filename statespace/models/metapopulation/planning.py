@@ -34,10 +34,13 @@ class Planning:
         model = cast("LifeCycleModel", self)
         setting, network = model.setting(landscape), landscape["network"].to_numpy().astype(str)
         all_drivers = list(setting.each_draw(draws, rng))
-        # A patch that was not fitted must have the same quality in its past as in its future.
         surveyed = data["patch"].to_numpy()
-        quality = np.array([drivers["patch_quality"][: len(surveyed)] for drivers in all_drivers])
-        draws = draws.reindex(patch=surveyed).assign(patch_quality=(("draw", "patch"), quality))
+        if "patch" not in draws.coords or not np.array_equal(draws["patch"], surveyed):
+            # A patch that was not fitted must have the same quality in its past as in its future.
+            quality = [drivers["patch_quality"][: len(surveyed)] for drivers in all_drivers]
+            draws = draws.drop_dims("patch", errors="ignore").assign(
+                patch_quality=xr.DataArray(quality, {"patch": surveyed}, ("draw", "patch"))
+            )
         starts = model.last_states(data, draws, rng)
         starts = np.pad(starts, [(0, 0), (0, len(network) - len(surveyed))])
 
