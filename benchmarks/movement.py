@@ -108,7 +108,10 @@ def paper_sized(kind: str, workers: int) -> None:
 
 def timed_fit(model, data, workers: int) -> None:
     print(model.describe(data))
+    started = time.process_time()
     fit = ss.fit(model, data, seed=1, workers=workers)
+    if workers == 1:
+        print(f"CPU seconds of the whole fit: {time.process_time() - started:.0f}")
     print(fit, f"\ndraws a chain: {fit.record['draws']}\n{fit.record['timings']}")
     print("misfits:", ss.check(fit).misfits)
 

@@ -81,6 +81,7 @@ def read_histories(
             "the search to the effort."
         ),
     )
+    notices += _one_spelling(captures)
     _identify(captures, ids_within_sex)
     animal, names = pd.factorize(captures["individual"])
     limits.require_at_most(
@@ -163,6 +164,17 @@ def _number_days(captures: Table, effort: Table) -> list[str]:
     for table in (captures, effort):
         table.frame = table.frame.assign(day=(table["date"] - first).dt.days + 1)
     return [f"Day 1 is {first:%Y-%m-%d}."] if len(effort) else []
+
+
+def _one_spelling(captures: Table) -> list[str]:
+    """Write each group as it first appears, whatever its case, and F as female if both occur."""
+    if "sex" not in captures:
+        return []
+    written = captures["sex"]
+    plain = written.str.casefold().replace({"f": "female", "m": "male"})
+    first = captures.frame["sex"] = written.groupby(plain).transform("first")
+    changed = dict(zip(written[written != first], first[written != first], strict=True))
+    return [f"The group {old!r} was read as {new!r}." for old, new in changed.items()]
 
 
 def _identify(captures: Table, ids_within_sex: bool) -> None:

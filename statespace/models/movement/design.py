@@ -5,7 +5,9 @@ import pandas as pd
 import xarray as xr
 
 from statespace.errors import InputError
+from statespace.io import limits
 from statespace.io.tables import Source
+from statespace.models.arguments import check_count
 from statespace.models.movement.captures import as_responses, capture_sites, read_histories
 from statespace.models.movement.sites import read_sites
 
@@ -51,7 +53,8 @@ def random_study(
 
 def small_study(days: int, rng: np.random.Generator) -> xr.Dataset:
     """Six patches, and ten females and ten males marked a day."""
-    days = max(days, 2)
+    check_count("steps", days, least=2)
+    limits.require_at_most(20 * days**2, limits.TABLE_CELLS, "animal-days", "Use fewer steps.")
     animals = {"female": 10 * days, "male": 10 * days}
     return random_study(pd.DataFrame(_SMALL_LANDSCAPE), days, animals, rng)
 

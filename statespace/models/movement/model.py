@@ -246,9 +246,12 @@ class Movement(Model):
 
         study = self.study(data)
         log_density, chance = np.full((2, draws.sizes["draw"], data.sizes["individual"]), np.nan)
+        solved: dict[tuple[float, ...], Any] = {}  # a Metropolis chain repeats many of its draws
         for draw, group, values in self._each(data, draws):
-            where = draw, study.members(group)
-            log_density[where], chance[where] = study.log_densities(values, group)
+            key, where = (group, *np.hstack(list(values.values()))), (draw, study.members(group))
+            if key not in solved:
+                solved[key] = study.log_densities(values, group)
+            log_density[where], chance[where] = solved[key]
         sample = np.where(np.isnan(chance), np.nan, rng.random(chance.shape) < chance)
         results = {"log_density": log_density, "sample": sample, "p_detected": chance}
         return xr.Dataset(

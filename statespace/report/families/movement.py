@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from statespace.fitting.result import Fit
     from statespace.models.movement.study import Study, Values
 
-__all__ = ["plot_lifetime", "plot_movements", "plot_normal_match", "plot_parameters", "sections"]
+__all__ = ["plot_lifetime", "plot_movements", "plot_normal_match", "plot_parameters"]
 
 _DERIVED_DRAWS = 100
 _DERIVED = {

@@ -56,6 +56,12 @@ def test_faulty_captures_are_refused(row, message):
         read([row])
 
 
+def test_spellings_of_one_sex_are_one_group():
+    data = read([("8", 1, "A", "F"), ("9", 1, "A", "Female")])
+    assert data["sex"].sel(individual=["8", "9"]).values.tolist() == ["f", "f"]
+    assert "'Female' was read as 'f'" in data.attrs["notices"]
+
+
 def test_ids_may_restart_for_each_sex():
     data = read([("1", 1, "A", "m")], Movement(ids_within_sex=True))
     assert data["individual"].values.tolist() == ["f 1", "m 2", "m 1"]
