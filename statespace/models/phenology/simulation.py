@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from statespace.io.tables import Source
+from statespace.models.arguments import check_steps
 from statespace.models.phenology.captures import dates_of
 from statespace.models.phenology.development import as_arrays
 from statespace.models.phenology.flight import Flights
@@ -32,6 +33,7 @@ def simulate(
     design: xr.Dataset | None,
 ) -> xr.Dataset:
     """Simulate under a design, and read the result back as a user's tables would be."""
+    check_steps(years, model.season_end - model.hatching_day + 1)
     data = _built_in_design(model, years, rng) if design is None else design.copy(deep=True)
     arrays = as_arrays(model, model.values(values))
     truth = {}

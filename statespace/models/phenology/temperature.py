@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from statespace.errors import InputError
+from statespace.io.source import setting
 from statespace.io.tables import Column, Source, Table, read_table, some
 
 if TYPE_CHECKING:
@@ -105,13 +106,13 @@ def seasons_of(
             raise InputError(
                 f"{source.name}: the season of {year} has a gap of more than {model.longest_gap} "
                 f"days ({len(gap)} days missing, from {gap[0]:%Y-%m-%d}). Fill it from another "
-                "station, raise the option longest_gap, or leave such years out with "
-                "--drop-incomplete (`drop_incomplete = true`)."
+                "station, raise the option longest_gap, or to leave such years out "
+                f"{setting('drop_incomplete = true')}."
             )
     if mended:
         notices.append(
-            f"Temperatures missing on {mended} days, in gaps of up to {model.longest_gap} days, "
-            "were filled by linear interpolation."
+            f"Gaps in temperature of up to {model.longest_gap} days were filled by linear "
+            f"interpolation ({mended} day{'s' * int(mended > 1)} in all)."
         )
     if partial:
         notices.append(f"Temperatures cover only part of the season of {some(partial)}: left out.")

@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 
 from statespace.models.phenology import Seasons, maximum_likelihood, validation_tests
 from statespace.models.phenology.flight import Flights
+from statespace.report.page import percent
 from statespace.report.section import Chart, Finding, Section, Table
 from statespace.report.style import (
     BLUE,
-    COLOURS,
     GREEN,
     PRIOR,
     RED,
@@ -28,6 +28,15 @@ from statespace.report.style import (
 
 if TYPE_CHECKING:
     from statespace.fitting.result import Fit
+
+__all__ = [
+    "plot_captures",
+    "plot_egg_map",
+    "plot_emergence",
+    "plot_persistence",
+    "plot_run",
+    "plot_shifts",
+]
 
 _DRAWS, _CURVES, _MOST_FLIGHTS = 1000, 200, 12
 _SHIFT = "Temperature shift (°C)"
@@ -48,6 +57,13 @@ def _by_warmth(fit: Fit) -> np.ndarray:
 
 def _shifts(fit: Any) -> list[float]:
     return sorted({0, *fit.model.shifts})
+
+
+def _extremes(fit: Fit) -> list[tuple[float, str, str]]:
+    """The coldest shift, none and the warmest, each with its colour and label."""
+    shifts = _shifts(fit)
+    colours = {shifts[0]: BLUE, shifts[-1]: RED, 0: GREEN}
+    return [(s, colours[s], f"{s:+g} °C" if s else "as recorded") for s in sorted(colours)]
 
 
 @styled
@@ -72,12 +88,12 @@ def plot_captures(fit: Fit, ax: Any = None) -> np.ndarray:
 @styled
 def plot_emergence(fit: Fit, year: int | None = None, ax: Axes | None = None) -> Axes:
     """Emergence in a year (by default a middling one), also when cooled and warmed (Fig. 3)."""
-    ax, years, shifts = single(ax), _by_warmth(fit), _shifts(fit)
+    ax, years = single(ax), _by_warmth(fit)
     year = years[len(years) // 2] if year is None else year
     seasons = _seasons(fit, _CURVES, [year])
-    for shift, colour in {shifts[0]: BLUE, shifts[-1]: RED, 0: GREEN}.items():
+    for shift, colour, label in _extremes(fit):
         curves = seasons.emergence(shift).isel(year=0)
-        band(ax, curves["day"], curves, colour, f"{shift:+g} °C")
+        band(ax, curves["day"], curves, colour, label)
     ax.set(title=str(year), xlabel="Day of the year", ylabel="Adults a day, for each egg")
     ax.legend()
     return ax
@@ -114,13 +130,13 @@ def plot_egg_map(fit: Fit, ax: Axes | None = None) -> Axes:
 @styled
 def plot_run(fit: Any, ax: Axes | None = None) -> Axes:
     """Eggs through the longest run of years, also when cooled and warmed (Fig. 5b)."""
-    ax, shifts = single(ax), _shifts(fit)
+    ax = single(ax)
     years = fit.data["temperature"].dropna("year")["year"].values
     run = max(np.split(years, np.flatnonzero(np.diff(years) > 1) + 1), key=len)
     seasons = _seasons(fit, _CURVES, run)
-    for shift, colour in {shifts[0]: BLUE, shifts[-1]: RED, 0: GREEN}.items():
+    for shift, colour, label in _extremes(fit):
         eggs = seasons.run(fit.model.eggs, shift)
-        band(ax, eggs["year"], eggs.clip(1), colour, f"{shift:+g} °C")
+        band(ax, eggs["year"], eggs.clip(1), colour, label)
     ax.set(yscale="log", xlabel="Year", ylabel="Eggs (1 or fewer shown as 1)")
     ax.legend()
     return ax
@@ -132,7 +148,8 @@ def plot_persistence(outcomes: xr.Dataset, ax: Any = None) -> np.ndarray:
     axes, shifts = panels(2, ax, height=3.2), outcomes["shift"].values
     points = outcomes["persistence_point"]
     order = outcomes["total_emergence"].mean(["draw", "shift"]).argsort().values
-    for year, colour in zip(pd.unique(order[[0, len(order) // 2, -1]]), COLOURS, strict=False):
+    shown = pd.unique(order[[0, len(order) // 2, -1]])
+    for year, colour in zip(shown, (BLUE, GREEN, RED), strict=False):
         low, median, high = _interval(points.isel(year=year))
         label = str(outcomes["year"].values[year])
         axes[0].plot(shifts, median, "o-", color=colour, label=label)
@@ -176,11 +193,13 @@ def _projections(fit: Any) -> Section:
     outcomes = _seasons(fit, _DRAWS).outcomes(_shifts(fit), fit.model.eggs)
     decline = outcomes["p_decline"].mean("year").to_series()
     none = float(np.isinf(outcomes["persistence_point"].sel(shift=0)).mean())
-    changed = [f"{p:.0%} at {shift:+g} °C" for shift, p in decline.iloc[[0, -1]].items() if shift]
+    changed = [
+        f"{percent(p)} at {shift:+g} °C" for shift, p in decline.iloc[[0, -1]].items() if shift
+    ]
     finding = (
         f"In a year taken at random, {fit.model.eggs:,g} eggs fail to replace themselves with "
-        f"probability {decline[0]:.0%}{''.join('; ' + text for text in changed)}. At the recorded "
-        f"temperatures, the probability that no population is large enough is {none:.0%}."
+        f"probability {percent(decline[0])}{''.join('; ' + text for text in changed)}. At the "
+        f"recorded temperatures, no population is large enough with probability {percent(none)}."
     )
     return Section(
         "Emergence and persistence",

@@ -28,7 +28,7 @@ def test_fahrenheit_extremes_by_year_month_and_day():
 def test_short_gaps_are_filled_and_long_ones_refused():
     data = MODEL.read({"temperature": station(5)})
     np.testing.assert_allclose(data["temperature"][0], np.arange(121, 260) / 50)
-    assert "missing on 5 days" in data.notices
+    assert "(5 days in all)" in data.notices
     with pytest.raises(InputError, match="6 days missing, from 2001-05-31"):
         MODEL.read({"temperature": station(6)})
     data = MODEL.read({"temperature": Source(station(6), drop_incomplete=True)})
