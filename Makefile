@@ -32,6 +32,8 @@ bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.particle_filter
 
 $(VENV)/.installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("statespace needs Python 3.11 or later. Name one: make PYTHON=python3.12 ...")'
+	@echo "Installing into $(VENV), which takes a few minutes."
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .
 	touch $@

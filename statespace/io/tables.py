@@ -141,7 +141,7 @@ def read_table(
     require_values(table, [c.name for c in present if not c.missing], source.drop_incomplete)
     whole = {c.name: "int64" for c in present if c.kind in _WHOLE and not c.missing}
     table.frame = table.frame.astype(whole)
-    if key := [name for name in key if name in table]:
+    if any(name in table for name in key):
         _settle_duplicates(table, key, source, present)
     return table
 
@@ -281,14 +281,16 @@ def _join(table: Table, source: Source, columns: Sequence[Column], covariates: b
 
 
 def _settle_duplicates(
-    table: Table, key: list[str], source: Source, columns: Sequence[Column]
+    table: Table, wanted: Sequence[str], source: Source, columns: Sequence[Column]
 ) -> None:
+    key = [name for name in wanted if name in table]
     repeated = table.frame.duplicated(key)
     if not repeated.any():
         return
     groups = table.frame.groupby(key, sort=False, dropna=False)
     if source.duplicates == "refuse":
         group = groups.ngroup().to_numpy()
+        absent = " or ".join(name for name in wanted if name not in table)
         table.refuse(
             repeated,
             lambda row: (
@@ -297,6 +299,7 @@ def _settle_duplicates(
                 "Remove one, or to combine them "
                 + setting('duplicates = "max"')
                 + '; "sum", "mean" and "first" also work.'
+                + f" If the rows differ in {absent}, give that its own column." * bool(absent)
             ),
         )
     kinds = {column.name: column.kind for column in columns}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,8 +13,7 @@ import xarray as xr
 
 from statespace.errors import InputError
 from statespace.io.bundled import bundled_path
-from statespace.io.encodings import decode
-from statespace.io.limits import MODEL_FILE_BYTES, read_bytes
+from statespace.io.settings import read_toml
 from statespace.io.source import Source
 from statespace.models.contract import Model
 from statespace.models.registry import create_model
@@ -95,18 +93,16 @@ def read_model_file(file: str | Path, data: str | Path | None = None) -> ModelFi
     path = Path(file) if Path(file).is_file() else shipped_model_files().get(str(file))
     if path is None:
         raise InputError(f"There is no model file {file}. `statespace models` lists those shipped.")
-    text = decode(read_bytes(path, MODEL_FILE_BYTES), str(path))[0]
+    settings = read_toml(path)
     try:
-        contents = _Contents(**tomllib.loads(text))
+        contents = _Contents(**settings)
         model = create_model(contents.model, {**contents.options, "priors": contents.priors})
         sources = {
-            name: make_source(_located(settings, path.parent, data))
-            for name, settings in contents.inputs.items()
+            name: make_source(_located(given, path.parent, data))
+            for name, given in contents.inputs.items()
         }
     except pydantic.ValidationError as error:
         raise InputError(f"{path}: {_explain(error)}") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}. {_toml_remedy(text)}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     sampler = contents.sampler.model_dump(exclude_none=True)
@@ -137,14 +133,6 @@ def _located(settings: Any, beside: Path, data: str | Path | None) -> dict[str, 
     if "join" in settings:
         located["join"] = make_source(_located(settings["join"], beside, data))
     return located
-
-
-def _toml_remedy(text: str) -> str:
-    if "\\" in text:
-        return "Write paths with / in place of \\."
-    if set(text) & set("“”‘’\xa0"):
-        return "Retype curly quotes and no-break spaces as plain ones."
-    return 'Write each setting as name = "text", with the quotes.'
 
 
 def _explain(error: pydantic.ValidationError) -> str:

@@ -62,6 +62,14 @@ STUDIES = {
             "year_covariates": pd.DataFrame({"year": [2001, 2002, 2003], "rain": [1.5, -0.25, 3]}),
         },
     ),
+    "visits": (
+        "occupancy",
+        {
+            "surveys": _crossed(patch=_IDS[:3], year=[2001, 2002], visit=[1, 2]).assign(
+                occupied=_whole(1, 0, 0, 0, 1, None, 1, 1, 0, 0, None, None)
+            )
+        },
+    ),
     "recapture": (
         "movement",
         {
