@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tomllib
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -12,7 +11,7 @@ import pydantic
 from pydantic import BeforeValidator, Field
 
 from statespace.errors import InputError
-from statespace.io import limits
+from statespace.io.settings import read_toml
 from statespace.io.tables import some
 
 #: A scenario file, or its contents as a mapping.
@@ -70,7 +69,7 @@ class Release(Selection):
 
 class Survival(_Table):
     logit_shift: float = 0.0
-    sd_factor: float = Field(1.0, ge=0)
+    sd_factor: float = Field(default=1.0, ge=0)
 
 
 class Scenario(_Table):
@@ -108,17 +107,12 @@ class Scenario(_Table):
 
 def read_scenario(source: ScenarioSource) -> Scenario:
     """Parse a scenario, which is named after its file unless it says otherwise."""
-    where, name = ("Scenario", "scenario") if isinstance(source, Mapping) else (source, None)
+    if isinstance(source, Mapping):
+        where, contents = "Scenario", {"name": "scenario", **source}
+    else:
+        where, contents = str(source), {"name": Path(source).stem, **read_toml(Path(source))}
     try:
-        if isinstance(source, Mapping):
-            contents = source
-        else:
-            name = Path(source).stem
-            text = limits.read_bytes(Path(source), limits.MODEL_FILE_BYTES).decode("utf-8-sig")
-            contents = tomllib.loads(text)
-        scenario = Scenario.model_validate({"name": name, **contents})
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{where} is not TOML in UTF-8: {error}.") from None
+        scenario = Scenario.model_validate(contents)
     except pydantic.ValidationError as error:
         # A misspelt key is also a missing one, and the former says more.
         first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")

@@ -156,9 +156,8 @@ def viability(
     by_patch = {"patch": landscape["patch"].to_numpy(), "year": years[_patch_years(steps)]}
     patches = _estimates(sums, "patch", {"scenario": list(plans)} | by_patch, draws)
     patches = patches.assign_coords(
-        **{name: landscape[name].variable for name in ("network", "x", "y", "area")},
-        present=(("scenario", "patch"), [plan.present for plan in plans.values()]),
-    )
+        {name: landscape[name].variable for name in ("network", "x", "y", "area")}
+    ).assign_coords(present=(("scenario", "patch"), [plan.present for plan in plans.values()]))
     networks = _estimates(sums, "network", axes, draws).assign(_intervals(patches=trajectories))
     region = _estimates(sums, "region", {"scenario": list(plans), "year": years}, draws).assign(
         _intervals(patches=trajectories.sum("network"), networks=(trajectories > 0).sum("network"))

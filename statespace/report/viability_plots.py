@@ -16,6 +16,7 @@ from statespace.evaluation.viability import Viability
 from statespace.report import style
 
 _SAMPLE_FUTURES, _LEADERS = 3, 15
+_SIDES = np.array([-1, 1])
 
 
 def risk_interval(risk: Any, draws: int) -> tuple[np.ndarray, np.ndarray]:
@@ -48,7 +49,8 @@ def plot_viability(result: Viability, ax: Any = None) -> np.ndarray:
         for panel, line in zip(axes, lines, strict=True):
             panel.plot(years, line, color=colour, label=name, zorder=3 if number else 4)
         if not number:
-            bands = [risk_interval(region["p_extinct"], result.trajectories.sizes["draw"])]
+            draws = result.trajectories.sizes["draw"]
+            bands: list[Any] = [risk_interval(region["p_extinct"], draws)]
             bands += [[region[f"occupied_{c}_{end}"] for end in ("lower", "upper")] for c in counts]
             for panel, ends in zip(axes, bands, strict=True):
                 panel.fill_between(years, *ends, color=colour, alpha=0.16, linewidth=0)
@@ -147,6 +149,6 @@ def _map(
     )
     ax.figure.colorbar(dots, ax=ax, location="bottom", shrink=0.7, aspect=30)
     ax.set(xlabel="km east", ylabel="km north")
-    ax.set_aspect("equal", adjustable="datalim")
-    ax.figure.draw_without_rendering()  # settles the limits, so that the layout fits their labels
+    reach = 0.55 * max(x.max(), y.max(), 0.1)
+    ax.set(xlim=x.max() / 2 + reach * _SIDES, ylim=y.max() / 2 + reach * _SIDES, aspect="equal")
     return x, y

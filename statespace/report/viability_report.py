@@ -235,8 +235,8 @@ def _places(result: Viability) -> Section:
         return Section("Patches", prose, figures)
     safe, lost = (last["p_ever_extinct"] < 0.05).sum(), (last["p_extinct"] > 0.5).sum()
     text = (
-        f"Of {len(table)} networks, {int(safe)} have under a 5% risk of dying out at any time up "
-        f"to {year}, and {int(lost)} are more likely than not to be empty in that year."
+        f"Of {len(table)} networks, {int(safe)} stay occupied throughout in over 95% of futures, "
+        f"and {int(lost)} are empty in {year} in most futures."
     )
     return Section(
         "Networks and patches",

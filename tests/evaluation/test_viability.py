@@ -164,7 +164,7 @@ def test_results_do_not_depend_on_the_workers():
         ("[[release]]\nnests = 5\nyears_from_now = [2003]", "beyond the 4 simulated"),
         ("name = 'baseline'\nbackground_immigration = true", "Two scenarios"),
         ("name = 'idle'", "changes nothing"),
-        ("remove patch C", "not TOML"),
+        ("remove patch C", "not valid TOML"),
     ],
 )
 def test_a_bad_scenario_names_its_cause(text, cause, tmp_path):

@@ -77,10 +77,8 @@ class Planning:
         first = first * (plan.present & ~design["added"].to_numpy())
         world = planned_world(setting, network, drivers, plan, crossing=False)
         survey = model._survey(first, world, drivers, design, rng)
-        return unplanned.assign(
-            **{name: (("patch", "year"), array) for name, array in survey.items()},
-            true_quality=("patch", drivers["patch_quality"] + plan.quality_shift),
-        )
+        planned = unplanned.assign({name: (("patch", "year"), a) for name, a in survey.items()})
+        return planned.assign(true_quality=("patch", drivers["patch_quality"] + plan.quality_shift))
 
 
 def planned_world(
