@@ -28,8 +28,8 @@ FILTER = Method(
     "filter",
     "the No-U-Turn sampler, with true occupancy integrated out by a differentiable filter",
     approximation="The filter treats patches as independent given the past surveys. On "
-    "simulated seven-patch surveys its log likelihood was off by 0.16 on average, and posterior "
-    "means by at most 0.5 sd.",
+    "simulated seven-patch surveys its posterior means were off by up to 0.5 sd, and on a real "
+    "network of 72 patches by up to 0.3 sd.",
 )
 
 _NEAREST = 1e-3  # m: a scenario may put a new patch where one was removed
@@ -239,7 +239,7 @@ class Incidence(TurnoverModel):
             first, luck = first | released[:, 0], np.where(released, np.inf, luck)
         luck = np.where(plan.present[:, None], luck, -np.inf)
         rates = self.rates(design, values)
-        return {"p_occupied": self._project(first & plan.present, links, rates, luck)}
+        return self._future(first & plan.present, links, rates, luck)
 
     def plan_caveats(self, landscape: xr.Dataset, plans: list[Plan]) -> list[str]:
         notes = []

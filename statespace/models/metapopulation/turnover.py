@@ -46,17 +46,21 @@ class Links(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """One set of rates, as arrays or as tensors: (patch, year) but for the first and the last.
+    """One set of rates, as arrays or as tensors: each broadcasts to (patch, year) but `weights`.
 
     Connectivity is ``reach`` times the sum of the ``weights`` of the links from occupied patches.
     """
 
-    initial: Any
+    initial: Any  # only its first year counts
     colonisation: Any  # with no source occupied
     extinction: Any  # before any rescue
     detection: Any  # on one visit to the whole of an occupied patch
     reach: Any
     weights: Any
+
+    def broadcast(self, shape: tuple[int, ...]) -> Rates:
+        """With a value for every patch and year."""
+        return Rates._make([*(rate + np.zeros(shape) for rate in self[:-1]), self.weights])
 
 
 class Design(NamedTuple):
@@ -232,17 +236,18 @@ class TurnoverModel(SurveyModel):
         links = self._links(data) if links is None else links
         return Design(data["year"].to_numpy(), shape, links, log_area, covariates)
 
-    def rates(self, design: Design, values: Mapping[str, Any], xp: Any = np) -> Rates:
+    def rates(self, design: Design, values: Mapping[str, Any]) -> Rates:
         """Combine the parameters and year effects in `values` into the rates of every patch."""
+        return self._compact_rates(design, values, np).broadcast(design.shape)
+
+    def _compact_rates(self, design: Design, values: Mapping[str, Any], xp: Any) -> Rates:
         factors = {}
         for target, names in self.covariates.items():
             terms = [values[slope_name(target, name)] * design.covariates[name] for name in names]
             if target in self.year_effects:
                 terms.append(values[f"{target}_by_year"][None, :])
             factors[target] = xp.exp(sum(terms[1:], terms[0])) if terms else 1.0
-        *cells, weights = self._rates(design, values, factors, xp)
-        initial, *cells = (rate + np.zeros(design.shape) for rate in cells)
-        return Rates._make([initial[:, 0].copy(), *cells, weights])
+        return self._rates(design, values, factors, xp)
 
     def _each_draw(
         self, years: np.ndarray, draws: xr.Dataset, rng: np.random.Generator, redraw: bool = False
@@ -279,6 +284,7 @@ class TurnoverModel(SurveyModel):
         # their sd when they say little. This changes the sampler's speed, and never the model.
         changes = float(abs(data["occupied"].diff("year")).sum()) / data.sizes["year"]
         centring, priors = changes / (changes + 12), self.resolved_priors()
+        average_years = {f"{target}_by_year": np.zeros(design.shape[1]) for target in YEARLY}
         with pm.Model(coords=dict.fromkeys(YEARLY.values(), design.years)) as graph:
             values = self.declare()
             for target in self.year_effects:
@@ -286,9 +292,10 @@ class TurnoverModel(SurveyModel):
                 scale = sd**centring if priors[f"{target}_sd"].fixed is None else 1.0
                 raw = pm.Normal(f"{name}_raw", 0.0, scale, dims=dim)
                 values[name] = pm.Deterministic(name, raw * sd / scale, dims=dim)
-            shapes = (design.shape[:1], *[design.shape] * 4, design.links.sources.shape)
-            rates = zip(Rates._fields, self.rates(design, values, pt), shapes, strict=True)
-            inputs = {name: (rate, shape) for name, rate, shape in rates}
+            # The filter broadcasts. PyTensor 2 would miscompile that for a fixed parameter.
+            rates = self._compact_rates(design, values, pt)._asdict()
+            example = self._compact_rates(design, self.values() | average_years, np)._asdict()
+            inputs = {name: (rates[name], np.shape(example[name])) for name in rates}
             likelihood = self.survey_filter(data, design).log_likelihood
             pm.Potential("sightings", external_density(likelihood, inputs))
             if controls.occupied:
@@ -405,6 +412,12 @@ class TurnoverModel(SurveyModel):
             rows.append({"occupied": detections.clip(max=1), "detections": detections})
         return by_draw(rows, data)[list(self.responses(data))]
 
+    def _future(
+        self, first: np.ndarray, links: Links, rates: Rates, luck: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        state = self._project(first, links, rates, luck)
+        return {"p_occupied": state, "p_detected": (state * rates.detection).astype(np.float32)}
+
     def forecast(
         self, data: xr.Dataset, draws: xr.Dataset, steps: int, rng: np.random.Generator
     ) -> xr.Dataset:
@@ -414,8 +427,7 @@ class TurnoverModel(SurveyModel):
         starts = self.last_states(data, draws, rng)
         for first, values in zip(starts, self._each_draw(design.years, draws, rng), strict=True):
             rates = self.rates(design, values)
-            state = self._project(first, design.links, rates, rng.random(design.shape))
-            rows.append({"p_occupied": state, "p_detected": np.float32(state * rates.detection)})
+            rows.append(self._future(first, design.links, rates, rng.random(design.shape)))
         return by_draw(rows, future).isel(year=slice(1, None))
 
     def simulate(
@@ -436,7 +448,7 @@ class TurnoverModel(SurveyModel):
         design = self.design(blank)
         draw = xr.Dataset(self.values(values)).expand_dims("draw")
         rates = self.rates(design, next(self._each_draw(design.years, draw, rng)))
-        first = rng.random(design.shape[0]) < rates.initial
+        first = rng.random(design.shape[0]) < rates.initial[:, 0]
         state = self._project(first, design.links, rates, rng.random(design.shape))
         detections = rng.binomial(visits, state * rates.detection).astype(float)
         arrays = {"occupied": detections.clip(max=1), "true_occupancy": state.astype(np.int8)}

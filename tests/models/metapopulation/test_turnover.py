@@ -120,19 +120,33 @@ def test_the_filters_gradient_matches_finite_differences(seed, rescue):
         assert (gradients[name] * step).sum() == pytest.approx((up - down) / 2, rel=1e-4, abs=1e-12)
 
 
-def test_the_graph_holds_the_same_likelihood_as_the_simulators():
+@pytest.mark.parametrize(
+    "model",
+    [
+        Incidence(
+            dispersal_kernel="fat-tailed",
+            detection_covariates=("area",),
+            priors={"colonisation_sd": 0},
+        ),
+        Occupancy(year_effects=("detection", "extinction"), priors={"detection": 1}),
+    ],
+    ids=lambda model: model.name,
+)
+def test_the_graph_holds_the_simulators_likelihood_and_its_gradient(model):
     rng = np.random.default_rng(0)
-    data = random_survey(rng)
-    model = Incidence(dispersal_kernel="fat-tailed", detection_covariates=("area",))
-    graph = model.build(data)
-    flat = FlatGraph(graph)
+    data = random_survey(rng, years=5)
+    flat = FlatGraph(model.build(data), backend="python")
     position = flat.start + 0.3 * rng.normal(size=flat.start.shape)
+    step = 1e-5 * rng.normal(size=position.shape)
+    value, gradient = flat.log_density(position)
+    up, down = (flat.log_density(position + s)[0] for s in (step, -step))
+    assert gradient @ step == pytest.approx((up - down) / 2, rel=1e-5)
     point = {
-        graph.rvs_to_values[rv].name: position[flat.parts[rv.name]].squeeze()
-        for rv in graph.free_RVs
+        flat.graph.rvs_to_values[rv].name: position[flat.parts[rv.name]].squeeze()
+        for rv in flat.graph.free_RVs
     }
-    in_graph = graph.compile_fn(graph.potentiallogp, mode="FAST_COMPILE")(point)
-    assert in_graph == pytest.approx(log_likelihood(model, data, flat.values(position)))
+    prior = flat.graph.compile_fn(flat.graph.varlogp, mode="FAST_COMPILE")(point)
+    assert value - prior == pytest.approx(log_likelihood(model, data, flat.values(position)))
 
 
 @pytest.mark.parametrize("rescue", [False, True])

@@ -47,7 +47,7 @@ class TurnoverFilter:
 
     def log_likelihood(self, arrays: Mapping[str, np.ndarray]) -> tuple[float, Mapping[str, Any]]:
         """The log likelihood of the visits in the order made, and its gradient, for the `Rates`."""
-        rates = Rates(**arrays)
+        rates = Rates(**arrays).broadcast(self._finds.shape)
         total, beliefs, moments = self._forward(rates)
         by = Rates(*(np.zeros(rate.shape) for rate in rates))
         if math.isfinite(total):
@@ -55,13 +55,20 @@ class TurnoverFilter:
             found = (rates.detection * self.sightings.coverage).clip(1e-300, 1 - 1e-16)
             slope = self._finds / found - (self.sightings.visits - self._finds) / (1 - found)
             by.detection[:] = present * slope * self.sightings.coverage
-        return total, by._asdict()
+        return total, {name: _summed(getattr(by, name), arrays[name].shape) for name in arrays}
 
     def _forward(self, rates: Rates) -> tuple[float, Beliefs, np.ndarray]:
         shape = self._finds.shape
         beliefs, moments = Beliefs(*np.zeros((4, *shape))), np.zeros((*shape, 3))
         seen = self.sightings.if_occupied(1 - rates.detection), self.sightings.if_empty
         return _forward(self._links, rates, self._rescue, *seen, beliefs, moments), beliefs, moments
+
+
+def _summed(gradient: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Carry a gradient back through the broadcasting of an array of this shape."""
+    if not shape:
+        return gradient.sum()
+    return gradient.sum(tuple(axis for axis, size in enumerate(shape) if size == 1), keepdims=True)
 
 
 @kernel
@@ -76,7 +83,7 @@ def _forward(
 ) -> float:
     patches, years = if_empty.shape
     total, cumulants = 0.0, np.empty((patches, 3))
-    beliefs.predicted[:, 0] = rates.initial
+    beliefs.predicted[:, 0] = rates.initial[:, 0]
     for t in range(years):
         for i in range(patches):
             present = beliefs.predicted[i, t] * if_occupied[i, t]
@@ -144,7 +151,7 @@ def _reverse(
             by_present = (p + by_logit) / before if before > 0 else 0.0
             by_absent = (1 - p - by_logit) / (1 - before) if before < 1 else 0.0
             by_predicted[i] = by_present - by_absent
-    by.initial[:] = by_predicted
+    by.initial[:, 0] = by_predicted
     return by_log_seen
 
 
