@@ -22,20 +22,10 @@ def simulate_networks(
     held_out: xr.DataArray,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
-    """Simulate on from the first surveyed year, and average occupancy over the later ones.
-
-    Returns
-    -------
-    pandas.DataFrame
-        For each held-out ``network`` and ``measure`` (share of "patches", or of "area"): the share
-        ``observed`` occupied, the share ``predicted``, and the share in the ``first_year``, which
-        is a baseline with the same information. A network that was not surveyed in the first
-        year takes that year's share over all networks.
-    """
+    """Simulate on from the first surveyed year, and return `network_shares`."""
     responses = model.responses(data)
     observed = data[responses[0]]
-    (place,) = data["network"].dims
-    first = data["year"] <= data["year"][observed.notnull().any([place])].min()
+    first = _first_year(observed)
     # Later surveys keep only their pattern of visits, so that no start can be taken from them.
     blind = data.assign(
         {
@@ -50,15 +40,37 @@ def simulate_networks(
         ].sum("draw")
         for i in range(0, draws.sizes["draw"], _DRAWS_PER_BATCH)
     )
+    return network_shares(data, observed, detections / draws.sizes["draw"], held_out)
+
+
+def _first_year(observed: xr.DataArray) -> xr.DataArray:
+    """Marks the years up to the first with a survey."""
+    surveyed = observed.notnull().any([dim for dim in observed.dims if dim != "year"])
+    return observed["year"] <= observed["year"][surveyed].min()
+
+
+def network_shares(
+    data: xr.Dataset, observed: xr.DataArray, p_detected: xr.DataArray, held_out: xr.DataArray
+) -> pd.DataFrame:
+    """Average occupancy over the surveys after the first year.
+
+    Returns
+    -------
+    pandas.DataFrame
+        For each held-out ``network`` and ``measure`` (share of "patches", or of "area"): the share
+        ``observed`` occupied, the share ``predicted``, and the share in the ``first_year``, which
+        is a baseline with the same information. A network that was not surveyed in the first
+        year takes that year's share over all networks.
+    """
     weights = {"patches": xr.ones_like(held_out, dtype=float)}
     if "area" in data:
         weights["area"] = data["area"]
     cells = xr.Dataset(
         {
             "observed": observed > 0,
-            "predicted": detections / draws.sizes["draw"],
+            "predicted": p_detected,
             "surveyed": observed.notnull(),
-            "first": first,
+            "first": _first_year(observed),
             "held_out": held_out,
             "network": data["network"].variable,
             **{f"{measure}_weight": weight for measure, weight in weights.items()},

@@ -83,9 +83,12 @@ class Comparison:
             "crps",
         ]
         table = self.table.filter(shown).to_string(float_format="{:.3f}".format, na_rep="")
-        return "\n".join(
-            filter(None, [self.verdict, self.against_baselines, table, *self.cautions])
-        )
+        errors = [
+            f"{name}: {run.method.approximation}"
+            for name, run in self.runs.items()
+            if run.method.approximation
+        ]
+        return "\n".join([self.verdict, self.against_baselines, table, *self.cautions, *errors])
 
 
 def compare(
@@ -263,11 +266,14 @@ def _verdict(
             + (f" Clearly worse: {', '.join(worse)}." if worse else "")
         )
     how = {
-        IN_SAMPLE: "matches the data that it was fitted to",
+        IN_SAMPLE: "matches the fitted data",
         LEAVE_ONE_OUT: "predicts left-out observations",
     }.get(evidence, f"predicts {evidence}")
     runner_up = rivals[0] + ("" if len(rivals) == 1 else ", the next best")
-    return leader, f"{leader} {how} better than {runner_up} ({_gap(board, rivals[0], leader)})."
+    verdict = f"{leader} {how} better than {runner_up} ({_gap(board, rivals[0], leader)})."
+    return leader, verdict + " That does not show that it forecasts better." * (
+        evidence == IN_SAMPLE
+    )
 
 
 def _against_baselines(board: Scoreboard, evidence: str) -> str:
@@ -298,7 +304,7 @@ def _cautions(
             "and those fitted directly to what is scored. To choose a model for prediction, run "
             "“statespace validate” on each, and compare those folders."
         )
-    for name, run in runs.items():
+    for name in runs:
         if evidence == LEAVE_ONE_OUT and (unreliable := int(table.pareto_k_too_high[name])):
             yield (
                 f"PSIS-LOO is unreliable for {unreliable} of {len(board.observations)} "
@@ -307,7 +313,7 @@ def _cautions(
             )
         if impossible := int(np.isinf(board.pointwise[name].log_score).sum()):
             yield f"{name} gives no chance at all to {impossible} of the observations."
-        if run.method.approximation:
-            yield f"{name} was fitted by an approximate method. {run.method.approximation}"
+    if approximate := [name for name, run in runs.items() if run.method.approximation]:
+        yield f"Fitted by an approximate method: {', '.join(approximate)}."
     if "year" in board.observations and board.observations.year.nunique() == 1:
         yield "Only one year is scored, so the standard errors leave out variation between years."

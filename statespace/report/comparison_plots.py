@@ -110,6 +110,9 @@ def plot_ranks(comparison: Comparison, ax: Any = None) -> np.ndarray:
         panel.stairs(shares, edges, fill=True, color=looks[name]["color"], alpha=0.6)
         panel.axhline(1 / _BINS, color=style.OBSERVED, linewidth=0.8, linestyle=":")
         panel.set(title=name, xlabel="Quantile of the prediction", ylabel="Share of observations")
+    top = max(panel.get_ylim()[1] for panel in axes)
+    for panel in axes:
+        panel.set_ylim(0, top)
     return axes
 
 
@@ -129,7 +132,7 @@ def plot_networks(comparison: Comparison, ax: Any = None) -> np.ndarray:
     if not networks:
         raise InputError("This plot needs a comparison of validations by network.")
     measures = list(next(iter(networks.values())).measure.unique())
-    axes = style.panels(len(measures), ax, height=3.9)
+    axes = style.panels(len(measures), ax, height=4.4)
     for panel, measure in zip(axes, measures, strict=True):
         lines = {}
         for name, table in networks.items():
@@ -141,5 +144,5 @@ def plot_networks(comparison: Comparison, ax: Any = None) -> np.ndarray:
             )
         panel.axline((0, 0), slope=1, color=style.OBSERVED, linewidth=0.8, linestyle=":")
         panel.set(title=f"Share of {measure} occupied", xlabel="Predicted", ylabel="Observed")
-        panel.legend(lines.values(), lines)
+        panel.legend(lines.values(), lines, loc="upper left", bbox_to_anchor=(0, -0.16))
     return axes

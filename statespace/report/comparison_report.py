@@ -29,6 +29,7 @@ _EVIDENCE = {
     LEAVE_ONE_OUT: "Each observation was left out in turn, by Pareto-smoothed importance sampling "
     "(PSIS-LOO) and without refitting. Any baselines are scored in-sample, which favours them.",
 }
+_FIRST_YEAR = "Baseline: as in the first year"
 
 
 def write_comparison(comparison: Comparison, folder: str | os.PathLike[str]) -> Path:
@@ -81,6 +82,10 @@ def _with_error(table: pd.DataFrame, column: str) -> list[str]:
     ]
 
 
+def _titles(table: pd.DataFrame) -> list[str]:
+    return [n if role == "model" else f"Baseline: {n}" for n, role in table.role.items()]
+
+
 def _scores(comparison: Comparison) -> Section:
     board, table = comparison.scoreboard, comparison.table
     target = (
@@ -91,7 +96,7 @@ def _scores(comparison: Comparison) -> Section:
     held_out = "The parameters were fitted without any of the scored observations."
     grouped = f" They allow for observations that share a {' or a '.join(board.groupings)}."
     prose = (
-        f"Every model and baseline predicts {target} from the observations before it. "
+        f"Every model and baseline predicts {target}, knowing the observations before it. "
         f"{_EVIDENCE.get(comparison.evidence, held_out)} The log score is the mean log probability "
         "given to what happened, so higher is better. Values after ± are standard errors."
         + grouped
@@ -104,7 +109,7 @@ def _scores(comparison: Comparison) -> Section:
         )
     shown = pd.DataFrame(
         {
-            "Predictor": [n if n in board.models else f"Baseline: {n}" for n in table.index],
+            "Predictor": _titles(table),
             "Log score": _with_error(table, "log_score"),
             f"Against {table.index[0]}": ["", *_with_error(table, "difference")[1:]],
         }
@@ -136,11 +141,17 @@ def _scores(comparison: Comparison) -> Section:
         caption_by_year = "Scores by year. A lead that rests on one year is weak evidence."
         figures.append(Chart(plots.plot_scores_by_year(comparison), caption_by_year))
     verdict = Finding(comparison.verdict, "note" if comparison.converged else "warning")
-    if comparison.best and comparison.evidence != IN_SAMPLE:
+    beaten = (table.difference_lower[table.role == "baseline"] > 0).any()
+    if comparison.best and comparison.evidence != IN_SAMPLE and not beaten:
         verdict = Finding(comparison.verdict, "good")
-    findings = [verdict, Finding(comparison.against_baselines)]
+    findings = [verdict, Finding(comparison.against_baselines, "warning" if beaten else "note")]
     findings += [Finding(text) for text in comparison.cautions]
-    return Section("Scores", prose, figures, [Table(shown, caption)], findings)
+    points = [
+        f"{name} is approximate. {run.method.approximation}"
+        for name, run in comparison.runs.items()
+        if run.method.approximation
+    ]
+    return Section("Scores", prose, figures, [Table(shown, caption)], findings, points)
 
 
 def _calibration(comparison: Comparison) -> list[Section]:
@@ -164,11 +175,14 @@ def _calibration(comparison: Comparison) -> list[Section]:
         table = comparison.table.dropna(subset="crps")
         shown = pd.DataFrame(
             {
+                "Predictor": _titles(table),
                 "CRPS": _with_error(table, "crps"),
                 "Inside the 90% interval": table.coverage_90.map("{:.1%}".format),
                 "With ties shared out": table.coverage_90_ties_shared.map("{:.1%}".format),
             }
-        ).rename_axis("Predictor")
+        )
+        if "count_log_score" in table:
+            shown.insert(1, "Log score", table.count_log_score.map("{:.3f}".format))
         caption = (
             "Predictions of size. CRPS is a mean error in the data's own unit (lower is better). "
             "Intervals of whole numbers hold more than 90%; with ties shared out, 90% is right."
@@ -182,22 +196,37 @@ def _networks(comparison: Comparison) -> list[Section]:
     if not networks:
         return []
     rows = {name: regressions(table) for name, table in networks.items()}
-    rows["Baseline: as in the first year"] = regressions(
-        next(iter(networks.values())), "first_year"
+    first = next(iter(networks.values()))
+    rows[_FIRST_YEAR] = regressions(first, "first_year")
+    measure = first.measure.iloc[-1]
+    explained = {name: row[f"r2_{measure}"] for name, row in rows.items()}
+    text = (
+        f"Among {first.network.nunique()} held-out networks, R² for the share of {measure} "
+        "occupied is "
+        + listed(f"{explained[name]:.2f} for {name}" for name in networks)
+        + f", against {explained[_FIRST_YEAR]:.2f} for simply repeating the first year. "
+        "Predicted less observed share averages "
+        + listed(f"{rows[name][f'bias_{measure}']:+.2f} for {name}" for name in networks)
+        + "."
     )
+    findings = [Finding(text)] if np.isfinite(list(explained.values())).all() else []
     table = pd.DataFrame(rows).T.round(2).rename_axis("Predictor")
     table = table.rename(columns=lambda c: c.replace("r2_", "R²_").capitalize().replace("_", ", "))
     prose = (
         "A harder test: each held-out network is simulated on from its first year's survey, and "
         "sees none of the later ones. Occupancy is averaged over those later years. Patch effects "
-        "are drawn afresh, and year effects are those of the fitted networks."
+        "are drawn afresh, and year effects are those of the fitted networks. So is any "
+        "immigration from outside, which may be too generous to an isolated network."
     )
-    chart = Chart(plots.plot_networks(comparison), "Each point is a held-out network.")
+    chart = Chart(
+        plots.plot_networks(comparison),
+        "Each point is a held-out network. Points below the dotted line were predicted too high.",
+    )
     caption = (
         "Observed regressed on predicted occupancy. A slope of 1 is right. Bias is the mean of "
         "predicted less observed, which R² does not show."
     )
-    return [Section("Among networks", prose, [chart], [Table(table, caption)])]
+    return [Section("Among networks", prose, [chart], [Table(table, caption)], findings)]
 
 
 def _fit(name: str, fit: Fit, link: str) -> Section:

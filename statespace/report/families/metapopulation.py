@@ -370,7 +370,7 @@ def _regressions(fit: Fit) -> list[Section]:
         "of these regressions only.\n\n"
         "The fit pulls poorly known effects towards the average, which shrinks a slope by about "
         "the factor under Reliability. To estimate a slope's full size, refit with the covariate "
-        "in the model. Of 20 covariates with no effect, up to one will seem to have one."
+        "in the model. Of 20 covariates with no effect, one may seem to by chance."
     )
     caption = (
         "Change in the effect for one standard deviation of the covariate. Winter survival is on "
