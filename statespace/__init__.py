@@ -13,6 +13,7 @@ _EXPORTS = {
     "read_series": "statespace.models.density.series",
     "read_survey": "statespace.models.metapopulation.survey",
     "Source": "statespace.io.source",
+    "bundled_path": "statespace.io.bundled",
     "read_model_file": "statespace.models.model_file",
     "fit": "statespace.fitting.fit",
     "Fit": "statespace.fitting.result",

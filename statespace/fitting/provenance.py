@@ -47,6 +47,8 @@ def file_hashes(sources: Mapping[str, Any]) -> dict[str, dict[str, str]]:
             with Path(path).open("rb") as stream:
                 digest = hashlib.file_digest(stream, "sha256").hexdigest()
             hashes[name] = {"file": Path(path).name, "sha256": digest}
+        if joined := getattr(source, "join", None):
+            hashes |= file_hashes({f"{name}.join": joined})
     return hashes
 
 

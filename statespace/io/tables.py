@@ -164,9 +164,10 @@ def require_values(table: Table, names: Sequence[str], drop: bool) -> None:
         )
     dropped = table.frame[incomplete]
     which = some(dropped[first].dropna().unique())
-    table.notices.append(
+    table.notices.insert(  # first, since a report opens with the first notice
+        0,
         f"As asked, rows with no {' or '.join(lacking.columns[lacking.any()])} were left out "
-        f"({len(dropped):,} of {len(table):,}{f': {first} {which}' if which else ''})."
+        f"({len(dropped):,} of {len(table):,}{f': {first} {which}' if which else ''}).",
     )
     table.left_out = pd.concat([table.left_out, dropped]) if len(table.left_out) else dropped
     _keep(table, ~incomplete)

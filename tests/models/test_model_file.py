@@ -1,9 +1,11 @@
+import hashlib
 import re
 
 import pytest
 
 import statespace as ss
 from statespace.errors import import_extra
+from statespace.fitting.provenance import file_hashes
 
 TEXT = 'model = "ricker"\n[inputs.series]\npath = "ängar.csv"\n[priors]\ncapacity = 40\n'
 
@@ -40,3 +42,13 @@ def test_a_faulty_model_file_is_named_with_the_cause(text, message, tmp_path):
 def test_a_missing_extra_names_its_install_command():
     with pytest.raises(ss.InputError, match=r'pip install .*("shapely>=|"\.\[gis\]")'):
         import_extra("a_package_that_is_not_installed", "gis")
+
+
+def test_a_joined_table_is_recorded_among_the_inputs(tmp_path):
+    for name in ("patches.csv", "networks.csv"):
+        (tmp_path / name).write_bytes(name.encode())
+    source = ss.Source(tmp_path / "patches.csv", join=ss.Source(tmp_path / "networks.csv"))
+    assert file_hashes({"patches": source})["patches.join"] == {
+        "file": "networks.csv",
+        "sha256": hashlib.sha256(b"networks.csv").hexdigest(),
+    }
