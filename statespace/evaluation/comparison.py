@@ -285,8 +285,11 @@ def _against_baselines(board: Scoreboard, evidence: str) -> str:
     elif _clearly_worse(board, leader, baselines[0]):
         standing = "scores clearly worse than"
     else:
-        standing = "is not clearly better than"
         baselines = [name for name in baselines if not _clearly_worse(board, name, leader)]
+        behind = board.difference(leader, baselines[0])[0] < 0
+        standing = (
+            "scores worse, though not clearly, than" if behind else "is not clearly better than"
+        )
     return "In-sample, which favours the model, " * (evidence == IN_SAMPLE) + (
         f"{leader} {standing} the simple baseline “{baselines[0]}” "
         f"({_gap(board, baselines[0], leader)})"
