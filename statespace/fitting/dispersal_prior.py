@@ -127,4 +127,6 @@ def _choose(fit: Fit, group: str | None) -> str | None:
     problem = (
         "Say which group's movement to use" if group is None else f"There is no group {group!r}"
     )
-    raise InputError(f"{problem}. The run's groups: {', '.join(groups) or 'none'}.")
+    raise InputError(
+        f"{problem}. The run's groups: {', '.join(groups) or 'none'}. Name one with --prior-group."
+    )

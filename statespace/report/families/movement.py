@@ -130,7 +130,8 @@ def plot_lifetime(
     image = ax.pcolormesh(x, y, days, norm=LogNorm(np.nanmin(days), top), zorder=0, rasterized=True)
     ax.figure.colorbar(image, ax=ax, label="days per hectare", shrink=0.8)
     ax.plot(data["x"][release], data["y"][release], "+", color=COLOURS[1], markersize=10)
-    ax.set_title(f"{data['group'].values[number]}, released in {data['site'].values[release]}")
+    whose, where = data["group"].values[number], data["site"].values[release]
+    ax.set_title(f"Group {whose}, released in site {where}")
     return ax
 
 
@@ -157,11 +158,12 @@ def _prior_section(fit: Fit) -> list[Section]:
         sample = dispersal_draws(fit, group)
         if sample.shape[1] < 2 or not (sample.std() > 0).all():
             return []
-        caption = f"{group}: posterior draws, and the normal's 50% and 95% contours."
+        caption = f"Group {group}: posterior draws, and the normal's 50% and 95% contours."
         figures.append(Chart(plot_normal_match(fit, group), caption))
         named = sample.rename(columns=_scaled)
         frame = named.agg(["mean", "std"]).T.rename(columns={"std": "sd"}).join(named.corr())
-        tables.append(Table(frame.rename_axis("parameter"), f"{group}: the normal's correlations."))
+        caption = f"Group {group}: the normal, with its correlations."
+        tables.append(Table(frame.rename_axis("parameter"), caption))
         if poor := mismatches(sample):
             findings.append(Finding(f"As a prior from group {group!r}: {' '.join(poor)}"))
     prose = (
@@ -262,6 +264,7 @@ def _draw_landscape(ax: Axes, data: xr.Dataset, colour: str) -> None:
             ax.add_patch(Circle((x, y), radius, fill=False, color=colour, linewidth=0.7))
     ax.margins(0.08)
     ax.autoscale_view()
+    ax.ticklabel_format(style="plain", useOffset=False)
     ax.set(aspect="equal", xlabel="x (m)", ylabel="y (m)")
 
 
