@@ -34,12 +34,10 @@ def simulate_networks(
             if "year" in data[name].dims
         }
     )
-    detections = sum(
-        (model.replicate(blind, draws.isel(draw=slice(i, i + _DRAWS_PER_BATCH)), rng) > 0)[
-            responses[0]
-        ].sum("draw")
-        for i in range(0, draws.sizes["draw"], _DRAWS_PER_BATCH)
-    )
+    detections = xr.zeros_like(observed, dtype=float)
+    for i in range(0, draws.sizes["draw"], _DRAWS_PER_BATCH):
+        batch = model.replicate(blind, draws.isel(draw=slice(i, i + _DRAWS_PER_BATCH)), rng)
+        detections = detections + (batch[responses[0]] > 0).sum("draw")
     return network_shares(data, observed, detections / draws.sizes["draw"], held_out)
 
 
