@@ -18,10 +18,10 @@ import numpy as np
 import pandas as pd
 
 import statespace as ss
-from statespace.io.bundled import bundled_path
 from statespace.landscape.between_networks import RegionalFlow
 from statespace.landscape.circles import Circles
 from statespace.models.metapopulation.quality_experiment import patch_quality_experiment
+from tests.models.metapopulation.published import QUALITY_EXPERIMENT
 
 STEPS, DRAWS, PEER_DRAWS = 200, 250, 10
 
@@ -90,11 +90,8 @@ def pairing(run):
 
 
 def quality():
-    paper = pd.read_csv(
-        bundled_path("data/metapopulation/harrison-2011-table-2.csv"), index_col=[0, 1]
-    )
     ours = patch_quality_experiment(simulations=1000, seed=0)
-    print(ours.join(paper, rsuffix="_paper").round(3).to_string())
+    print(ours.join(QUALITY_EXPERIMENT, rsuffix="_paper").round(3).to_string())
 
 
 if __name__ == "__main__":

@@ -1,10 +1,8 @@
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import sparse, special, stats
 
 import statespace as ss
-from statespace.io.bundled import bundled_path
 from statespace.models.metapopulation.life_cycle import one_draw, world_of
 from statespace.models.metapopulation.planning import planned_world
 from statespace.models.metapopulation.quality_experiment import patch_quality_experiment
@@ -15,7 +13,7 @@ from statespace.models.metapopulation.simulation import (
     simulate_occupancy,
 )
 from statespace.models.plan import Plan
-from tests.models.metapopulation import tiny
+from tests.models.metapopulation import published, tiny
 
 TARGETS, RUNS = 400, 3000
 SURVIVAL, FEMALES, CAPACITY = 0.8, 1.5, 6.0
@@ -103,8 +101,7 @@ def test_a_plan_gives_the_world_of_a_survey_that_was_changed_by_hand():
 
 def test_default_values_reproduce_the_papers_table_2():
     """They were calibrated to it, so this guards the calibration and is no independent proof."""
-    file = bundled_path("data/metapopulation/harrison-2011-table-2.csv")
-    paper = pd.read_csv(file, index_col=[0, 1])
+    paper = published.QUALITY_EXPERIMENT
     ours = patch_quality_experiment(seed=0).loc[paper.index]
     for name in ("nests", "occupied"):
         error = np.hypot(paper[f"{name}_se"], ours[f"{name}_se"])
