@@ -9,8 +9,9 @@ import sys
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
+from benchmarks.method_distance import unconstrained
 from statespace.inference.compat import ess_bulk
 from statespace.inference.graph import draw_prior
 from statespace.inference.nuts import NutsKernel
@@ -19,10 +20,6 @@ from tests.models.metapopulation.shared_graph import PRIORS, SharedGraph
 
 SURVEYS, PATCHES, YEARS = 100, 6, 8
 WARMUP, DRAWS, RANKED = 160, 240, 24
-
-
-def unconstrained(values: np.ndarray, support: str) -> np.ndarray:
-    return {"real": np.asarray, "positive": np.log, "unit": special.logit}[support](values)
 
 
 def sample(kernel, target, parameters, rng) -> np.ndarray:

@@ -20,7 +20,7 @@ from statespace.evaluation import scores
 from statespace.evaluation.scoreboard import line_up
 from statespace.models.metapopulation.baselines import baselines, predictors
 
-LAST_FITTED, DRAWS = 2010, 250
+LAST_FITTED, DRAWS = 2010, 1000
 
 
 def boosted(training: xr.Dataset, data: xr.Dataset) -> xr.Dataset:

@@ -146,7 +146,8 @@ def errors_against_the_joint_distribution(name, steps):
     """Fresh data and a step of the sampler, in turn, must leave the prior and states as they are."""
     rng = np.random.default_rng(3)
     model = ss.models.IBM(patch_year_variation=True) if name == "ibm" else ss.models.SPOM()
-    shared = SharedGraph(model.with_priors(**PRIORS), 3, 4)
+    size = (3, 4) if name == "ibm" else (6, 8)  # few of the SPOM's states are hidden
+    shared = SharedGraph(model.with_priors(**PRIORS), *size)
     kernel = shared.gibbs(shared.design, rounds=1)
     state = kernel.init(rng, 400)
     while "hidden.occupied" not in state and "hidden.nests" not in state:
@@ -201,7 +202,10 @@ def test_a_wrong_acceptance_ratio_fails_both_tests(name, tmp_path, monkeypatch):
 def test_the_step_method_and_a_stored_fit_agree(tmp_path):
     model = ss.models.IBM(priors=PRIORS)
     data = tiny.with_counts(tiny.design(4, 5), COUNTS)
-    ss.fit(model, data, method="exact", chains=1, draws=300, warmup=200, seed=1, out=tmp_path)
+    settings = {"method": "exact", "chains": 1, "warmup": 200, "seed": 1, "out": tmp_path}
+    with pytest.warns(ss.ConvergenceWarning):
+        ss.fit(model, data, draws=20, replicates=0, **settings)
+        ss.fit(model, data, draws=300, resume=True, **settings)
     fit = ss.load(tmp_path)
     assert not (fit.posterior["true_nests"] < data["count"]).any()
     kept = fit.groups["hidden_states"]["true_nests"]

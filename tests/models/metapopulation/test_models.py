@@ -7,7 +7,7 @@ from statespace.inference.compat import ess_bulk
 from statespace.inference.graph import FlatGraph, draw_prior
 from statespace.models.metapopulation.filters.nests import NestFilter
 from statespace.models.metapopulation.filters.occupancy import OccupancyFilter
-from statespace.models.metapopulation.life_cycle import world_of
+from statespace.models.metapopulation.life_cycle import one_draw, world_of
 from statespace.models.metapopulation.simulation import simulate_nests, simulate_occupancy
 from tests.models.metapopulation import tiny
 
@@ -120,3 +120,21 @@ def test_known_parameters_are_recovered(model):
     # The priors alone would pass that, but they know nothing of the patches.
     estimate = fit.posterior["patch_quality"].mean(("chain", "draw"))
     assert stats.pearsonr(estimate, data["true_quality"], alternative="greater").pvalue < 0.001
+
+
+@pytest.mark.parametrize("fixed", ["detection", "sd", "mean"])
+def test_the_graph_hands_the_filter_the_right_drivers_when_priors_are_fixed(fixed):
+    """Fixed values become constants, which PyTensor rewrites differently."""
+    rng, data = np.random.default_rng(6), tiny.with_counts(tiny.design(3, 3), np.eye(3))
+    model = ss.models.IBM(regional_variation=True)
+    model = model.with_priors(**{k: v for k, v in model.values().items() if fixed in k})
+    seen = {}
+    graph = FlatGraph(
+        model._graph(data, lambda inputs: (seen.update(inputs) or 0.0, inputs)), backend="python"
+    )
+    point = graph.start + rng.normal(0, 0.3, len(graph.start))
+    graph.log_density(point)
+    setting = model.setting(data)
+    expected = next(setting.each_draw(one_draw(graph.values(point), setting), rng))
+    for name, value in seen.items():
+        np.testing.assert_allclose(value, expected[name], rtol=1e-10, err_msg=name)
