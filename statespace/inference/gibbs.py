@@ -30,9 +30,17 @@ class HiddenStates(Protocol):
         """Possible states, from a rough guess at those that `record` gives."""
 
     def update(
-        self, inputs: Inputs, states: State, rng: np.random.Generator, after: str, sweeps: int
+        self,
+        inputs: Inputs,
+        states: State,
+        rng: np.random.Generator,
+        after: str | None,
+        sweeps: int,
     ) -> None:
-        """Update the states in place, beginning with those that the view `after` summed out."""
+        """Update the states in place, beginning with those that the view `after` summed out.
+
+        `after` is None for states fresh from `start`.
+        """
 
     def log_likelihood(
         self, inputs: Inputs, states: State, view: str
@@ -117,7 +125,7 @@ class GibbsKernel:
         # Divergences are those of the last round, so that their share does not grow with thinning.
         return state, {
             "diverging": any(move["diverging"] for move in moves[-len(views) :]),
-            "acceptance_rate": np.mean([move["acceptance_rate"] for move in moves]),
+            "acceptance_rate": float(np.mean([move["acceptance_rate"] for move in moves])),
             "n_steps": sum(move["n_steps"] for move in moves),
         }
 
@@ -142,7 +150,7 @@ class GibbsKernel:
         explorer = _part("rough", state)
         inputs = self.inputs(explorer["position"])
         states = self.hidden.start(inputs, self._guess(inputs, rng))
-        self.hidden.update(inputs, states, rng, self.hidden.views[0], 10 * self.hidden.sweeps)
+        self.hidden.update(inputs, states, rng, None, 10 * self.hidden.sweeps)
         begun = {"exploring": 0, "position": explorer["position"], **_nested("hidden", states)}
         for view in self.hidden.views:
             begun |= _nested(view, self._nuts.continued(explorer, self._rounds * state["warmup"]))

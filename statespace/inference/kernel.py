@@ -17,9 +17,13 @@ class Kernel(Protocol):
     One kernel serves several chains in turn, so it keeps nothing of a chain in itself.
     """
 
-    #: The dimensions of each recorded variable that is not a scalar, and their labels.
-    dims: Mapping[str, Sequence[str]]
-    coords: Mapping[str, Any]
+    @property
+    def dims(self) -> Mapping[str, Sequence[str]]:
+        """The dimensions of each recorded variable that is not a scalar."""
+
+    @property
+    def coords(self) -> Mapping[str, Any]:
+        """The labels along those dimensions."""
 
     def init(self, rng: np.random.Generator, warmup: int) -> State:
         """Start a chain that adapts during its first `warmup` steps, and never after."""

@@ -40,7 +40,7 @@ class KernelStep(BlockedStep):
         self.vars = pm.modelcontext(None).value_vars
         types = {name: np.bool_ if name == "diverging" else np.float64 for name in diagnostics}
         self.stats_dtypes = [types]
-        self.stats_dtypes_shapes = {name: (kind, []) for name, kind in types.items()}
+        self.stats_dtypes_shapes: Any = {name: (kind, []) for name, kind in types.items()}
         self.rng = np.random.default_rng()  # pm.sample replaces it with each chain's own
         self._make_kernel, self._warmup = make_kernel, tune
         self._kernel: Kernel | None = None

@@ -34,7 +34,7 @@ EXACT = Method(
     warmup=400,
 )
 
-EXACT_ROUNDS = 3  # of Gibbs sampling between the draws that are kept
+EXACT_ROUNDS = 2  # of Gibbs sampling between the draws that are kept
 _SMOOTHING_SWEEPS = 30
 _COVARIATE_DIMS = {
     "quality": [{"patch"}],
@@ -290,7 +290,7 @@ class LifeCycleModel(Planning, SurveyModel):
             for drivers in setting.each_draw(draws, rng):
                 guess = self._filtered_states(data, survey_filter.forecast(drivers), drivers, rng)
                 moving = hidden.start(drivers, guess)
-                hidden.update(drivers, moving, rng, hidden.views[0], _SMOOTHING_SWEEPS)
+                hidden.update(drivers, moving, rng, None, _SMOOTHING_SWEEPS)
                 rows.append(hidden.record(moving)[self._state])
             states = np.array(rows)
         named = [{self._state: s, "true_occupancy": (s > 0).astype(np.int8)} for s in states]

@@ -65,9 +65,9 @@ def errors_against_enumeration(model, patches, spring, sweeps=4000):
 
     hidden = model._hidden(setting, data)
     states, gradients, empty = hidden.start(drivers, np.nan_to_num(data["count"].values)), [], []
-    hidden.update(drivers, states, rng, hidden.views[0], 50)
-    for _ in range(sweeps):
-        hidden.update(drivers, states, rng, hidden.views[-1], 3)
+    hidden.update(drivers, states, rng, None, 50)
+    for k in range(sweeps):
+        hidden.update(drivers, states, rng, hidden.views[k % len(hidden.views)], 2)
         gradients.append([hidden.log_likelihood(drivers, states, v)[1] for v in hidden.views])
         empty.append(hidden.record(states)[model._state] == 0)
 
@@ -108,7 +108,7 @@ def test_each_views_gradient_is_that_of_its_value(name):
     setting, drivers, *_ = tiny.drivers_for(model, data, rng, capacity_intercept=2.0, **VALUES)
     hidden = model._hidden(setting, data)
     states = hidden.start(drivers, data["count"].values)
-    hidden.update(drivers, states, rng, hidden.views[0], 20)
+    hidden.update(drivers, states, rng, None, 20)
     for view in hidden.views:
         for key, gradient in hidden.log_likelihood(drivers, states, view)[1].items():
             step = 1e-6 * drivers[key] * rng.normal(size=np.shape(drivers[key]))
@@ -134,16 +134,15 @@ def resimulate(kernel, shared, state, rng):
     mean, sd = drivers["detection_mean"], drivers["detection_sd"]
     nests, z = stages.nests.T, rng.standard_normal(stages.nests.T.shape)
     count = hidden._surveys.count[:] = rng.binomial(nests, special.expit(mean + sd * z))
-    estimate, precision = np.vectorize(nest_terms.rough_detection)(nests, count, 1.0)
-    shrink = 1 / (1 + precision * sd**2)
-    state["hidden.residual"][:] = (z - sd * precision * (estimate - mean) * shrink) / shrink**0.5
+    centre, spread = np.vectorize(nest_terms.effect_given)(nests, count, 1.0, mean, sd)
+    state["hidden.residual"][:] = (z - centre) / spread
     state["hidden.nests"][:], state["hidden.females"][:-1] = nests, stages.females.T[:-1]
     states = {key.removeprefix("hidden."): value for key, value in state.items()}
-    hidden.update(drivers, states, rng, "females", 1)  # draws the migrants
+    hidden.update(drivers, states, rng, None, 1)  # draws the migrants
 
 
 def errors_against_the_joint_distribution(name, steps):
-    """Fresh data and a step of the sampler, in turn, must leave the prior and states as they are."""
+    """Fresh data and a step of the sampler, in turn, must preserve the joint distribution."""
     rng = np.random.default_rng(3)
     model = ss.models.IBM(patch_year_variation=True) if name == "ibm" else ss.models.SPOM()
     size = (3, 4) if name == "ibm" else (6, 8)  # few of the SPOM's states are hidden
@@ -205,6 +204,7 @@ def test_the_step_method_and_a_stored_fit_agree(tmp_path):
     settings = {"method": "exact", "chains": 1, "warmup": 200, "seed": 1, "out": tmp_path}
     with pytest.warns(ss.ConvergenceWarning):
         ss.fit(model, data, draws=20, replicates=0, **settings)
+    with pytest.warns(ss.ConvergenceWarning):
         ss.fit(model, data, draws=300, resume=True, **settings)
     fit = ss.load(tmp_path)
     assert not (fit.posterior["true_nests"] < data["count"]).any()

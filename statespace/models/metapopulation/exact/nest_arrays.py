@@ -11,7 +11,7 @@ from statespace.landscape.circles import Networks
 class Surveys(NamedTuple):
     """The data. Of the `followed` nests, `spring` are known to have survived the winter."""
 
-    count: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
     coverage: np.ndarray  # 0 where there was no survey
     followed: np.ndarray
     spring: np.ndarray
@@ -41,14 +41,15 @@ PER_GROUP, NOISE, BACKGROUND, OCCUPANCY, INITIAL_NESTS, DETECTION_SD = range(len
 
 
 class States(NamedTuple):
-    """The hidden states. All but `nests` and `residual` belong to the summer after that autumn.
+    """The hidden states. From `females` on, they belong to the summer after that autumn.
 
     `left` and `came` count founding migrants. `routes` counts them over all years for each pair
     of patches, in the layout of R, whose diagonal holds those from outside the network.
     """
 
     nests: np.ndarray
-    residual: np.ndarray  # of the detection effect
+    effect: np.ndarray  # of the visit on logit detection, in standard deviations
+    residual: np.ndarray  # the same in other terms: see `nest_terms.survey`
     females: np.ndarray
     left: np.ndarray
     came: np.ndarray

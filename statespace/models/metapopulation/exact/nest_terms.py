@@ -5,10 +5,12 @@ autumn's nests. A female that visits a patch leaves a geometric number of nests 
 leaves any with probability w = α / (1 + α). Only such *founding* migrants matter to N′. They are
 Poisson, and given I of them N′ − I is negative binomial with shape F + I.
 
-S is always summed out. Sums without an end stop when their terms fall below `_NEGLIGIBLE`.
+S is always summed out. Sums without an end stop when their terms fall below `NEGLIGIBLE`.
 """
 
 import math
+from collections import namedtuple
+from typing import Any
 
 import numpy as np
 
@@ -18,15 +20,16 @@ from statespace.models.metapopulation.parameters import INITIAL_SHAPE
 #: The most nests, or females, that one patch may hold in one year.
 MOST = 100_000
 
-_NEGLIGIBLE, _HUGE, _TINY = 1e-14, 1e150, 1e-290
+NEGLIGIBLE, HUGE, _TINY = 1e-12, 1e150, 1e-290
 
-# Rows of the work space. The first are indexed by S, and the last two by a term of a sum.
-_WEIGHT, _RATE, _ROOM, _BASE, _TERM, _SUM, _MEAN, _NOISE, _RATIO, _SHARE = range(10)
+#: Rows of the work space. The first eight are indexed by S, and the rest by a term of a sum.
+_ROWS = "WEIGHT RATE ROOM BASE TERM SUM MEAN NOISE RATIO SHARE NESTS BY_REACH"
+Row: Any = namedtuple("Row", _ROWS)(*range(12))  # type: ignore[misc]
 
 
 def work_space() -> np.ndarray:
     """Scratch memory for the functions here."""
-    return np.empty((_SHARE + 1, MOST + 2))
+    return np.empty((len(Row), MOST + 2))
 
 
 @kernel
@@ -41,10 +44,20 @@ def first_year(nests: int, occupancy: float, mean: float) -> float:
 
 
 @kernel
-def rough_detection(nests: int, count: int, coverage: float) -> tuple[float, float]:
+def _rough_detection(nests: int, count: int, coverage: float) -> tuple[float, float]:
     """About what one visit says of the logit of detection: an estimate, and its precision."""
     seen, unseen = count + 0.5, max(nests * coverage - count, 0.0) + 0.5
     return log(seen / unseen), coverage * seen * unseen / (seen + unseen) if nests > 0 else 0.0
+
+
+@kernel
+def effect_given(
+    nests: int, count: int, coverage: float, mean: float, sd: float
+) -> tuple[float, float]:
+    """The centre and spread by which `survey` turns a residual into a detection effect."""
+    estimate, precision = _rough_detection(nests, count, coverage)
+    shrink = 1 / (1 + precision * sd**2)
+    return sd * precision * (estimate - mean) * shrink, math.sqrt(shrink)
 
 
 @kernel
@@ -59,7 +72,7 @@ def survey(
     """
     if nests == 0 or coverage == 0:
         return -0.5 * residual**2, 0.0, 0.0
-    estimate, precision = rough_detection(nests, count, coverage)
+    estimate, precision = _rough_detection(nests, count, coverage)
     pull, shrink = precision * (estimate - mean), 1 / (1 + precision * sd**2)
     spread = math.sqrt(shrink)
     z = sd * pull * shrink + residual * spread
@@ -92,13 +105,13 @@ def arrivals(
     share, mean, terms = 1.0, float(first), 1
     for migrants in range(first, nests):
         odds = share * pressure * (nests - migrants) / ((migrants + 1) * (females + migrants))
-        if odds < _NEGLIGIBLE:
+        if odds < NEGLIGIBLE:
             break
-        share = work[_SHARE, terms] = odds / (1 + odds)
+        share = work[Row.SHARE, terms] = odds / (1 + odds)
         mean += share * (migrants + 1 - mean)
         growth *= 1 + odds
         terms += 1
-        if growth > _HUGE:
+        if growth > HUGE:
             log_sum, growth = log_sum + math.log(growth), 1.0
     return log_sum + math.log(growth), mean, terms
 
@@ -107,11 +120,35 @@ def arrivals(
 def draw_term(work: np.ndarray, terms: int, uniform: float) -> int:
     """Pick a term of the last sum, of which each term's share of the sum so far was kept."""
     for k in range(terms - 1, 0, -1):
-        share = work[_SHARE, k]
+        share = work[Row.SHARE, k]
         if uniform < share:
             return k
         uniform = (uniform - share) / (1 - share)
     return 0
+
+
+@kernel
+def eclosion(
+    work: np.ndarray, sure: int, unsure: int, rates: tuple[float, float, float, float]
+) -> None:
+    """For each S = sure + 0, 1, ..., unsure, lay out log P(F = 0 | S) and the rate of eclosion.
+
+    `rates` are winter survival, capacity, females per group, and the variance c of the gamma
+    factor on eclosion. P(F | S) is then P(0 | S) baseᶠ ∏ⱼ (1 + jc) / F!, over j < F.
+    """
+    _, capacity, per_group, noise = rates
+    weight, rate, room, base = work[Row.WEIGHT], work[Row.RATE], work[Row.ROOM], work[Row.BASE]
+    for s in range(unsure + 1):
+        filled = chance((sure + s) * per_group / capacity)
+        room[s] = 1 - filled
+        rate[s] = base[s] = capacity * filled + _TINY
+    if noise > 0:
+        for s in range(unsure + 1):
+            base[s] /= 1 + noise * rate[s]
+            weight[s] = -log1p(noise * rate[s]) / noise
+    else:
+        for s in range(unsure + 1):
+            weight[s] = -rate[s]
 
 
 @kernel
@@ -122,28 +159,12 @@ def winter(
     unsure: int,
     rates: tuple[float, float, float, float],
 ) -> None:
-    """For each S = sure + 0, 1, ..., unsure, lay out log P(S, F = 0) and the rate of eclosion.
-
-    `rates` are winter survival, capacity, females per group, and the variance c of the gamma
-    factor on eclosion. P(F | S) is then P(0 | S) baseᶠ ∏ⱼ (1 + jc) / F!, over j < F.
-    """
-    survival, capacity, per_group, noise = rates
-    log_survival, log_death = log(survival), log1p(-survival)
-    weight, rate, room, base = work[_WEIGHT], work[_RATE], work[_ROOM], work[_BASE]
+    """As `eclosion`, with the chance of each S: `sure` nests survived, and `unsure` may have."""
+    eclosion(work, sure, unsure, rates)
+    log_survival, log_death, weight = log(rates[0]), log1p(-rates[0]), work[Row.WEIGHT]
     for s in range(unsure + 1):
         ways = log_factorial[unsure] - log_factorial[s] - log_factorial[unsure - s]
-        weight[s] = ways + s * log_survival + (unsure - s) * log_death
-    for s in range(unsure + 1):
-        filled = chance((sure + s) * per_group / capacity)
-        room[s] = 1 - filled
-        rate[s] = base[s] = capacity * filled + _TINY
-    if noise > 0:
-        for s in range(unsure + 1):
-            base[s] /= 1 + noise * rate[s]
-            weight[s] -= log1p(noise * rate[s]) / noise
-    else:
-        for s in range(unsure + 1):
-            weight[s] -= rate[s]
+        weight[s] += ways + s * log_survival + (unsure - s) * log_death
 
 
 @kernel
@@ -153,10 +174,10 @@ def known_females(work: np.ndarray, unsure: int, females: int, noise: float) -> 
     for j in range(females if noise > 0 else 0):
         rising += log1p(j * noise)
         by_noise += j / (1 + j * noise)
-    weight, base = work[_WEIGHT], work[_BASE]
+    weight, base = work[Row.WEIGHT], work[Row.BASE]
     for s in range(unsure + 1):
         weight[s] += females * log(base[s])
-    work[_MEAN, : unsure + 1], work[_NOISE, : unsure + 1] = females, by_noise
+    work[Row.MEAN, : unsure + 1], work[Row.NOISE, : unsure + 1] = females, by_noise
     return rising + _normalise(weight, unsure + 1)
 
 
@@ -171,8 +192,8 @@ def summed_females(
     """
     left, came, following = migration
     first = 1 if left > 0 or (came == 0 and following > 0) else 0
-    weight, base, term = work[_WEIGHT], work[_BASE], work[_TERM]
-    total, mean, by_noise = work[_SUM], work[_MEAN], work[_NOISE]
+    weight, base, term = work[Row.WEIGHT], work[Row.BASE], work[Row.TERM]
+    total, mean, by_noise = work[Row.SUM], work[Row.MEAN], work[Row.NOISE]
     for s in range(unsure + 1):
         term[s], total[s], mean[s], by_noise[s] = 1.0, 1.0, first, 0.0
     factor, females, noise_slope = exp(-cost), first, 0.0
@@ -183,13 +204,13 @@ def summed_females(
         if following > came:
             ratio *= (following + females) / (came + females)
         # The largest S has the longest tail, and the largest sum.
-        if term[unsure] * base[unsure] * ratio < _NEGLIGIBLE * total[unsure]:
+        if term[unsure] * base[unsure] * ratio < NEGLIGIBLE * total[unsure]:
             break
         if females == MOST or not ratio < math.inf:
             return -math.inf, first, 1
         noise_slope += females / (1 + females * noise)
         females += 1
-        work[_RATIO, females - first] = ratio
+        work[Row.RATIO, females - first] = ratio
         for s in range(unsure + 1):
             term[s] *= base[s] * ratio
             total[s] += term[s]
@@ -213,13 +234,13 @@ def summed_females(
 def draw_females(work: np.ndarray, unsure: int, terms: int, rng: np.random.Generator) -> int:
     """After `summed_females`: pick one of its terms."""
     uniform, s = rng.random(), unsure
-    while s > 0 and uniform >= work[_WEIGHT, s]:
-        uniform -= work[_WEIGHT, s]
+    while s > 0 and uniform >= work[Row.WEIGHT, s]:
+        uniform -= work[Row.WEIGHT, s]
         s -= 1
     share = 1.0
     for k in range(1, terms):
-        odds = share * work[_BASE, s] * work[_RATIO, k]
-        share = work[_SHARE, k] = odds / (1 + odds)
+        odds = share * work[Row.BASE, s] * work[Row.RATIO, k]
+        share = work[Row.SHARE, k] = odds / (1 + odds)
     return draw_term(work, terms, rng.random())
 
 
@@ -233,11 +254,11 @@ def winter_gradient(
     """
     survival, _, per_group, noise = rates
     weight, rate, room, base, mean = (
-        work[_WEIGHT],
-        work[_RATE],
-        work[_ROOM],
-        work[_BASE],
-        work[_MEAN],
+        work[Row.WEIGHT],
+        work[Row.RATE],
+        work[Row.ROOM],
+        work[Row.BASE],
+        work[Row.MEAN],
     )
     females = survivors = by_scale = by_per_group = by_noise = 0.0
     for s in range(unsure + 1):
@@ -248,7 +269,7 @@ def winter_gradient(
         by_per_group += by_log_rate * ((sure + s) * room[s] / rate[s])
     for s in range(unsure + 1 if noise > 0 else 0):
         if_none = (log1p(noise * rate[s]) / noise - base[s]) / noise
-        by_noise += weight[s] * (work[_NOISE, s] - mean[s] * base[s] + if_none)
+        by_noise += weight[s] * (work[Row.NOISE, s] - mean[s] * base[s] + if_none)
     by_survival = (survivors - unsure * survival) / (survival * (1 - survival))
     return females, by_survival, by_scale - by_per_group * per_group, by_per_group, by_noise
 

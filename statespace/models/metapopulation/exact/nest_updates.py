@@ -19,6 +19,7 @@ from statespace.models.metapopulation.exact.nest_arrays import (
     eclosion_rates,
     through,
 )
+from statespace.models.metapopulation.exact.nest_sums import sum_nests
 
 _PROPOSALS = 2
 
@@ -77,9 +78,42 @@ def update_migrants(
                 )
                 for _ in range(came):
                     k = np.searchsorted(cumulative[: len(sources)], reach * rng.random(), "right")
-                    j = sources[k] if k < len(sources) else i
-                    states.routes[pairs + j * n + i] += 1
-                    states.left[t, low + j] += j != i
+                    home = sources[k] if k < len(sources) else i
+                    states.routes[pairs + home * n + i] += 1
+                    states.left[t, low + home] += home != i
+
+
+@kernel
+def draw_nests(
+    networks: Networks,
+    surveys: Surveys,
+    rates: Rates,
+    states: States,
+    work: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    """Draw the nests, given the females and the detection effects."""
+    reach = through(networks, rates.visits, states.females, False) + rates.scalars[BACKGROUND]
+    for t in range(len(reach)):
+        for i in range(reach.shape[1]):
+            size = sum_nests(work, surveys, rates, states, reach[t - 1, i], t, i)[1]
+            uniform, unseen = rng.random(), 0
+            while unseen < size - 1 and uniform >= work[terms.Row.NESTS, unseen]:
+                uniform -= work[terms.Row.NESTS, unseen]
+                unseen += 1
+            states.nests[t, i] = surveys.count[t, i] + unseen
+            centre, spread = _effect_given(surveys, rates, states, t, i)
+            states.residual[t, i] = (states.effect[t, i] - centre) / spread
+
+
+@kernel(inline="always")
+def _effect_given(
+    surveys: Surveys, rates: Rates, states: States, t: int, i: int
+) -> tuple[float, float]:
+    visit = states.nests[t, i], surveys.count[t, i], surveys.coverage[t, i]
+    return terms.effect_given(
+        visit[0], visit[1], visit[2], rates.detection[t, i], rates.scalars[DETECTION_SD]
+    )
 
 
 @kernel
@@ -151,3 +185,5 @@ def update_nests(
                     if log_ratio > -rng.standard_exponential():
                         n, sighting, life = other, other_sighting, other_life
             nests[t, i], residuals[t, i] = n, residual
+            centre, spread = _effect_given(surveys, rates, states, t, i)
+            states.effect[t, i] = centre + spread * residual

@@ -26,7 +26,7 @@ class NestStates:
     """The hidden states of one survey. See `statespace.inference.gibbs.HiddenStates`."""
 
     views = tuple(_LIKELIHOODS)
-    sweeps = 3
+    sweeps = 2
 
     def __init__(self, setting: Setting, data: xr.Dataset) -> None:
         self._setting, self._networks = setting, setting.circles.networks
@@ -62,16 +62,24 @@ class NestStates:
             nests = np.where(lasting, np.maximum(nests, surveys.followed + 1), 0)
         females = (nests - surveys.followed + surveys.spring > 0).astype(np.int64)
         females[-1] = 0
+        effect, residual = np.zeros((2, *nests.shape))
         left, came = np.zeros((2, *nests.shape), np.int64)
         routes = np.zeros(self._networks.pairs[-1], np.int64)
-        return States(nests, np.zeros(nests.shape), females, left, came, routes)._asdict()
+        return States(nests, effect, residual, females, left, came, routes)._asdict()
 
     def update(
-        self, inputs: Drivers, states: State, rng: np.random.Generator, after: str, sweeps: int
+        self,
+        inputs: Drivers,
+        states: State,
+        rng: np.random.Generator,
+        after: str | None,
+        sweeps: int,
     ) -> None:
         """Sweep through all the states, beginning with those that the view `after` summed out."""
         rates, now = self._rates(inputs, self._setting.flow(inputs)), _named(states)
         shared = self._networks, self._surveys, rates, now, self._work, rng
+        if after == "females":
+            nest_updates.draw_nests(*shared)
         for sweep in range(sweeps):
             if sweep or after == "migrants":
                 nest_updates.update_females(*shared)

@@ -19,7 +19,7 @@ _FLOOR = 1e-100
 class OccupancyStates:
     """The hidden states of one survey. See `statespace.inference.gibbs.HiddenStates`."""
 
-    views = ("occupancy",)
+    views: tuple[str, ...] = ("occupancy",)
     sweeps = 3
 
     def __init__(self, setting: Setting, data: xr.Dataset) -> None:
@@ -33,7 +33,12 @@ class OccupancyStates:
         return {"occupied": np.array(occupied, float, order="C")}
 
     def update(
-        self, inputs: Drivers, states: State, rng: np.random.Generator, after: str, sweeps: int
+        self,
+        inputs: Drivers,
+        states: State,
+        rng: np.random.Generator,
+        after: str | None,
+        sweeps: int,
     ) -> None:
         """Redraw each patch and year in which nothing was seen, given all the others."""
         rates = self._filter.rates(inputs, self._setting.flow(inputs))
