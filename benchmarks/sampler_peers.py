@@ -50,7 +50,8 @@ model {
   }
   for (k in 1:surveys) {
     logit_p[k] ~ dnorm(detection_mean, 1 / detection_sd^2)
-    count[k] ~ dbin(ilogit(logit_p[k]) * coverage[k], N[patch[k], year[k]])
+    # Adding 0 keeps JAGS from its shifted-count sampler, which fails on these nodes.
+    count[k] ~ dbin(ilogit(logit_p[k]) * coverage[k], N[patch[k], year[k]] + 0)
   }
 }
 """

@@ -61,10 +61,10 @@ def ours(method, data, seconds, seed):
 def main(seconds: float) -> None:
     title, data = survey()
     samplers = {
-        "filter": partial(ours, "filter", data, seconds / 3),
-        "exact": partial(ours, "exact", data, seconds),
         "JAGS": partial(sampler_peers.jags, MODEL, NAMES, data, seconds),
         "PyMC": partial(sampler_peers.pymc, MODEL, NAMES, data, seconds),
+        "filter": partial(ours, "filter", data, seconds / 3),
+        "exact": partial(ours, "exact", data, seconds),
     }
     if not shutil.which("jags"):
         print("JAGS is skipped: it is not installed (Debian's package is jags).")

@@ -26,9 +26,10 @@ FILTER = Method(
     "filter",
     "the No-U-Turn sampler, with the true nests integrated out by a differentiable filter",
     approximation="The filter treats patches as independent given the past surveys, and matches "
-    "each patch's distribution of nests only in its zero, mean and variance. On simulated "
-    "two-patch, ten-year surveys its log likelihood is off by 0.20 on average; the error of the "
-    "posterior has not been measured.",
+    "each patch's distribution of nests only in its zero, mean and variance. On a real "
+    "network of 72 patches its posterior means were up to 1.1 sd from the exact ones (detection_sd "
+    "and capacity_radius_slope most), and its sds within 21%. Confirm what you will publish with "
+    "--method exact.",
     warmup=400,
     coupled=True,
 )

@@ -253,9 +253,19 @@ class LifeCycleModel(Planning, SurveyModel):
         >>> with model.build(data):  # doctest: +SKIP
         ...     trace = pm.sample(tune=500, step=model.exact_step(data, tune=500))
         """
+        import pymc as pm
+
         from statespace.inference.gibbs import DIAGNOSTICS
         from statespace.inference.step import KernelStep
 
+        graph = pm.modelcontext(None)
+        with pm.Model(model=None):
+            own = self.build(data)
+        if added := sorted(graph.named_vars.keys() ^ own.named_vars.keys()):
+            raise InputError(
+                f"exact_step samples only the graph that build makes, and this one differs in: "
+                f"{', '.join(added)}. Change priors through the model's `priors` instead."
+            )
         return KernelStep(partial(self._gibbs, data), tune, DIAGNOSTICS)
 
     def _gibbs(self, data: xr.Dataset) -> GibbsKernel:

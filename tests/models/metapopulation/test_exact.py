@@ -188,7 +188,7 @@ def test_a_wrong_acceptance_ratio_fails_both_tests(name, tmp_path, monkeypatch):
     module, function, right, wrong = SLIPS[name]
     source = Path(module.__file__).read_text(encoding="utf-8")
     assert source.count(right) == 1
-    source = source.replace(right, wrong).replace("@kernel", "@kernel(cache=False)")
+    source = source.replace(right, wrong).replace("@kernel\n", "@kernel(cache=False)\n")
     (tmp_path / "slipped.py").write_text(source, encoding="utf-8")
     spec = importlib.util.spec_from_file_location("slipped", tmp_path / "slipped.py")
     spec.loader.exec_module(slipped := importlib.util.module_from_spec(spec))
@@ -217,3 +217,12 @@ def test_the_step_method_and_a_stored_fit_agree(tmp_path):
         both = fit.posterior[name].values, trace.posterior[name].values
         error = np.sqrt(sum(draws.var() / ess_bulk(draws) for draws in both))
         assert abs(both[0].mean() - both[1].mean()) < LIMIT * error, name
+
+
+def test_the_step_method_refuses_a_graph_with_more_in_it():
+    model, data = ss.models.SPOM(), tiny.design(2, 2)
+    with model.build(data) as graph:
+        assert model.exact_step(data).vars == graph.value_vars
+        pm.Potential("extra", graph["mortality"])
+        with pytest.raises(ss.InputError, match="extra"):
+            model.exact_step(data)
