@@ -50,8 +50,7 @@ model {
   }
   for (k in 1:surveys) {
     logit_p[k] ~ dnorm(detection_mean, 1 / detection_sd^2)
-    # Adding 0 keeps JAGS from its shifted-count sampler, which fails on these nodes.
-    count[k] ~ dbin(ilogit(logit_p[k]) * coverage[k], N[patch[k], year[k]] + 0)
+    count[k] ~ dbin(ilogit(logit_p[k]) * coverage[k], N[patch[k], year[k]])
   }
 }
 """
@@ -107,7 +106,9 @@ def jags(model, names, data, seconds, seed):
             file.write(f'".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- {seed}\n')
 
         def run(warmup: int, draws: int) -> float:
-            script = ['model in "model.bug"', 'data in "data.R"', "compile"]
+            # JAGS 4.3's conjugate sampler for counts leaves these chains in impossible states.
+            script = ['set factory "bugs::Conjugate" off, type(sampler)']
+            script += ['model in "model.bug"', 'data in "data.R"', "compile"]
             script += ['parameters in "start.R"', "initialize", f"adapt {warmup}"]
             script += [*(f"monitor {name}" for name in names), f"update {draws}", "coda *", "exit"]
             (folder / "script").write_text("\n".join(script) + "\n")

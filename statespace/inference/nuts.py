@@ -95,9 +95,8 @@ class NutsKernel:
         """Make one draw, adapting if the chain is still warming up."""
         metric = Metric(state["scale"], state["dense"], state["factor"])
         depth = _EARLY_DEPTH if state["iteration"] < _EARLY_SHARE * state["warmup"] else _MAX_DEPTH
-        if (
-            self._conditional
-        ):  # paths of length 2 cross a normal target; more is wasted within Gibbs
+        if self._conditional:
+            # A path of length 2 crosses a normal target, and more is wasted within Gibbs.
             depth = min(depth, max(math.ceil(math.log2(1 + 2 / state["step_size"])), 2))
         log_density = _coupling(state).applied_to(self._target.log_density)
         path = Trajectory(log_density, metric, state["step_size"], rng)

@@ -113,8 +113,8 @@ class IBM(LifeCycleModel):
         if "control_true" not in data:
             notes.append(
                 "There are no control visits, so the chance of finding a nest rests largely on "
-                "its prior, and so do the true numbers of nests. A shift from that prior may come "
-                "from the filter's approximation."
+                "its prior, and so do the true numbers of nests. In a fit by the filter, a shift "
+                "from that prior may come from its approximation."
             )
         if "spring" not in data:
             notes.append(
