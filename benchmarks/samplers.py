@@ -2,7 +2,7 @@
 
 All four fit the same model to Åland network 34, or without field data to the simulated example.
 JAGS has no Bessel functions, so movement is held fixed for all. Each runs two chains at once, which
-warm up and then sample for SECONDS (60 by default). The figure is the smallest bulk ESS among the
+warm up and then sample for SECONDS (120 by default). The figure is the smallest bulk ESS among the
 scalar parameters, for each processor second spent sampling.
 """
 
@@ -92,4 +92,4 @@ def main(seconds: float) -> None:
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if len(sys.argv) > 1 else 60.0)
+    main(float(sys.argv[1]) if len(sys.argv) > 1 else 120.0)
