@@ -5,7 +5,7 @@ a negative binomial number with ``shape`` and ``scale`` (mean = shape × scale).
 
 Patches are handled `LANES` at a time, in a record that holds all that a year computes for them.
 Fixed offsets within one record let the compiler turn each loop over lanes into vector
-instructions. A name ``by_x`` is the derivative of the log likelihood with respect to x.
+instructions; a loop that touches two records stays scalar, so it only copies. A name ``by_x`` is the derivative of the log likelihood with respect to x.
 """
 
 import math
@@ -30,9 +30,10 @@ _MIN_EXCESS, _MIN_RELATIVE_SCALE = 1e-9, 1e-6
 _FOR_EACH_LANE = """
     count spring coverage detection survival fecundity capacity filling
     occupied empty shape scale
-    ratio shift log_density seen_occupied
+    ratio shift marked log_density seen_occupied
     alive rate rate_square immigrants immigrant_variance
     local_log local_chance arrival_log arrival_chance
+    next_occupied next_shape next_scale by_next_occupied by_next_shape by_next_scale
     by_occupied by_shape by_scale by_detection by_detection_sd by_survival by_fecundity
     by_capacity by_filling by_alive by_rate by_rate_square by_immigrants by_immigrant_variance
     by_background by_noise by_seen_occupied
@@ -41,7 +42,7 @@ _FOR_EACH_POINT = """
     loss thinning seen seen_slope lost by_lost by_mass
     mass mass_scale mass_shape mass_ratio mass_thinning mass_detection mass_detection_sd
 """.split()  # noqa: SIM905
-_FOR_EACH_NODE = ("found", "missed", "log_weight")
+_FOR_EACH_NODE = ("found", "missed", "log_weight", "log_base", "weight")
 
 CELLS = np.dtype(
     [(name, "f8", (LANES,)) for name in _FOR_EACH_LANE]
@@ -77,35 +78,48 @@ def observe(c: Any, odds_factors: np.ndarray) -> None:
         c.loss[0, i], c.loss[1, i] = 0.0, filling
         c.loss[2, i], c.loss[3, i] = filling * (2 - filling), 1.0
     for m in range(POINTS):
-        for i in range(LANES):
-            c.thinning[m, i] = c.survival[i] * c.loss[m, i]
-            c.mass[m, i] = c.mass_scale[m, i] = c.mass_shape[m, i] = c.mass_ratio[m, i] = 0.0
-            c.mass_thinning[m, i] = c.mass_detection[m, i] = c.mass_detection_sd[m, i] = 0.0
-        for k in range(NODE_COUNT):
-            node = NODES[k]
-            for i in range(LANES):
-                y, scale, ratio, v = c.count[i], c.scale[i], c.ratio[i], c.thinning[m, i]
-                p = c.found[k, i]
-                power, q = c.shape[i] + y, 1 - p
-                reach = p + q * v
-                base, log_base = 1 + scale * reach, log1p(scale * reach)
-                weight = exp(c.log_weight[k, i] - c.shift[i] - power * log_base)
-                term = weight * (ratio * base + q * (1 - v))
-                by_base = weight * ratio - term * power / base
-                by_logit = ((by_base * scale - weight) * (1 - v) * p + term * y) * c.missed[k, i]
-                c.mass[m, i] += term
-                c.mass_scale[m, i] += by_base * reach
-                c.mass_shape[m, i] -= term * log_base
-                c.mass_ratio[m, i] += weight * base
-                c.mass_thinning[m, i] += (by_base * scale - weight) * q
-                c.mass_detection[m, i] += by_logit
-                c.mass_detection_sd[m, i] += by_logit * node
+        _sum_over_nodes(c, m)
     for i in range(LANES):
         present = c.occupied[i] * c.mass[0, i]
         total = present + (0.0 if c.count[i] > 0 else c.empty[i])
         c.seen_occupied[i] = present / total
         c.log_density[i] = log(total) + c.shift[i] if total > 1e-300 else -math.inf
     _add_seen_nests(c)
+
+
+@kernel(forceinline=True)
+def _sum_over_nodes(c: Any, m: int) -> None:
+    """Fill ``mass[m]`` and its derivatives, in short passes whose steps the processor overlaps."""
+    for i in range(LANES):
+        c.marked[i] = c.survival[i] * c.loss[m, i]
+        for k in range(NODE_COUNT):
+            p = c.found[k, i]
+            c.log_base[k, i] = log1p(c.scale[i] * (p + (1 - p) * c.marked[i]))
+    for i in range(LANES):
+        power = c.shape[i] + c.count[i]
+        for k in range(NODE_COUNT):
+            c.weight[k, i] = exp(c.log_weight[k, i] - c.shift[i] - power * c.log_base[k, i])
+    for i in range(LANES):
+        y, scale, ratio, v = c.count[i], c.scale[i], c.ratio[i], c.marked[i]
+        mass = by_scale = by_shape = by_ratio = by_thinning = by_detection = by_sd = 0.0
+        for k in range(NODE_COUNT):
+            p, weight, q = c.found[k, i], c.weight[k, i], 1 - c.found[k, i]
+            reach = p + q * v
+            base = 1 + scale * reach
+            term = weight * (ratio * base + q * (1 - v))
+            by_base = weight * ratio - term * (c.shape[i] + y) / base
+            by_reach = by_base * scale - weight
+            by_logit = (by_reach * (1 - v) * p + term * y) * c.missed[k, i]
+            mass += term
+            by_scale += by_base * reach
+            by_shape -= term * c.log_base[k, i]
+            by_ratio += weight * base
+            by_thinning += by_reach * q
+            by_detection += by_logit
+            by_sd += by_logit * NODES[k]
+        c.thinning[m, i], c.mass[m, i], c.mass_thinning[m, i] = v, mass, by_thinning
+        c.mass_scale[m, i], c.mass_shape[m, i], c.mass_ratio[m, i] = by_scale, by_shape, by_ratio
+        c.mass_detection[m, i], c.mass_detection_sd[m, i] = by_detection, by_sd
 
 
 @kernel
@@ -176,30 +190,36 @@ def lay(c: Any, following: Any, background: float) -> None:
         excess = max(alpha * females / occupied - 1, _MIN_EXCESS)
         scale = alpha * alpha * rising / (occupied * excess) - 2 - excess
         scale = max(scale, _MIN_RELATIVE_SCALE * excess)
-        following.occupied[i], following.empty[i] = occupied, max(1 - occupied, 0.0)
-        following.shape[i], following.scale[i] = excess / scale, scale
+        c.next_occupied[i], c.next_shape[i], c.next_scale[i] = occupied, excess / scale, scale
+    for i in range(LANES):
+        following.occupied[i] = c.next_occupied[i]
+        following.empty[i] = max(1 - c.next_occupied[i], 0.0)
+        following.shape[i], following.scale[i] = c.next_shape[i], c.next_scale[i]
 
 
 @kernel
 def reverse_lay(c: Any, following: Any, background: float) -> None:
     """From the derivatives for next year's nests to those for the inputs of `lay`."""
     for i in range(LANES):
+        c.by_next_occupied[i] = following.by_occupied[i]
+        c.by_next_shape[i], c.by_next_scale[i] = following.by_shape[i], following.by_scale[i]
+    for i in range(LANES):
         alpha, rate, square, alive = c.fecundity[i], c.rate[i], c.rate_square[i], c.alive[i]
         immigrants, variance = c.immigrants[i], c.immigrant_variance[i]
-        occupied, shape, scale = following.occupied[i], following.shape[i], following.scale[i]
+        occupied, shape, scale = c.next_occupied[i], c.next_shape[i], c.next_scale[i]
         excess = shape * scale
         females = rate + immigrants + background
         rising = females * (2 + females) + square - rate * rate + variance
 
-        by_excess = following.by_shape[i] / scale
-        by_scale = following.by_scale[i] - by_excess * shape
+        by_excess = c.by_next_shape[i] / scale
+        by_scale = c.by_next_scale[i] - by_excess * shape
         floored = scale < 1.000001 * _MIN_RELATIVE_SCALE * excess
         by_excess += by_scale * _MIN_RELATIVE_SCALE if floored else 0.0
         by_scale = 0.0 if floored else by_scale
         by_log_second = by_scale * (scale + 2 + excess)
         by_excess -= by_scale + by_log_second / excess
         by_log_first = by_excess * (1 + excess) if excess > 1.000001 * _MIN_EXCESS else 0.0
-        by_occupied = following.by_occupied[i] - (by_log_first + by_log_second) / occupied
+        by_occupied = c.by_next_occupied[i] - (by_log_first + by_log_second) / occupied
         by_rising = by_log_second / rising
         by_females = by_log_first / females + 2 * by_rising * (1 + females)
 
