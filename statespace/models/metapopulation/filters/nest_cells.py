@@ -33,6 +33,9 @@ _FOR_EACH_LANE = """
     ratio shift marked log_density seen_occupied
     alive rate rate_square immigrants immigrant_variance
     local_log local_chance arrival_log arrival_chance
+    revision own_alive own_rate own_square females rising
+    next_count next_coverage next_detection spread surprise score
+    by_revision by_females by_rising by_score by_next_detection by_next_detection_sd
     next_occupied next_shape next_scale by_next_occupied by_next_shape by_next_scale
     by_occupied by_shape by_scale by_detection by_detection_sd by_survival by_fecundity
     by_capacity by_filling by_alive by_rate by_rate_square by_immigrants by_immigrant_variance
@@ -171,22 +174,30 @@ def _damping_slope(x: float, damping: float) -> float:
 
 @kernel
 def lay(c: Any, following: Any, background: float) -> None:
-    """Next year's nests, taking the rates of eclosion and immigration to be gamma distributed."""
+    """Next year's nests, taking the rates of eclosion and immigration to be gamma distributed.
+
+    The patch's own females are first scaled by ``revision``: through the odds that there are any
+    where that is in doubt, and otherwise through their number.
+    """
     for i in range(LANES):
-        alpha, rate, immigrants = c.fecundity[i], c.rate[i], c.immigrants[i]
-        w = alpha / (1 + alpha)
-        if_alive = rate / c.alive[i]
-        local = max(w * (c.rate_square[i] / rate - if_alive), 1e-30)
+        alpha, immigrants, revision = c.fecundity[i], c.immigrants[i], c.revision[i]
+        growth = 1 - c.alive[i] + c.alive[i] * revision
+        alive, rate = c.alive[i] * revision / growth, c.rate[i] * revision
+        square = c.rate_square[i] * revision * growth
+        c.own_alive[i], c.own_rate[i], c.own_square[i] = alive, rate, square
+        w, if_alive = alpha / (1 + alpha), rate / alive
+        local = max(w * (square / rate - if_alive), 1e-30)
         arrival = max(w * c.immigrant_variance[i] / immigrants, 1e-30)
         c.local_log[i], c.arrival_log[i] = log1p(local) / local, log1p(arrival) / arrival
         c.local_chance[i] = chance(w * if_alive * c.local_log[i])
         c.arrival_chance[i] = chance(w * (immigrants * c.arrival_log[i] + background))
     for i in range(LANES):
-        alpha, rate = c.fecundity[i], c.rate[i]
-        stays, arrives = c.alive[i] * c.local_chance[i], c.arrival_chance[i]
+        alpha, rate = c.fecundity[i], c.own_rate[i]
+        stays, arrives = c.own_alive[i] * c.local_chance[i], c.arrival_chance[i]
         occupied = stays + arrives * (1 - stays)
         females = rate + c.immigrants[i] + background
-        rising = females * (2 + females) + c.rate_square[i] - rate * rate + c.immigrant_variance[i]
+        rising = females * (2 + females) + c.own_square[i] - rate * rate + c.immigrant_variance[i]
+        c.females[i], c.rising[i] = females, rising
         excess = max(alpha * females / occupied - 1, _MIN_EXCESS)
         scale = alpha * alpha * rising / (occupied * excess) - 2 - excess
         scale = max(scale, _MIN_RELATIVE_SCALE * excess)
@@ -198,18 +209,55 @@ def lay(c: Any, following: Any, background: float) -> None:
 
 
 @kernel
+def score(c: Any, detection_sd: float) -> None:
+    """Roughly, the derivative of the log chance of next year's count for the females expected.
+
+    It is that of a negative binomial count whose shape grows in step with them.
+    """
+    for i in range(LANES):
+        y, females, found = c.next_count[i], c.females[i], 1 / (1 + c.next_detection[i])
+        spread = (1 + (detection_sd * (1 - found)) ** 2) * c.rising[i] / females - females
+        shape, scale = females / spread, c.next_coverage[i] * found * c.fecundity[i] * spread
+        surprise = log((shape + max(y, 1.0) - 0.5) / ((shape + 0.5) * (1 + scale)))
+        c.spread[i], c.surprise[i] = spread, surprise
+        c.score[i] = min(y, 1.0) / females + surprise / spread
+
+
+@kernel
+def reverse_score(c: Any, detection_sd: float) -> None:
+    """Start the derivatives that `reverse_lay` completes."""
+    for i in range(LANES):
+        y, females, found = c.next_count[i], c.females[i], 1 / (1 + c.next_detection[i])
+        spread, variation = c.spread[i], detection_sd * (1 - found)
+        shape, scale = females / spread, c.next_coverage[i] * found * c.fecundity[i] * spread
+        by_surprise = c.by_score[i] / spread
+        by_shape = by_surprise * (1 / (shape + max(y, 1.0) - 0.5) - 1 / (shape + 0.5))
+        by_log_scale = -by_surprise * scale / (1 + scale)
+        by_spread = (by_log_scale - by_surprise * c.surprise[i] - by_shape * shape) / spread
+        by_variation = 2 * variation * by_spread * c.rising[i] / females
+        c.by_rising[i] = by_spread * (1 + variation * variation) / females
+        c.by_females[i] = (
+            by_shape / spread
+            - by_spread
+            - (c.by_rising[i] * c.rising[i] + c.by_score[i] * min(y, 1.0) / females) / females
+        )
+        c.by_fecundity[i] = by_log_scale / c.fecundity[i]
+        c.by_next_detection[i] = by_log_scale * (1 - found) - by_variation * variation * found
+        c.by_next_detection_sd[i] = by_variation * (1 - found)
+
+
+@kernel
 def reverse_lay(c: Any, following: Any, background: float) -> None:
     """From the derivatives for next year's nests to those for the inputs of `lay`."""
     for i in range(LANES):
         c.by_next_occupied[i] = following.by_occupied[i]
         c.by_next_shape[i], c.by_next_scale[i] = following.by_shape[i], following.by_scale[i]
     for i in range(LANES):
-        alpha, rate, square, alive = c.fecundity[i], c.rate[i], c.rate_square[i], c.alive[i]
+        alpha, rate, square, alive = c.fecundity[i], c.own_rate[i], c.own_square[i], c.own_alive[i]
         immigrants, variance = c.immigrants[i], c.immigrant_variance[i]
         occupied, shape, scale = c.next_occupied[i], c.next_shape[i], c.next_scale[i]
         excess = shape * scale
-        females = rate + immigrants + background
-        rising = females * (2 + females) + square - rate * rate + variance
+        females, rising = c.females[i], c.rising[i]
 
         by_excess = c.by_next_shape[i] / scale
         by_scale = c.by_next_scale[i] - by_excess * shape
@@ -220,8 +268,8 @@ def reverse_lay(c: Any, following: Any, background: float) -> None:
         by_excess -= by_scale + by_log_second / excess
         by_log_first = by_excess * (1 + excess) if excess > 1.000001 * _MIN_EXCESS else 0.0
         by_occupied = c.by_next_occupied[i] - (by_log_first + by_log_second) / occupied
-        by_rising = by_log_second / rising
-        by_females = by_log_first / females + 2 * by_rising * (1 + females)
+        by_rising = c.by_rising[i] + by_log_second / rising
+        by_females = c.by_females[i] + by_log_first / females + 2 * by_rising * (1 + females)
 
         w = alpha / (1 + alpha)
         if_alive, size_biased = rate / alive, square / rate
@@ -241,10 +289,10 @@ def reverse_lay(c: Any, following: Any, background: float) -> None:
             + by_arrival * variance
         )
 
-        c.by_fecundity[i] = (by_log_first + 2 * by_log_second + by_w * w * (1 - w)) / alpha
-        c.by_alive[i] = by_stays * c.local_chance[i] - by_if_alive * if_alive / alive
-        c.by_rate_square[i] = by_rising + by_local * w / rate
-        c.by_rate[i] = (
+        c.by_fecundity[i] += (by_log_first + 2 * by_log_second + by_w * w * (1 - w)) / alpha
+        by_alive = by_stays * c.local_chance[i] - by_if_alive * if_alive / alive
+        by_square = by_rising + by_local * w / rate
+        by_rate = (
             by_females
             - 2 * by_rising * rate
             + by_if_alive / alive
@@ -255,6 +303,14 @@ def reverse_lay(c: Any, following: Any, background: float) -> None:
         )
         c.by_immigrant_variance[i] = by_rising + by_arrival * w
         c.by_background[i] = by_females + by_arrival_hazard * w
+
+        revision = c.revision[i]
+        growth = 1 - c.alive[i] + c.alive[i] * revision
+        by_growth = (by_square * square - by_alive * alive) / growth
+        by_log_revision = by_alive * alive + by_rate * rate + by_square * square
+        c.by_revision[i] = by_log_revision / revision + by_growth * c.alive[i]
+        c.by_alive[i] = by_alive * revision / growth + by_growth * (revision - 1)
+        c.by_rate[i], c.by_rate_square[i] = by_rate * revision, by_square * revision * growth
 
 
 @kernel

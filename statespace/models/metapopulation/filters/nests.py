@@ -1,7 +1,8 @@
 """The IBM's likelihood, with the true nests integrated out approximately.
 
-Each patch keeps its own distribution of nests (see `nest_cells`). What is neglected is the
-correlation between patches, and the shape of each distribution beyond its zero and two moments.
+Each patch keeps its own distribution of nests (see `nest_cells`), and neighbours are linked within a
+year by the females that they share (see `nest_migration`). What is neglected is any correlation
+that lasts beyond a year, and the shape of each distribution beyond its zero and two moments.
 """
 
 from collections.abc import Mapping
@@ -15,7 +16,9 @@ from statespace.landscape.circles import Networks
 from statespace.models.metapopulation.detection import NODES, Controls
 from statespace.models.metapopulation.drivers import Drivers, Setting, flow_gradients
 from statespace.models.metapopulation.filters import nest_cells as cells
+from statespace.models.metapopulation.filters import nest_migration as migration
 from statespace.models.metapopulation.filters.nest_cells import CELLS, LANES
+from statespace.models.metapopulation.filters.nest_migration import Migration
 from statespace.models.metapopulation.parameters import INITIAL_SHAPE
 
 
@@ -72,11 +75,16 @@ class NestFilter:
             *(np.array(a, float, order="C") for a in (count.fillna(0), spring.fillna(-1), coverage))
         )
         self._controls = Controls(data)
-        blocks = -(-np.diff(setting.circles.networks.starts).max() // LANES)
-        self._tape_size = data.sizes["year"] * blocks
+        circles = setting.circles
+        groups = circles.networks.groups()
+        self._largest = max(map(len, groups))
+        # Taken by size, neighbours seldom share a block, and the order of a table has no effect.
+        self._orders = np.concatenate(
+            [np.lexsort((circles.y[g], circles.x[g], circles.radius[g])) for g in groups]
+        )
 
     def forecast(self, drivers: Drivers) -> NestForecast:
-        """Run the filter forward."""
+        """Run the filter forward, with no patch informed by its neighbours in the same year."""
         rates = self._rates(drivers, self._setting.flow(drivers))
         stored = np.empty((len(NestForecast._fields), *self._counts.autumn.shape))
         self._run(rates, rates, stored)
@@ -123,37 +131,41 @@ class NestFilter:
         if not rates.residence.min() > 0:
             stored[:] = np.nan
             return -np.inf
-        tape = np.empty(self._tape_size, CELLS)
+        years = self._counts.autumn.shape[1]
+        tape = np.empty(years * -(-self._largest // LANES), CELLS)
+        space = tape, migration.room_for(self._largest, years)
         networks, region = self._setting.circles.networks, self._setting.region
-        return _run(networks, region, self._counts, rates, by, stored, tape)
+        return _run(networks, self._orders, region, self._counts, rates, by, stored, space)
 
 
 @kernel
 def _run(
     networks: Networks,
+    orders: np.ndarray,
     region: np.ndarray,
     counts: _Counts,
     rates: _Rates,
     by: _Rates,
     stored: np.ndarray,
-    space: np.ndarray,
+    space: tuple[np.ndarray, np.ndarray],
 ) -> float:
     """Filter each network in turn. Fill `stored` if it has room, and otherwise add to `by`."""
     years, total = counts.autumn.shape[1], 0.0
     for g in range(len(networks.starts) - 1):
-        patches = networks.members[networks.starts[g] : networks.starts[g + 1]]
-        n, first, last = len(patches), networks.pairs[g], networks.pairs[g + 1]
+        members = slice(networks.starts[g], networks.starts[g + 1])
+        pairs, order = slice(networks.pairs[g], networks.pairs[g + 1]), orders[members]
+        patches, n = networks.members[members][order], len(order)
         blocks = -(-n // LANES)
-        tape = space[: years * blocks].reshape(years, blocks)
-        visits = rates.visits[first:last].reshape(n, n)
-        females = np.zeros((2, years, n))  # their means and variances
+        tape = space[0][: years * blocks].reshape(years, blocks)
+        m = migration.prepare(rates.visits[pairs].reshape(n, n), order, years - 1, space[1])
         _load(tape, patches, region, counts, rates)
-        total += _forward(tape, visits, females, rates.scalars)
+        total += _forward(tape, n, m, rates.scalars, not len(stored))
         if len(stored):
             _store(tape, patches, stored)
         else:
-            _backward(tape, visits, females, rates.scalars, by.visits[first:last].reshape(n, n))
+            _backward(tape, m, rates.scalars)
             _gather(tape, patches, region, rates, by)
+            migration.gather(m, order, by.visits[pairs].reshape(n, n))
     return total
 
 
@@ -161,96 +173,62 @@ def _run(
 def _load(
     tape: np.ndarray, patches: np.ndarray, region: np.ndarray, counts: _Counts, rates: _Rates
 ) -> None:
-    """Lay a network's inputs out. Spare lanes repeat its last patch, and feed no other."""
+    """Lay a network's inputs out. Spare lanes repeat its last patch, never surveyed."""
     varies = rates.detection.size > 1
     for t in range(tape.shape[0]):
         for b in range(tape.shape[1]):
             c = tape[t, b]
             for i in range(LANES):
                 patch = patches[min(b * LANES + i, len(patches) - 1)]
-                c.count[i], c.spring[i] = counts.autumn[patch, t], counts.spring[patch, t]
-                c.coverage[i] = counts.coverage[patch, t]
+                real = b * LANES + i < len(patches)
+                c.count[i], c.spring[i] = (
+                    counts.autumn[patch, t] * real,
+                    counts.spring[patch, t] * real,
+                )
+                c.coverage[i] = counts.coverage[patch, t] * real
                 c.detection[i] = rates.detection[patch * varies, t * varies]
                 c.survival[i] = rates.survival[t]
                 c.fecundity[i] = rates.residence[patch] * rates.nests_per_day[region[patch], t]
                 c.capacity[i], c.filling[i] = rates.capacity[patch], rates.filling[patch]
-                if t == 0:
+                if t > 0:
+                    before = tape[t - 1, b]
+                    before.next_count[i], before.next_coverage[i] = c.count[i], c.coverage[i]
+                    before.next_detection[i] = c.detection[i]
+                else:
                     c.occupied[i], c.empty[i] = rates.scalars[3], 1 - rates.scalars[3]
                     c.shape[i] = INITIAL_SHAPE
                     c.scale[i] = max(rates.scalars[4], 1e-12) / INITIAL_SHAPE
 
 
 @kernel
-def _forward(
-    tape: np.ndarray, visits: np.ndarray, females: np.ndarray, scalars: np.ndarray
-) -> float:
-    (years, blocks), n = tape.shape, len(visits)
-    odds_factors, noise, background = np.exp(-scalars[0] * NODES), scalars[1], scalars[2]
-    mean, variance = np.zeros(blocks * LANES), np.zeros(blocks * LANES)
-    total = 0.0
+def _forward(tape: np.ndarray, n: int, m: Migration, scalars: np.ndarray, revising: bool) -> float:
+    years, blocks = tape.shape
+    odds_factors, total = np.exp(-scalars[0] * NODES), 0.0
     for t in range(years):
         for b in range(blocks):
             c = tape[t, b]
             cells.observe(c, odds_factors)
-            cells.eclose(c, noise)
+            cells.eclose(c, scalars[1])
             for i in range(min(LANES, n - b * LANES)):
                 total += c.log_density[i]
-                females[0, t, b * LANES + i] = c.rate[i]
-                females[1, t, b * LANES + i] = c.rate[i] * (1 - c.rate[i]) + c.rate_square[i]
-        if t == years - 1:
-            break
-        mean[:], variance[:] = 1e-100, 0.0
-        for j in range(n):
-            source_mean, source_variance = females[0, t, j], females[1, t, j]
-            for i in range(n):
-                mean[i] += visits[j, i] * source_mean
-                variance[i] += visits[j, i] * visits[j, i] * source_variance
-        for b in range(blocks):
-            c = tape[t, b]
-            for i in range(LANES):
-                c.immigrants[i] = mean[b * LANES + i]
-                c.immigrant_variance[i] = variance[b * LANES + i]
-            cells.lay(c, tape[t + 1, b], background)
+        if t < years - 1:
+            migration.migrate(tape, t, m, scalars[2], scalars[0], revising)
     return total
 
 
-@kernel(fastmath={"reassoc", "contract"})
-def _backward(
-    tape: np.ndarray,
-    visits: np.ndarray,
-    females: np.ndarray,
-    scalars: np.ndarray,
-    by_visits: np.ndarray,
-) -> None:
-    (years, blocks), n = tape.shape, len(visits)
-    by_arrivals = np.zeros((2, years, n))
+@kernel
+def _backward(tape: np.ndarray, m: Migration, scalars: np.ndarray) -> None:
+    years, blocks = tape.shape
+    for b in range(blocks):
+        c = tape[years - 1, b]
+        for i in range(LANES):
+            c.by_alive[i] = c.by_rate[i] = c.by_rate_square[i] = 0.0
+            c.by_fecundity[i] = c.by_background[i] = 0.0
     for t in range(years - 1, -1, -1):
-        for b in range(blocks):
-            c = tape[t, b]
-            if t == years - 1:
-                for i in range(LANES):
-                    c.by_alive[i] = c.by_rate[i] = c.by_rate_square[i] = 0.0
-                    c.by_fecundity[i] = c.by_background[i] = 0.0
-                continue
-            cells.reverse_lay(c, tape[t + 1, b], scalars[2])
-            for i in range(min(LANES, n - b * LANES)):
-                by_arrivals[0, t, b * LANES + i] = c.by_immigrants[i]
-                by_arrivals[1, t, b * LANES + i] = c.by_immigrant_variance[i]
-        for j in range(n):
-            by_mean = by_variance = 0.0
-            for i in range(n):
-                by_mean += visits[j, i] * by_arrivals[0, t, i]
-                by_variance += visits[j, i] * visits[j, i] * by_arrivals[1, t, i]
-            c, lane = tape[t, j // LANES], j % LANES
-            c.by_rate[lane] += by_mean + by_variance * (1 - 2 * c.rate[lane])
-            c.by_rate_square[lane] += by_variance
+        if t < years - 1:
+            migration.reverse_migrate(tape, t, m, scalars[2], scalars[0])
         for b in range(blocks):
             cells.reverse_observe(tape[t, b], scalars[1])
-    through_mean = females[0].T @ by_arrivals[0]
-    through_variance = females[1].T @ by_arrivals[1]
-    for j in range(n):
-        for i in range(n):
-            by_visits[j, i] = through_mean[j, i] + 2 * visits[j, i] * through_variance[j, i]
 
 
 @kernel
@@ -271,6 +249,9 @@ def _gather(
             by.scalars[0] += c.by_detection_sd[i]
             by.scalars[1] += c.by_noise[i]
             by.scalars[2] += c.by_background[i]
+            if t < tape.shape[0] - 1:
+                by.detection[patch * varies, (t + 1) * varies] += c.by_next_detection[i]
+                by.scalars[0] += c.by_next_detection_sd[i]
             if t == 0:
                 by.scalars[3] += c.by_occupied[i]
                 by.scalars[4] += c.by_scale[i] / INITIAL_SHAPE

@@ -4,9 +4,10 @@ Equation 1 of Harrison et al. gives the chance that an occupied patch j founds n
 
 .. math:: f_{ji} = [1 - e\,(1 - \exp(-n_h^0 (1 - \exp(-\alpha_i R_{ji}))))]^{\rho K_j}
 
-with R = 1 on the diagonal. Treating patches as independent, each occupied with its filtered
-probability π, patch i is empty next year with probability ∏ⱼ (1 − πⱼ (1 − fⱼᵢ)). That
-independence is the only approximation. A name ``by_x`` is a derivative of the log likelihood.
+with R = 1 on the diagonal. The filter keeps each patch's chance π of being occupied, and no
+correlations, so patch i is empty next year with probability ∏ⱼ (1 − πⱼ (1 − fⱼᵢ)). Within a year,
+`sources` allows for patches that share an uncertain source.
+A name ``by_x`` is a derivative of the log likelihood.
 """
 
 from collections.abc import Mapping
@@ -19,10 +20,12 @@ from statespace.inference.simd import chance, kernel, log1p
 from statespace.landscape.circles import Networks
 from statespace.models.metapopulation.detection import Sightings
 from statespace.models.metapopulation.drivers import Drivers, Setting, flow_gradients
+from statespace.models.metapopulation.filters.sources import ROUNDS, Year, reverse_weigh, weigh
 
 # Keeps every factor above zero, so that the reverse pass can divide by it.
 _ALMOST_ONE = 1 - 1e-12
 _FLOOR = 1e-100
+_FOUNDING_LAYERS = 4
 
 
 class Rates(NamedTuple):
@@ -47,12 +50,12 @@ class OccupancyFilter:
         self._setting = setting
         self.sightings = Sightings(data)
         largest = np.diff(setting.circles.networks.starts).max()
-        self._tape_size = 4 * data.sizes["year"] * largest**2
+        self._tape_size = (_FOUNDING_LAYERS + ROUNDS + 1) * data.sizes["year"] * largest**2
 
     def forecast(self, drivers: Drivers) -> np.ndarray:
         """The chance that each patch is occupied in each year, given the years before."""
         rates = self.rates(drivers, self._setting.flow(drivers))
-        return self._run(rates, self.sightings.if_empty, rates, False)[1]
+        return self._run(rates, self.sightings.if_empty, rates, False, ROUNDS)[1]
 
     def log_likelihood(
         self, drivers: Drivers, occupied: np.ndarray | None = None
@@ -67,7 +70,7 @@ class OccupancyFilter:
             rates.if_occupied[:] *= occupied
             if_empty = if_empty * (1 - occupied)
         by = Rates(*(np.zeros(rate.shape) for rate in rates))
-        total = self._run(rates, if_empty, by, True)[0]
+        total = self._run(rates, if_empty, by, True, ROUNDS if occupied is None else 0)[0]
         by_if_occupied = by.if_occupied if occupied is None else by.if_occupied * occupied
         by_log_size = by.size * rates.size
         return total, {
@@ -93,14 +96,14 @@ class OccupancyFilter:
         )
 
     def _run(
-        self, rates: Rates, if_empty: np.ndarray, by: Rates, reverse: bool
+        self, rates: Rates, if_empty: np.ndarray, by: Rates, reverse: bool, rounds: int
     ) -> tuple[float, np.ndarray]:
         predicted = np.full(rates.if_occupied.shape, np.nan)
         if not rates.residence.min() > 0:
             return -np.inf, predicted
         place = self._setting.circles.networks, self._setting.region
         tape = np.empty(self._tape_size)
-        return _run(*place, if_empty, rates, by, reverse, predicted, tape), predicted
+        return _run(*place, if_empty, rates, by, reverse, rounds, predicted, tape), predicted
 
 
 @kernel
@@ -111,70 +114,85 @@ def _run(
     rates: Rates,
     by: Rates,
     reverse: bool,
+    rounds: int,
     predicted: np.ndarray,
     space: np.ndarray,
 ) -> float:
     years, total = if_empty.shape[1], 0.0
-    females, background = rates.scalars[0], rates.scalars[1]
+    females, background, initial = rates.scalars
     for g in range(len(networks.starts) - 1):
         patches = networks.members[networks.starts[g] : networks.starts[g + 1]]
         n, first, last = len(patches), networks.pairs[g], networks.pairs[g + 1]
         visits = rates.visits[first:last].copy().reshape(n, n)
         for i in range(n):
             visits[i, i] = 1.0
-        tape = space[: 4 * years * n * n].reshape(years, 4, n, n)
-        size = rates.size[patches]
-        fecundity, filtered, evidence = (
-            np.empty((years, n)),
-            np.empty((years, n)),
-            np.empty((years, n)),
-        )
-        occupied = np.full((years, n), rates.scalars[2])
-
-        for t in range(years):
-            for i, patch in enumerate(patches):
-                predicted[patch, t] = occupied[t, i]
-                present = occupied[t, i] * rates.if_occupied[patch, t]
-                evidence[t, i] = present + (1 - occupied[t, i]) * if_empty[patch, t]
-                filtered[t, i] = present / evidence[t, i]
-                total += np.log(evidence[t, i])
+        layers = _FOUNDING_LAYERS + rounds + 1
+        tape = space[: years * layers * n * n].reshape(years, layers, n, n)
+        rows, chances = np.empty((4, years, n)), np.empty((years, 2, rounds + 1, n))
+        size, fecundity, filtered = rates.size[patches], np.empty((years, n)), rows[0]
+        for i, patch in enumerate(patches):
+            for t in range(years):
                 fecundity[t, i] = rates.residence[patch] * rates.nests_per_day[region[patch], t]
-            if t < years - 1:
-                founding(tape[t], visits, fecundity[t], size, rates.survival[t], females)
-                _colonise(tape[t, 3], filtered[t], fecundity[t], background, occupied[t + 1])
+                rows[1, t, i] = chance(background * chance(fecundity[t, i])) + _FLOOR
+                rows[2, t, i], rows[3, t, i] = rates.if_occupied[patch, t], if_empty[patch, t]
+
+        first_evidence = initial * rows[2, 0] + (1 - initial) * rows[3, 0]
+        filtered[0] = initial * rows[2, 0] / first_evidence
+        total += np.log(first_evidence).sum()
+        predicted[patches, 0] = initial
+        for t in range(years - 1):
+            stages = tape[t, :_FOUNDING_LAYERS]
+            founding(stages, visits, fecundity[t], size, rates.survival[t], females)
+            total += weigh(_year(t, tape, rows, chances), filtered[t + 1])
+            for i, patch in enumerate(patches):
+                predicted[patch, t + 1] = chances[t, 0, 0, i]
         if not reverse:
             continue
 
-        by_visits = by.visits[first:last].reshape(n, n)
-        by_log_empty, by_filtered, by_size = np.zeros(n), np.zeros(n), np.zeros(n)
-        for t in range(years - 1, -1, -1):
+        by_visits, by_founds = by.visits[first:last].reshape(n, n), np.empty((n, n))
+        by_filtered, by_size, by_if_occupied = np.zeros(n), np.zeros(n), np.empty(n)
+        for t in range(years - 2, -1, -1):
+            by_filtered, by_log_empty = reverse_weigh(
+                _year(t, tape, rows, chances), by_filtered, by_founds, by_if_occupied
+            )
             by_fecundity = np.zeros(n)
-            if t < years - 1:
-                by_survival, by_females = _reverse_founding(
-                    tape[t],
-                    (visits, fecundity[t], size, filtered[t], rates.survival[t], females),
-                    by_log_empty,
-                    (by_visits, by_fecundity, by_size, by_filtered),
-                )
-                by.survival[t] += by_survival
-                by.scalars[0] += by_females
+            by_survival, by_females = _reverse_founding(
+                tape[t],
+                (visits, fecundity[t], size, rates.survival[t], females),
+                by_founds,
+                (by_visits, by_fecundity, by_size),
+            )
+            by.survival[t] += by_survival
+            by.scalars[0] += by_females
             for i, patch in enumerate(patches):
                 reached = chance(fecundity[t, i])
                 by.scalars[1] -= by_log_empty[i] * reached
                 by_fecundity[i] -= by_log_empty[i] * background * (1 - reached)
                 by.residence[patch] += by_fecundity[i] * rates.nests_per_day[region[patch], t]
                 by.nests_per_day[region[patch], t] += by_fecundity[i] * rates.residence[patch]
-                by_absent = (1 - by_filtered[i] * filtered[t, i]) / evidence[t, i]
-                by_present = by_absent + by_filtered[i] / evidence[t, i]
-                by.if_occupied[patch, t] = by_present * occupied[t, i]
-                by_occupied = (
-                    by_present * rates.if_occupied[patch, t] - by_absent * if_empty[patch, t]
-                )
-                by_log_empty[i] = -by_occupied * (1 - occupied[t, i])
-                if t == 0:
-                    by.scalars[2] += by_occupied
-                    by.size[patch] = by_size[i]
+                by.if_occupied[patch, t + 1] = by_if_occupied[i]
+        for i, patch in enumerate(patches):
+            by_absent = (1 - by_filtered[i] * filtered[0, i]) / first_evidence[i]
+            by_present = by_absent + by_filtered[i] / first_evidence[i]
+            by.if_occupied[patch, 0] = by_present * initial
+            by.scalars[2] += by_present * rows[2, 0, i] - by_absent * rows[3, 0, i]
+            by.size[patch] = by_size[i]
     return total
+
+
+@kernel
+def _year(t: int, tape: np.ndarray, rows: np.ndarray, chances: np.ndarray) -> Year:
+    """The step from year t to the next."""
+    return Year(
+        sources=rows[0, t],
+        founds=tape[t, _FOUNDING_LAYERS - 1],
+        from_outside=rows[1, t],
+        if_occupied=rows[2, t + 1],
+        if_empty=rows[3, t + 1],
+        beliefs=tape[t, _FOUNDING_LAYERS:],
+        occupied=chances[t, 0],
+        revised=chances[t, 1],
+    )
 
 
 @kernel
@@ -207,42 +225,22 @@ def founding(
         patch[k] = _ALMOST_ONE * chance(-patch[k] * log_barren[k])
 
 
-@kernel
-def _colonise(
-    founds: np.ndarray,
-    filtered: np.ndarray,
-    fecundity: np.ndarray,
-    background: float,
-    occupied: np.ndarray,
-) -> None:
-    n = len(filtered)
-    for i in range(n):
-        occupied[i] = chance(background * chance(fecundity[i])) + _FLOOR
-    for j in range(n):
-        source = filtered[j]
-        for i in range(n):
-            occupied[i] += (1 - occupied[i]) * source * founds[j, i]
-
-
 @kernel(fastmath={"reassoc", "contract"})
 def _reverse_founding(
-    tape: np.ndarray, inputs: tuple, by_log_empty: np.ndarray, outputs: tuple
+    tape: np.ndarray, inputs: tuple, by_founds: np.ndarray, outputs: tuple
 ) -> tuple[float, float]:
-    """Reverse `_colonise` and `founding`. Returns the derivatives for survival and females."""
-    visits, fecundity, size, filtered, survival, females = inputs
-    by_visits, by_fecundity, by_size, by_filtered = outputs
+    """Reverse `founding`. Returns the derivatives for survival and females."""
+    visits, fecundity, size, survival, females = inputs
+    by_visits, by_fecundity, by_size = outputs
     n = len(size)
     by_survival = by_females = 0.0
     by_exposure = np.empty(n)
     for j in range(n):
         female, group, log_barren, patch = tape[0, j], tape[1, j], tape[2, j], tape[3, j]
-        source, nests = filtered[j], size[j]
-        by_source = by_nests = 0.0
+        nests, by_nests = size[j], 0.0
         for i in range(n):
-            unfounded, barren = 1 - source * patch[i], 1 - survival * group[i]
-            shared = by_log_empty[i] / (unfounded * barren)
-            by_source -= shared * barren * patch[i]
-            by_barren = shared * source * (_ALMOST_ONE - patch[i])
+            barren = 1 - survival * group[i]
+            by_barren = -by_founds[j, i] * (_ALMOST_ONE - patch[i]) / barren
             by_nests += by_barren * barren * log_barren[i]
             by_survival -= by_barren * nests * group[i]
             by_hazard = -by_barren * nests * survival * (_ALMOST_ONE - group[i])
@@ -251,6 +249,5 @@ def _reverse_founding(
         for i in range(n):
             by_fecundity[i] += by_exposure[i] * visits[j, i]
             by_visits[j, i] += by_exposure[i] * fecundity[i]
-        by_filtered[j] = by_source
         by_size[j] += by_nests
     return by_survival, by_females
