@@ -6,6 +6,7 @@ The formulae here are plain arithmetic, so the PyMC graph and the simulators sha
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,6 +71,16 @@ class Setting:
                     standard = standard.broadcast_like(data["coverage"]).transpose("patch", "year")
                 parts = standard.fillna(0).to_numpy(), standard.isnull().to_numpy() * 1.0
                 self.covariates[target].append(Covariate(slope_name(target, name), *parts))
+
+    @cached_property
+    def turns(self) -> np.ndarray:
+        """The order in which the filters take each network's patches, as places within it.
+
+        It goes by size, so that neighbours seldom come together and a table's order has no effect.
+        """
+        c = self.circles
+        orders = [np.lexsort((c.y[g], c.x[g], c.radius[g])) for g in c.networks.groups()]
+        return np.concatenate(orders)
 
     def explained(self, target: str, values: Mapping[str, Any]) -> Any:
         """The covariates' contribution to `target`."""

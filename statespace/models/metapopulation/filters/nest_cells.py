@@ -5,7 +5,8 @@ a negative binomial number with ``shape`` and ``scale`` (mean = shape × scale).
 
 Patches are handled `LANES` at a time, in a record that holds all that a year computes for them.
 Fixed offsets within one record let the compiler turn each loop over lanes into vector
-instructions; a loop that touches two records stays scalar, so it only copies. A name ``by_x`` is the derivative of the log likelihood with respect to x.
+instructions; a loop that touches two records stays scalar, so it only copies.
+A name ``by_x`` is the derivative of the log likelihood with respect to x.
 """
 
 import math

@@ -1,7 +1,7 @@
 """The IBM's likelihood, with the true nests integrated out approximately.
 
-Each patch keeps its own distribution of nests (see `nest_cells`), and neighbours are linked within a
-year by the females that they share (see `nest_migration`). What is neglected is any correlation
+Each patch keeps its own distribution of nests (see `nest_cells`), and neighbours are linked within
+a year by the females that they share (see `nest_migration`). What is neglected is any correlation
 that lasts beyond a year, and the shape of each distribution beyond its zero and two moments.
 """
 
@@ -75,13 +75,7 @@ class NestFilter:
             *(np.array(a, float, order="C") for a in (count.fillna(0), spring.fillna(-1), coverage))
         )
         self._controls = Controls(data)
-        circles = setting.circles
-        groups = circles.networks.groups()
-        self._largest = max(map(len, groups))
-        # Taken by size, neighbours seldom share a block, and the order of a table has no effect.
-        self._orders = np.concatenate(
-            [np.lexsort((circles.y[g], circles.x[g], circles.radius[g])) for g in groups]
-        )
+        self._largest = np.diff(setting.circles.networks.starts).max()
 
     def forecast(self, drivers: Drivers) -> NestForecast:
         """Run the filter forward, with no patch informed by its neighbours in the same year."""
@@ -134,14 +128,14 @@ class NestFilter:
         years = self._counts.autumn.shape[1]
         tape = np.empty(years * -(-self._largest // LANES), CELLS)
         space = tape, migration.room_for(self._largest, years)
-        networks, region = self._setting.circles.networks, self._setting.region
-        return _run(networks, self._orders, region, self._counts, rates, by, stored, space)
+        place = self._setting.circles.networks, self._setting.turns, self._setting.region
+        return _run(*place, self._counts, rates, by, stored, space)
 
 
 @kernel
 def _run(
     networks: Networks,
-    orders: np.ndarray,
+    turns: np.ndarray,
     region: np.ndarray,
     counts: _Counts,
     rates: _Rates,
@@ -153,7 +147,7 @@ def _run(
     years, total = counts.autumn.shape[1], 0.0
     for g in range(len(networks.starts) - 1):
         members = slice(networks.starts[g], networks.starts[g + 1])
-        pairs, order = slice(networks.pairs[g], networks.pairs[g + 1]), orders[members]
+        pairs, order = slice(networks.pairs[g], networks.pairs[g + 1]), turns[members]
         patches, n = networks.members[members][order], len(order)
         blocks = -(-n // LANES)
         tape = space[0][: years * blocks].reshape(years, blocks)

@@ -6,8 +6,8 @@ Equation 1 of Harrison et al. gives the chance that an occupied patch j founds n
 
 with R = 1 on the diagonal. The filter keeps each patch's chance π of being occupied, and no
 correlations, so patch i is empty next year with probability ∏ⱼ (1 − πⱼ (1 − fⱼᵢ)). Within a year,
-`sources` allows for patches that share an uncertain source.
-A name ``by_x`` is a derivative of the log likelihood.
+`sources` allows for patches that share an uncertain source. A name ``by_x`` is a derivative of the
+log likelihood.
 """
 
 from collections.abc import Mapping
@@ -20,12 +20,12 @@ from statespace.inference.simd import chance, kernel, log1p
 from statespace.landscape.circles import Networks
 from statespace.models.metapopulation.detection import Sightings
 from statespace.models.metapopulation.drivers import Drivers, Setting, flow_gradients
-from statespace.models.metapopulation.filters.sources import ROUNDS, Year, reverse_weigh, weigh
+from statespace.models.metapopulation.filters.sources import Year, colonised, reverse_weigh, weigh
 
 # Keeps every factor above zero, so that the reverse pass can divide by it.
 _ALMOST_ONE = 1 - 1e-12
 _FLOOR = 1e-100
-_FOUNDING_LAYERS = 4
+_LAYERS = 5  # of a year's tape: the four of `founding`, then the beliefs
 
 
 class Rates(NamedTuple):
@@ -50,12 +50,12 @@ class OccupancyFilter:
         self._setting = setting
         self.sightings = Sightings(data)
         largest = np.diff(setting.circles.networks.starts).max()
-        self._tape_size = (_FOUNDING_LAYERS + ROUNDS + 1) * data.sizes["year"] * largest**2
+        self._tape_size = _LAYERS * data.sizes["year"] * largest**2
 
     def forecast(self, drivers: Drivers) -> np.ndarray:
         """The chance that each patch is occupied in each year, given the years before."""
         rates = self.rates(drivers, self._setting.flow(drivers))
-        return self._run(rates, self.sightings.if_empty, rates, False, ROUNDS)[1]
+        return self._run(rates, self.sightings.if_empty, rates, False)[1]
 
     def log_likelihood(
         self, drivers: Drivers, occupied: np.ndarray | None = None
@@ -70,7 +70,7 @@ class OccupancyFilter:
             rates.if_occupied[:] *= occupied
             if_empty = if_empty * (1 - occupied)
         by = Rates(*(np.zeros(rate.shape) for rate in rates))
-        total = self._run(rates, if_empty, by, True, ROUNDS if occupied is None else 0)[0]
+        total = self._run(rates, if_empty, by, True)[0]
         by_if_occupied = by.if_occupied if occupied is None else by.if_occupied * occupied
         by_log_size = by.size * rates.size
         return total, {
@@ -96,25 +96,25 @@ class OccupancyFilter:
         )
 
     def _run(
-        self, rates: Rates, if_empty: np.ndarray, by: Rates, reverse: bool, rounds: int
+        self, rates: Rates, if_empty: np.ndarray, by: Rates, reverse: bool
     ) -> tuple[float, np.ndarray]:
         predicted = np.full(rates.if_occupied.shape, np.nan)
         if not rates.residence.min() > 0:
             return -np.inf, predicted
-        place = self._setting.circles.networks, self._setting.region
+        place = self._setting.circles.networks, self._setting.turns, self._setting.region
         tape = np.empty(self._tape_size)
-        return _run(*place, if_empty, rates, by, reverse, rounds, predicted, tape), predicted
+        return _run(*place, if_empty, rates, by, reverse, predicted, tape), predicted
 
 
 @kernel
 def _run(
     networks: Networks,
+    turns: np.ndarray,
     region: np.ndarray,
     if_empty: np.ndarray,
     rates: Rates,
     by: Rates,
     reverse: bool,
-    rounds: int,
     predicted: np.ndarray,
     space: np.ndarray,
 ) -> float:
@@ -126,26 +126,39 @@ def _run(
         visits = rates.visits[first:last].copy().reshape(n, n)
         for i in range(n):
             visits[i, i] = 1.0
-        layers = _FOUNDING_LAYERS + rounds + 1
-        tape = space[: years * layers * n * n].reshape(years, layers, n, n)
-        rows, chances = np.empty((4, years, n)), np.empty((years, 2, rounds + 1, n))
-        size, fecundity, filtered = rates.size[patches], np.empty((years, n)), rows[0]
+        order = turns[networks.starts[g] : networks.starts[g + 1]]
+        tape = space[: years * _LAYERS * n * n].reshape(years, _LAYERS, n, n)
+        size, (fecundity, filtered) = rates.size[patches], np.empty((2, years, n))
+        outside, if_occupied, if_absent, occupied = np.empty((4, years, n))
         for i, patch in enumerate(patches):
             for t in range(years):
                 fecundity[t, i] = rates.residence[patch] * rates.nests_per_day[region[patch], t]
-                rows[1, t, i] = chance(background * chance(fecundity[t, i])) + _FLOOR
-                rows[2, t, i], rows[3, t, i] = rates.if_occupied[patch, t], if_empty[patch, t]
+                outside[t, i] = chance(background * chance(fecundity[t, i])) + _FLOOR
+                if_occupied[t, i], if_absent[t, i] = rates.if_occupied[patch, t], if_empty[patch, t]
+        steps = [
+            Year(
+                order,
+                tape[t, -2],
+                outside[t],
+                if_occupied[t + 1],
+                if_absent[t + 1],
+                tape[t, -1],
+                occupied[t],
+            )
+            for t in range(years - 1)
+        ]
 
-        first_evidence = initial * rows[2, 0] + (1 - initial) * rows[3, 0]
-        filtered[0] = initial * rows[2, 0] / first_evidence
+        first_evidence = initial * if_occupied[0] + (1 - initial) * if_absent[0]
+        filtered[0] = initial * if_occupied[0] / first_evidence
         total += np.log(first_evidence).sum()
         predicted[patches, 0] = initial
-        for t in range(years - 1):
-            stages = tape[t, :_FOUNDING_LAYERS]
-            founding(stages, visits, fecundity[t], size, rates.survival[t], females)
-            total += weigh(_year(t, tape, rows, chances), filtered[t + 1])
-            for i, patch in enumerate(patches):
-                predicted[patch, t + 1] = chances[t, 0, 0, i]
+        for t, step in enumerate(steps):
+            founding(tape[t, :-1], visits, fecundity[t], size, rates.survival[t], females)
+            total += weigh(step, filtered[t], filtered[t + 1])
+            for i in range(0 if reverse else n):
+                predicted[patches[i], t + 1] = colonised(
+                    filtered[t], step.founds[:, i], outside[t, i]
+                )
         if not reverse:
             continue
 
@@ -153,7 +166,7 @@ def _run(
         by_filtered, by_size, by_if_occupied = np.zeros(n), np.zeros(n), np.empty(n)
         for t in range(years - 2, -1, -1):
             by_filtered, by_log_empty = reverse_weigh(
-                _year(t, tape, rows, chances), by_filtered, by_founds, by_if_occupied
+                steps[t], by_filtered, by_founds, by_if_occupied
             )
             by_fecundity = np.zeros(n)
             by_survival, by_females = _reverse_founding(
@@ -175,24 +188,9 @@ def _run(
             by_absent = (1 - by_filtered[i] * filtered[0, i]) / first_evidence[i]
             by_present = by_absent + by_filtered[i] / first_evidence[i]
             by.if_occupied[patch, 0] = by_present * initial
-            by.scalars[2] += by_present * rows[2, 0, i] - by_absent * rows[3, 0, i]
+            by.scalars[2] += by_present * if_occupied[0, i] - by_absent * if_absent[0, i]
             by.size[patch] = by_size[i]
     return total
-
-
-@kernel
-def _year(t: int, tape: np.ndarray, rows: np.ndarray, chances: np.ndarray) -> Year:
-    """The step from year t to the next."""
-    return Year(
-        sources=rows[0, t],
-        founds=tape[t, _FOUNDING_LAYERS - 1],
-        from_outside=rows[1, t],
-        if_occupied=rows[2, t + 1],
-        if_empty=rows[3, t + 1],
-        beliefs=tape[t, _FOUNDING_LAYERS:],
-        occupied=chances[t, 0],
-        revised=chances[t, 1],
-    )
 
 
 @kernel
