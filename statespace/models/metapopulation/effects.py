@@ -35,7 +35,9 @@ def declare_effects(
     wintered = data["count"].where(data["spring"].notnull()).sum("patch") if "spring" in data else 0
     mean = values["winter_survival_mean"] + setting.explained("survival", values)
     sd = setting.spread("survival", values, values["winter_survival_sd"])
-    weight = _weight(0.2 * np.asarray(wintered), values["winter_survival_sd"])
+    precision = information * np.append(seen[:, 1:].sum(axis=0), 0)
+    # Without spring counts, only crowding tells a bad winter from a bad summer, and faintly.
+    weight = _weight(0.2 * np.asarray(wintered) + 0.04 * precision, values["winter_survival_sd"])
     logit = _partly_centred("winter_survival_raw", mean, sd, weight, "transition")
     survival = pm.Deterministic("winter_survival", pt.sigmoid(logit), dims="transition")
 
@@ -43,7 +45,6 @@ def declare_effects(
     offset = _log_typical_fecundity(setting, values) - 0.5 * pt.softplus(-logit)
     mean = values["laying_time_mean"] + setting.explained("laying", values)
     sd = setting.spread("laying", values, values["laying_time_sd"])
-    precision = information * np.append(seen[:, 1:].sum(axis=0), 0)
     weight = _weight(precision, values["laying_time_sd"])
     growth = _partly_centred("laying_time_raw", offset - mean, sd, weight, "transition")
     time = pm.Deterministic("laying_time", pt.exp(offset - growth), dims="transition")[None, :]

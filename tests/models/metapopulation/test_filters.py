@@ -1,12 +1,17 @@
+import itertools
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, special, stats
 
 import statespace as ss
 from statespace.models.metapopulation.detection import Controls
 from statespace.models.metapopulation.filters import nest_draws
+from statespace.models.metapopulation.filters.nest_cells import LANES
 from statespace.models.metapopulation.filters.nests import NestFilter
 from statespace.models.metapopulation.filters.occupancy import OccupancyFilter
+from statespace.models.metapopulation.life_cycle import world_of
 from tests.models.metapopulation import oracles, tiny
 
 MODERATE = {"laying_time_sd": 0.3, "capacity_quality_slope": 0.2, "edge_quality_slope": 0.4}
@@ -79,6 +84,70 @@ def test_occupancy_filter_is_exact_when_nothing_is_hidden():
     setting, drivers, *flow = tiny.drivers_for(model, data, rng, false_zero=0.0)
     exact = oracles.spom_log_likelihood(drivers, *flow, data["occupied"].values)
     assert OccupancyFilter(setting, data).log_likelihood(drivers)[0] == pytest.approx(exact)
+
+
+def test_occupancy_filter_charges_once_for_a_source_that_neighbours_share():
+    rng, model = np.random.default_rng(4), ss.models.SPOM()
+    seen = np.array([[np.nan, 1], [0, 1], [0, 1], [0, 1], [0, 0], [0, 1]])
+    data = tiny.with_counts(tiny.design(6, 2), seen)
+    values = {"false_zero": 0.0, "initial_occupancy": 0.05, "background_immigration": 1e-4}
+    setting, drivers, *flow = tiny.drivers_for(model, data, rng, **THRIVING, **values)
+    survey_filter = OccupancyFilter(setting, data)
+    exact = oracles.spom_log_likelihood(drivers, *flow, seen)
+    assert survey_filter.log_likelihood(drivers)[0] == pytest.approx(exact)
+    apart = np.nansum(np.log(abs(survey_filter.forecast(drivers) + seen - 1)))
+    assert apart < exact - 5
+
+
+def two_blocks(count):
+    """Two close patches, which far and unsurveyed ones of middling size put in separate blocks."""
+    far = 1e6 * np.arange(1, LANES)
+    table = pd.DataFrame(
+        {"x": [0, 90, *far], "y": 0.0, "radius": [30, 20, *[25] * len(far)], "network": "1"}
+    ).assign(patch=lambda table: table.index.astype(str))
+    count = np.vstack([count, np.full((len(far), np.shape(count)[1]), np.nan)])
+    return tiny.with_counts(tiny.design(len(table), count.shape[1], table), count)
+
+
+def test_linking_neighbours_brings_the_nest_filter_closer_to_enumeration():
+    rng, model, errors = np.random.default_rng(5), ss.models.IBM(), []
+    design = two_blocks(np.zeros((2, 6)))
+    for _ in range(25):
+        setting, drivers, residence, visits = tiny.drivers_for(
+            model, design, rng, initial_occupancy=0.9, **THRIVING
+        )
+        world = world_of(setting, drivers)
+        count = model._survey(np.full(LANES + 1, 3), world, drivers, design, rng)["count"][:2]
+        exact = oracles.ibm_log_likelihood(drivers, residence[:2], visits[:2, :2], count)
+        survey_filter = NestFilter(setting, two_blocks(count))
+        apart = survey_filter.forecast(drivers).log_density.sum()
+        errors.append([survey_filter.log_likelihood(drivers)[0] - exact, apart - exact])
+    linked, unlinked = np.abs(errors).T
+    gain = unlinked - linked
+    assert gain.mean() > 2 * stats.sem(gain)
+
+
+def test_linked_neighbours_have_joint_probabilities_that_sum_to_one():
+    rng, model = np.random.default_rng(6), ss.models.IBM()
+    data = two_blocks([[2, np.nan], [np.nan, np.nan]])
+    setting, drivers, *_ = tiny.drivers_for(model, data, rng, **MODERATE, laying_time_mean=0.7)
+    before, total = NestFilter(setting, data).log_likelihood(drivers)[0], 0.0
+    for pair in itertools.product(range(25), repeat=2):
+        data["count"].values[:2, 1], data["coverage"].values[:2, 1] = pair, 1.0
+        total += np.exp(NestFilter(setting, data).log_likelihood(drivers)[0] - before)
+    assert total == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("model", [ss.models.IBM(), ss.models.SPOM()], ids=["ibm", "spom"])
+def test_the_order_of_the_patch_table_has_no_effect(model):
+    rng = np.random.default_rng(8)
+    data = ss.models.IBM().simulate({"laying_time_mean": -1.0}, 5, rng)
+    setting, drivers, *_ = tiny.drivers_for(model, data, rng)
+    order = rng.permutation(data.sizes["patch"])
+    shuffled = data.isel(patch=order)
+    moved = {name: drivers[name][order] for name in ("log_capacity", "log_edge_preference")}
+    after = model._filter(model.setting(shuffled), shuffled).log_likelihood(drivers | moved)[0]
+    assert after == pytest.approx(model._filter(setting, data).log_likelihood(drivers)[0])
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -17,9 +17,9 @@ PATCHES = pd.DataFrame(
 )
 
 
-def design(patches, years):
+def design(patches, years, table=PATCHES):
     """A survey of the first few patches in which nothing was seen."""
-    table = PATCHES.head(patches)
+    table = table.head(patches)
     rows = table[["patch"]].merge(pd.DataFrame({"year": 2000 + np.arange(years)}), how="cross")
     return ss.read_survey(table, rows.assign(count=0))
 
