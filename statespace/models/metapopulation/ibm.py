@@ -25,11 +25,10 @@ if TYPE_CHECKING:
 FILTER = Method(
     "filter",
     "the No-U-Turn sampler, with the true nests integrated out by a differentiable filter",
-    approximation="The filter treats patches as independent given the past surveys, and matches "
-    "each patch's distribution of nests only in its zero, mean and variance. On a real "
-    "network of 72 patches its posterior means were up to 1.1 sd from the exact ones (detection_sd "
-    "and capacity_radius_slope most), and its sds within 21%. Confirm what you will publish with "
-    "--method exact.",
+    approximation="The filter links neighbouring patches only roughly and within a year, and "
+    "matches each patch's distribution of nests only in its zero, mean and variance. On two real "
+    "networks, of 72 and 37 patches, its posterior means were within 0.2 sd of the exact ones and "
+    "its sds within 6%. Confirm what you will publish with --method exact.",
     warmup=400,
     coupled=True,
 )

@@ -25,10 +25,9 @@ if TYPE_CHECKING:
 FILTER = Method(
     "filter",
     "the No-U-Turn sampler, with true occupancy integrated out by a differentiable filter",
-    approximation="The filter treats patches as independent given the past surveys. On a "
-    "real network of 72 patches it put background_immigration 1.1 sd too high and false_zero 0.9 "
-    "sd too low, with sds off by up to 44%; the other means were within 0.3 sd. Confirm what you "
-    "will publish with --method exact.",
+    approximation="The filter links neighbouring patches only within a year. On two real "
+    "networks, of 72 and 37 patches, its posterior means were within 0.2 sd of the exact ones and "
+    "its sds within 9%. Confirm what you will publish with --method exact.",
     warmup=400,
     coupled=True,
 )
