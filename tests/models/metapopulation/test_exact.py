@@ -141,7 +141,7 @@ def resimulate(kernel, shared, state, rng):
     hidden.update(drivers, states, rng, None, 1)  # draws the migrants
 
 
-def errors_against_the_joint_distribution(name, steps):
+def errors_against_the_joint_distribution(name, steps=5000):
     """Fresh data and a step of the sampler, in turn, must preserve the joint distribution."""
     rng = np.random.default_rng(3)
     model = ss.models.IBM(patch_year_variation=True) if name == "ibm" else ss.models.SPOM()
@@ -178,7 +178,7 @@ def errors_against_the_joint_distribution(name, steps):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["ibm", "spom"])
 def test_joint_distribution(name):
-    errors = errors_against_the_joint_distribution(name, 5000)
+    errors = errors_against_the_joint_distribution(name)
     assert max(errors.values()) < LIMIT, errors
 
 
@@ -194,7 +194,7 @@ def test_a_wrong_acceptance_ratio_fails_both_tests(name, tmp_path, monkeypatch):
     spec.loader.exec_module(slipped := importlib.util.module_from_spec(spec))
     monkeypatch.setattr(module, function, getattr(slipped, function))
     assert max(errors_against_enumeration(*CASES[name]).values()) > LIMIT
-    assert max(errors_against_the_joint_distribution(name, 1500).values()) > LIMIT
+    assert max(errors_against_the_joint_distribution(name).values()) > LIMIT
 
 
 @pytest.mark.slow

@@ -175,10 +175,8 @@ def _load(
             for i in range(LANES):
                 patch = patches[min(b * LANES + i, len(patches) - 1)]
                 real = b * LANES + i < len(patches)
-                c.count[i], c.spring[i] = (
-                    counts.autumn[patch, t] * real,
-                    counts.spring[patch, t] * real,
-                )
+                c.count[i] = counts.autumn[patch, t] * real
+                c.spring[i] = counts.spring[patch, t] * real
                 c.coverage[i] = counts.coverage[patch, t] * real
                 c.detection[i] = rates.detection[patch * varies, t * varies]
                 c.survival[i] = rates.survival[t]
