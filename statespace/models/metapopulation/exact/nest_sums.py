@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from statespace.inference.simd import exp, kernel, log, log1p
+from statespace.inference.simd import exp, kernel, log, log1p, summing_kernel
 from statespace.models.metapopulation.exact import nest_terms as terms
 from statespace.models.metapopulation.exact.nest_arrays import (
     DETECTION_SD,
@@ -137,7 +137,7 @@ def _laid_nests(
     return -math.inf, 0
 
 
-@kernel(fastmath={"reassoc", "contract"})
+@summing_kernel
 def _weigh_by_females(work: np.ndarray, unsure: int, size: int, top: int, survival: float) -> float:
     """Multiply each N's weight by P(F | N), and sum the weights for each S into the row ``SUM``.
 

@@ -12,11 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statespace.inference.simd import kernel
+from statespace.inference.simd import kernel, summing_kernel
 from statespace.models.metapopulation.filters import nest_cells as cells
 from statespace.models.metapopulation.filters.nest_cells import LANES
-
-_summing = kernel(fastmath={"reassoc", "contract"})
 
 
 class Migration(NamedTuple):
@@ -79,7 +77,7 @@ def _females(year: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, dispersion
 
 
-@_summing
+@summing_kernel
 def migrate(
     tape: np.ndarray, t: int, m: Migration, background: float, detection_sd: float, revising: bool
 ) -> None:
@@ -110,7 +108,7 @@ def migrate(
         _add_rows(m.visits[first : first + LANES], lane_scores, scores)
 
 
-@_summing
+@summing_kernel
 def reverse_migrate(
     tape: np.ndarray, t: int, m: Migration, background: float, detection_sd: float
 ) -> None:
@@ -166,7 +164,7 @@ def gather(m: Migration, order: np.ndarray, by_visits: np.ndarray) -> None:
                 )
 
 
-@_summing
+@summing_kernel
 def _add_rows(rows: np.ndarray, weights: np.ndarray, total: np.ndarray) -> None:
     for j in range(len(total)):
         added = 0.0

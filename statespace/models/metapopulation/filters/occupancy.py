@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from statespace.inference.simd import chance, kernel, log1p
+from statespace.inference.simd import chance, kernel, log1p, summing_kernel
 from statespace.landscape.circles import Networks
 from statespace.models.metapopulation.detection import Sightings
 from statespace.models.metapopulation.drivers import Drivers, Setting, flow_gradients
@@ -223,7 +223,7 @@ def founding(
         patch[k] = _ALMOST_ONE * chance(-patch[k] * log_barren[k])
 
 
-@kernel(fastmath={"reassoc", "contract"})
+@summing_kernel
 def _reverse_founding(
     tape: np.ndarray, inputs: tuple, by_founds: np.ndarray, outputs: tuple
 ) -> tuple[float, float]:

@@ -11,9 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statespace.inference.simd import kernel
-
-_summing = kernel(fastmath={"reassoc", "contract"})
+from statespace.inference.simd import kernel, summing_kernel
 
 
 class Year(NamedTuple):
@@ -28,7 +26,7 @@ class Year(NamedTuple):
     occupied: np.ndarray  # that i is occupied, under those beliefs
 
 
-@_summing
+@summing_kernel
 def colonised(sources: np.ndarray, founds: np.ndarray, from_outside: float) -> float:
     """The chance that a patch is occupied, if its sources are independent."""
     empty, expected = 1 - from_outside, from_outside
@@ -38,7 +36,7 @@ def colonised(sources: np.ndarray, founds: np.ndarray, from_outside: float) -> f
     return 1 - empty if expected > 1e-8 else expected
 
 
-@_summing
+@summing_kernel
 def weigh(year: Year, sources: np.ndarray, filtered: np.ndarray) -> float:
     """The log likelihood of the year's survey. Fills `filtered` with the chances given it."""
     belief, total = sources.copy(), 0.0
@@ -55,7 +53,7 @@ def weigh(year: Year, sources: np.ndarray, filtered: np.ndarray) -> float:
     return total
 
 
-@_summing
+@summing_kernel
 def reverse_weigh(
     year: Year, by_filtered: np.ndarray, by_founds: np.ndarray, by_if_occupied: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
