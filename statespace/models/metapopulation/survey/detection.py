@@ -74,11 +74,22 @@ class Controls:
         return value, score.sum(), score @ _GRID
 
 
+class Visits(NamedTuple):
+    """Visits as arrays (patch, year, visit): how many were `made`, and how many found the species.
+
+    They are 0 or 1 where visits are told apart, and a year's totals where they are pooled.
+    """
+
+    made: np.ndarray
+    finds: np.ndarray
+
+
 class Sightings:
     """Presence and absence as the occupancy models see them: arrays (patch, year).
 
     Each visit to an occupied patch finds it with probability (1 − z) × coverage, and none
-    finds an empty patch occupied.
+    finds an empty patch occupied. The chance z of a ``false_zero`` is a number, or an array that
+    broadcasts to (patch, year), or one of three dimensions that has each visit's own.
     """
 
     def __init__(self, data: xr.Dataset) -> None:
@@ -89,29 +100,68 @@ class Sightings:
         self.surveyed = np.isfinite(seen)
         self.visits = np.where(self.surveyed, grid("visits", 1.0), 0.0)
         self.coverage = np.where(self.surveyed, grid("coverage", 1.0), 1.0)
-        self._finds = np.where(self.surveyed, grid("detections", seen), 0.0)
-        self._misses = self.visits - self._finds
-        self.if_empty = np.ascontiguousarray(self._finds == 0, dtype=float)
+        finds = np.where(self.surveyed, grid("detections", seen), 0.0)
+        self.if_empty = np.ascontiguousarray(finds == 0, dtype=float)
+        self._pooled = self._apart = Visits(self.visits[..., None], finds[..., None])
+        if "visit_occupied" in data:
+            each = data["visit_occupied"].transpose("patch", "year", "visit").to_numpy()
+            made = np.isfinite(each) & self.surveyed[..., None]  # a fold hides whole years
+            self._apart = Visits(1.0 * made, np.where(made, each, 0.0))
+
+    def by_visit(self, apart: bool) -> Visits:
+        """The visits, told `apart` or else pooled, which is cheaper."""
+        return self._apart if apart else self._pooled
 
     def if_occupied(self, false_zero: np.ndarray | float) -> np.ndarray:
         """The chance of each year's visits going as they did, in an occupied patch."""
-        finds = (1 - false_zero) * self.coverage
-        return np.ascontiguousarray(finds**self._finds * (1 - finds) ** self._misses)
+        (made, finds), chance = self._chances(false_zero)
+        each = chance**finds * (1 - chance) ** (made - finds)
+        return np.ascontiguousarray(each.prod(axis=2))
 
     def evidence(self, occupied: np.ndarray, false_zero: np.ndarray | float) -> np.ndarray:
         """The log probability of each year's visits, from the chance of being `occupied`."""
         with np.errstate(divide="ignore"):
             return np.log(occupied * self.if_occupied(false_zero) + (1 - occupied) * self.if_empty)
 
+    def score(self, false_zero: np.ndarray | float) -> np.ndarray:
+        """The derivative of log `if_occupied` for `false_zero`; by visit, if that is."""
+        (made, finds), chance = self._chances(false_zero)
+        chance = chance.clip(1e-300, 1 - 1e-16)
+        slope = ((made - finds) / (1 - chance) - finds / chance) * self.coverage[..., None]
+        return slope if np.ndim(false_zero) == 3 else slope[..., 0]
+
     def pullback(self, false_zero: float, by_if_occupied: np.ndarray) -> float:
-        """Carry a gradient for `if_occupied` back to `false_zero`."""
-        finds = np.clip((1 - false_zero) * self.coverage, 1e-12, 1 - 1e-12)
-        slope = (self._misses / (1 - finds) - self._finds / finds) * self.coverage
-        return float((by_if_occupied * self.if_occupied(false_zero) * slope).sum())
+        """Carry a gradient for `if_occupied` back to a single `false_zero`."""
+        return float((by_if_occupied * self.if_occupied(false_zero) * self.score(false_zero)).sum())
 
     def detectability(self, false_zero: np.ndarray | float) -> np.ndarray:
         """The chance that an occupied patch is seen at all; on one visit, where none was made."""
-        return 1 - (1 - (1 - false_zero) * self.coverage) ** np.maximum(self.visits, 1)
+        (made, _), chance = self._chances(false_zero)
+        ever = 1 - ((1 - chance) ** made).prod(axis=2)
+        return np.where(self.visits > 0, ever, chance.mean(axis=2))
+
+    def replicate(
+        self, occupied: np.ndarray, false_zero: np.ndarray | float, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        """Make the same visits again, to patches that are truly `occupied` or not.
+
+        Returns ``occupied`` and ``detections``; and ``visit_occupied``, if the survey has that.
+        """
+        made, chance = self._apart.made, self._chances(false_zero)[1]
+        finds = rng.binomial(made.astype(int), occupied[..., None] * chance).astype(np.float32)
+        detections = np.where(self.surveyed, finds.sum(axis=2), np.float32("nan"))
+        seen = {"occupied": detections.clip(max=1), "detections": detections}
+        if self._apart is not self._pooled:
+            seen["visit_occupied"] = np.where(made > 0, finds, np.float32("nan"))
+        return seen
+
+    def _chances(self, false_zero: np.ndarray | float) -> tuple[Visits, np.ndarray]:
+        """The visits, and the chance (patch, year, visit) that each finds an occupied patch."""
+        false_zero = np.asarray(false_zero)
+        if false_zero.ndim < 3:
+            false_zero = false_zero[..., None]
+        visits = self.by_visit(apart=false_zero.shape[-1] > 1)
+        return visits, (1 - false_zero) * self.coverage[..., None]
 
 
 def predicted_presence(
