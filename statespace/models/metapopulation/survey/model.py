@@ -14,6 +14,7 @@ from statespace.models.contract import Model, Statistic, Use
 from statespace.models.later_years import add_notices
 from statespace.models.metapopulation.survey import reading as survey
 from statespace.models.metapopulation.survey.baselines import baselines
+from statespace.models.metapopulation.survey.layout import grid as grid
 from statespace.models.metapopulation.survey.statistics import (
     occupancy_statistics,
     visit_statistics,
@@ -109,8 +110,3 @@ def first_impossible(impossible: np.ndarray, data: xr.Dataset) -> str | None:
         f"The survey of patch {data['patch'].values[patch]} in {data['year'].values[year]} is "
         "impossible under the model. Check that record, and any parameter that you fixed."
     )
-
-
-def grid(data: xr.Dataset, name: str) -> np.ndarray:
-    """A variable of a survey, as an array (patch, year)."""
-    return data[name].transpose("patch", "year").to_numpy()

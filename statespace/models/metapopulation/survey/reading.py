@@ -17,7 +17,21 @@ A survey is an `xarray.Dataset` on ``patch`` (text) and ``year`` (without holes)
 ``member_patch``, ``member_share`` by member
     For each patch of the user's table, the patch that it became and its share of that one's area.
 covariates
-    Under their own names, by patch, year or both, with ``attrs["covariate"] = 1``.
+    Under their own names, with ``attrs["covariate"] = 1``, at the level at which they were
+    recorded: (patch), (year), (patch, year) or (patch, year, visit). Text is "" where missing.
+
+These are present only where the files need them. `layout` gives each for any survey.
+
+``visit_occupied``, ``visit_count``, ``visit_coverage`` by patch, year and visit
+    What each visit found, NaN if it was not made; and the share of the patch that it searched.
+    Kept where visits differ in covariates, counts or coverage. ``count`` is then the largest.
+``exists`` by patch and year; ``first_year``, ``last_year`` by patch
+    Whether the patch is habitat. The limits are NaN where open, and hold in years to come too.
+    A patch that is no habitat is not surveyed.
+``yearly_area`` by patch and year
+    m², always positive.
+``distance`` by patch and other_patch
+    Metres from the one to the other, inf where there is no route. It need not be symmetric.
 """
 
 from __future__ import annotations
