@@ -53,8 +53,8 @@ class Influence(StrEnum):
 _CAVEATS = {
     Influence.CONFLICT: "The data pull {} far into the tail of the prior, which holds the estimate "
     "back. Check that the prior suits your species and units, and refit with a wider one.",
-    Influence.SENSITIVE: "The priors, as much as the data, decide what is reported for {}. Set "
-    "priors that suit your species and units, and see how far the answer moves.",
+    Influence.SENSITIVE: "The priors decide what is reported for {}, as much as the data or more. "
+    "Set priors that suit your species and units, and see how far the answer moves.",
     Influence.MOSTLY_PRIOR: "The data say little about {}. What is reported there mostly repeats "
     "the prior.",
 }

@@ -53,6 +53,8 @@ _STALLING, _OUTERMOST_SHARE, _FEWEST_OUTERMOST = 0.5, 0.01, 20
 # Shorter steps soon cure a tail that is merely stiff, whereas in a neck the stall only moves
 # deeper. So after this many shortenings, a milder stall counts.
 _MANY_SHORTENINGS, _STALLING_STILL = 2, 0.8
+# So does one over a wider tail of a parameter that also mixes slowly, as the sd of a funnel does.
+_SLOW_MIXING, _WIDER_TAIL, _DRAGGING = 0.12, 5, 0.85
 _SETTLED_SHARE = 0.95
 _ROUNDING = 1e-12
 _HUGE = 1e300
@@ -143,16 +145,21 @@ def stalling_problems(
 ) -> list[str]:
     """Name the tails in which NUTS stalls, given the acceptance rate of each draw (chain, draw)."""
     count = max(round(_OUTERMOST_SHARE * acceptance.size), _FEWEST_OUTERMOST)
-    rates = {}
-    for _, label, draws in elements(parameters):
-        if np.ptp(draws):
-            ordered = acceptance.ravel()[np.argsort(draws, axis=None)]
-            rates[f"low {label}"] = ordered[:count].mean()
-            rates[f"high {label}"] = ordered[-count:].mean()
-    tails = pd.Series(rates, dtype=float).sort_values()
     least = _STALLING if shortenings < _MANY_SHORTENINGS else _STALLING_STILL
-    if not len(tails := tails[tails < least * acceptance.mean()]):
+    stalled = {}
+    for _, label, draws in elements(parameters):
+        if not np.ptp(draws):
+            continue
+        rising = acceptance.ravel()[np.argsort(draws, axis=None)]
+        for side, inwards in (("low", rising), ("high", rising[::-1])):
+            outermost, wider = inwards[:count].mean(), inwards[: _WIDER_TAIL * count].mean()
+            if outermost < least * acceptance.mean():
+                stalled[f"{side} {label}"] = outermost
+            elif wider < _DRAGGING * acceptance.mean() and _mixes_slowly(draws):
+                stalled[f"{side} {label}"] = wider
+    if not stalled:
         return []
+    tails = pd.Series(stalled).sort_values()
     return [
         f"The sampler accepts {acceptance.mean():.0%} of its steps, but stalls at "
         f"{_listed(tails, '.0%')}, so what lies beyond may be missed."
@@ -169,6 +176,10 @@ def _diagnose(draws: np.ndarray) -> list[float]:
         return [0.0, 0.0, np.inf]
     with np.errstate(all="ignore"):
         return [f(draws) for f in (compat.ess_bulk, compat.ess_tail, compat.r_hat)]
+
+
+def _mixes_slowly(draws: np.ndarray) -> bool:
+    return _diagnose(draws)[0] < _SLOW_MIXING * draws.size
 
 
 def _is_settled(draws: np.ndarray) -> bool:

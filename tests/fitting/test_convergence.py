@@ -154,7 +154,7 @@ def is_right_or_unconverged(data, limit, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", [*range(10), 101, 206, 214])  # the last three stall only mildly
 def test_the_eight_schools_funnel_is_sampled_rightly_or_called_unconverged(seed):
     assert is_right_or_unconverged(EIGHT_SCHOOLS, 0.5, seed)
 

@@ -61,3 +61,12 @@ def test_a_mild_stall_counts_only_once_shorter_steps_have_failed_to_cure_it():
     acceptance = np.where(draws > 2, 0.6, 0.95)
     assert diagnostics.stalling_problems(parameters, acceptance, shortenings=1) == []
     assert "high x (60%)" in diagnostics.stalling_problems(parameters, acceptance, shortenings=2)[0]
+
+
+@pytest.mark.parametrize(("ess", "stalls"), [(100, True), (1000, False)])
+def test_a_wide_mild_stall_counts_where_the_parameter_mixes_slowly(ess, stalls):
+    draws = autoregressive(np.random.default_rng(4), 1, ess)[..., 0]
+    parameters = xr.Dataset({"x": (("chain", "draw"), draws)})
+    acceptance = np.where(draws < np.quantile(draws, 0.06), 0.7, 0.9)
+    said = " ".join(diagnostics.stalling_problems(parameters, acceptance, shortenings=0))
+    assert ("low x (70%)" in said) == stalls
