@@ -5,7 +5,8 @@ from __future__ import annotations
 import xarray as xr
 
 from statespace.inference.nuts.sampler import NutsKernel
-from statespace.models.density.nuts.posterior import COMPILED_PRIORS, Posterior
+from statespace.models.compiled_priors import COMPILED_PRIORS
+from statespace.models.density.nuts.posterior import Posterior
 from statespace.models.density.spec import GrowthModel
 
 

@@ -15,8 +15,14 @@ import numpy as np
 import xarray as xr
 from numba import njit
 from scipy.optimize import OptimizeResult, minimize
-from scipy.special import logit
 
+from statespace.models.compiled_priors import (
+    constrained,
+    log_prior,
+    log_prior_slope,
+    prior_row,
+    unconstrained,
+)
 from statespace.models.density.compiled_growth import address_of
 from statespace.models.density.nuts.joint_density import (
     joint_density,
@@ -25,15 +31,7 @@ from statespace.models.density.nuts.joint_density import (
 )
 from statespace.models.density.pooling import LINKS
 from statespace.models.density.spec import GrowthModel
-from statespace.models.priors import BOUNDS, Prior
-
-#: The priors that `_log_prior` knows, by position. A model with another is sampled on its graph.
-COMPILED_PRIORS = (
-    "Normal", "StudentT", "Uniform", "LogNormal", "HalfNormal", "Exponential", "Gamma", "Beta",
-    "LogitNormal", "Fixed",
-)  # fmt: skip
-_NORMAL, _STUDENT_T, _UNIFORM, _LOG_NORMAL, _HALF_NORMAL = range(5)
-_EXPONENTIAL, _GAMMA, _BETA, _LOGIT_NORMAL = range(5, 9)
+from statespace.models.priors import BOUNDS
 
 
 class _Layout(NamedTuple):
@@ -69,8 +67,8 @@ class Posterior:
             for value in np.atleast_1d(initial[p.name]):
                 if prior.fixed is None:
                     free.append(len(slots))
-                    rows.append(_prior_row(prior))
-                    start.append(_unconstrained(value, *rows[-1][4:]))
+                    rows.append(prior_row(prior))
+                    start.append(unconstrained(value, *rows[-1][4:]))
                 slots.append(prior.fixed or 0.0)
             self._slots_of[p.name] = np.arange(first, len(slots)) if p.dims else np.array(first)
         slot_of = np.empty((self._sites, len(model.columns)), dtype=np.int64)
@@ -172,57 +170,11 @@ def climb(
     return minimize(loss, start, jac=True, method="L-BFGS-B", options={"maxiter": 300})
 
 
-def _prior_row(prior: Prior) -> list[float]:
-    arguments = (*prior.arguments, 0.0, 0.0)[:3]
-    return [COMPILED_PRIORS.index(prior.family), *arguments, *prior.bounds]
-
-
-def _unconstrained(value: float, lower: float, upper: float) -> float:
-    """The inverse of `_constrained`. A value out of bounds is first moved inside them."""
-    if math.isfinite(upper):
-        return float(logit(np.clip((value - lower) / (upper - lower), 0.05, 0.95)))
-    return value if math.isinf(lower) else math.log(value if value > 0 else 0.1)
-
-
-@njit(cache=True, error_model="numpy")
-def _constrained(q: float, lower: float, upper: float) -> tuple[float, float]:
-    """A value within the bounds, and its derivative by `q`."""
-    if math.isfinite(upper):
-        share = 1 / (1 + math.exp(-q))
-        return lower + (upper - lower) * share, (upper - lower) * share / (1 + math.exp(q))
-    return (q, 1.0) if math.isinf(lower) else (math.exp(q), math.exp(q))
-
-
 @njit(cache=True, error_model="numpy")
 def _linked(value: float, lower: float, upper: float) -> float:
     if math.isfinite(upper):
         return math.log(value / (1 - value))
     return value if math.isinf(lower) else math.log(value)
-
-
-@njit(cache=True, error_model="numpy")
-def _log_prior(q: float, prior: np.ndarray) -> float:
-    """The prior density of `q`, up to a constant."""
-    family, a, b, c, lower, upper = prior
-    v, slope = _constrained(q, lower, upper)
-    density = 0.0  # which is all there is to _UNIFORM
-    if family == _NORMAL:
-        density = -0.5 * ((v - a) / b) ** 2
-    elif family == _STUDENT_T:
-        density = -(a + 1) / 2 * math.log1p(((v - b) / c) ** 2 / a)
-    elif family == _LOG_NORMAL:
-        density = -0.5 * ((math.log(v) - a) / b) ** 2 - math.log(v)
-    elif family == _HALF_NORMAL:
-        density = -0.5 * (v / a) ** 2
-    elif family == _EXPONENTIAL:
-        density = -a * v
-    elif family == _GAMMA:
-        density = (a - 1) * math.log(v) - b * v
-    elif family == _BETA:
-        density = (a - 1) * math.log(v) + (b - 1) * math.log1p(-v)
-    elif family == _LOGIT_NORMAL:
-        density = -0.5 * ((math.log(v / (1 - v)) - a) / b) ** 2 - math.log(v * (1 - v))
-    return density + math.log(slope)
 
 
 @njit(cache=True, error_model="numpy")
@@ -233,7 +185,7 @@ def _unpack(
     fixed, free, priors, slot_of, scattered, ranges, evidence = layout
     slots, sites = fixed.copy(), len(slot_of)
     for i in range(len(free)):
-        slots[free[i]] = _constrained(position[i], priors[i, 4], priors[i, 5])[0]
+        slots[free[i]] = constrained(position[i], priors[i, 4], priors[i, 5])[0]
     table, slope, density = np.empty(slot_of.shape), np.empty((len(scattered), sites)), 0.0
     for s in range(sites):
         for column in range(slot_of.shape[1]):
@@ -249,7 +201,7 @@ def _unpack(
         for s in range(sites):
             z = position[len(free) + v * sites + s]
             own, value = noncentre(typical, sd, evidence[0, v, s], evidence[1, v, s], z)
-            table[s, column], slope[v, s] = _constrained(own, lower, upper)
+            table[s, column], slope[v, s] = constrained(own, lower, upper)
             density += value
     return slots, table, slope, density
 
@@ -280,7 +232,7 @@ def _log_posterior(
     for v in range(len(scattered)):
         column, sd, lower, upper = scattered[v, 0], scattered[v, 1], ranges[v, 0], ranges[v, 1]
         typical = _linked(slots[slot_of[0, column]], lower, upper)
-        typical_slope = _constrained(typical, lower, upper)[1]
+        typical_slope = constrained(typical, lower, upper)[1]
         for s in range(sites):
             i = len(free) + v * sites + s
             J, h, by_own = evidence[0, v, s], evidence[1, v, s], by_table[s, column] * slope[v, s]
@@ -295,7 +247,7 @@ def _log_posterior(
 
     for i in range(len(free)):
         q, prior = position[i], priors[i]
-        density += _log_prior(q, prior)
-        gradient[i] = by_slot[free[i]] * _constrained(q, prior[4], prior[5])[1]
-        gradient[i] += (_log_prior(q + 1e-5, prior) - _log_prior(q - 1e-5, prior)) / 2e-5
+        density += log_prior(q, prior)
+        gradient[i] = by_slot[free[i]] * constrained(q, prior[4], prior[5])[1]
+        gradient[i] += log_prior_slope(q, prior)
     return (density if math.isfinite(density) else -np.inf), gradient
