@@ -8,6 +8,7 @@ import scipy  # its subpackages load on first use, which keeps `inspect` quick
 import xarray as xr
 
 from statespace.models.contract import Parameter
+from statespace.models.metapopulation.survey.layout import each_visit
 
 FALSE_ZERO = Parameter(
     "false_zero",
@@ -74,14 +75,16 @@ class Controls:
         return value, score.sum(), score @ _GRID
 
 
-class Visits(NamedTuple):
+class Trials(NamedTuple):
     """Visits as arrays (patch, year, visit): how many were `made`, and how many found the species.
 
     They are 0 or 1 where visits are told apart, and a year's totals where they are pooled.
+    `coverage` is the share of the patch that each searched.
     """
 
     made: np.ndarray
     finds: np.ndarray
+    coverage: np.ndarray
 
 
 class Sightings:
@@ -102,19 +105,23 @@ class Sightings:
         self.coverage = np.where(self.surveyed, grid("coverage", 1.0), 1.0)
         finds = np.where(self.surveyed, grid("detections", seen), 0.0)
         self.if_empty = np.ascontiguousarray(finds == 0, dtype=float)
-        self._pooled = self._apart = Visits(self.visits[..., None], finds[..., None])
-        if "visit_occupied" in data:
-            each = data["visit_occupied"].transpose("patch", "year", "visit").to_numpy()
-            made = np.isfinite(each) & self.surveyed[..., None]  # a fold hides whole years
-            self._apart = Visits(1.0 * made, np.where(made, each, 0.0))
+        totals = (each[..., None] for each in (self.visits, finds, self.coverage))
+        self._pooled = self._apart = Trials(*totals)
+        self._told_apart = "visit_occupied" in data
+        if self._told_apart:
+            visits = each_visit(data)
+            coverage = np.where(visits.made, visits.coverage, 1.0)
+            self._apart = Trials(1.0 * visits.made, np.nan_to_num(visits.occupied), coverage)
+        if "visit_coverage" in data:
+            self._pooled = self._apart
 
-    def by_visit(self, apart: bool) -> Visits:
-        """The visits, told `apart` or else pooled, which is cheaper."""
+    def trials(self, apart: bool) -> Trials:
+        """The visits, told `apart`, or else pooled as far as they are alike, which is cheaper."""
         return self._apart if apart else self._pooled
 
     def if_occupied(self, false_zero: np.ndarray | float) -> np.ndarray:
         """The chance of each year's visits going as they did, in an occupied patch."""
-        (made, finds), chance = self._chances(false_zero)
+        (made, finds, _), chance = self._chances(false_zero)
         each = chance**finds * (1 - chance) ** (made - finds)
         return np.ascontiguousarray(each.prod(axis=2))
 
@@ -125,10 +132,10 @@ class Sightings:
 
     def score(self, false_zero: np.ndarray | float) -> np.ndarray:
         """The derivative of log `if_occupied` for `false_zero`; by visit, if that is."""
-        (made, finds), chance = self._chances(false_zero)
+        (made, finds, coverage), chance = self._chances(false_zero)
         chance = chance.clip(1e-300, 1 - 1e-16)
-        slope = ((made - finds) / (1 - chance) - finds / chance) * self.coverage[..., None]
-        return slope if np.ndim(false_zero) == 3 else slope[..., 0]
+        slope = ((made - finds) / (1 - chance) - finds / chance) * coverage
+        return slope if np.ndim(false_zero) == 3 else slope.sum(axis=2)
 
     def pullback(self, false_zero: float, by_if_occupied: np.ndarray) -> float:
         """Carry a gradient for `if_occupied` back to a single `false_zero`."""
@@ -136,7 +143,7 @@ class Sightings:
 
     def detectability(self, false_zero: np.ndarray | float) -> np.ndarray:
         """The chance that an occupied patch is seen at all; on one visit, where none was made."""
-        (made, _), chance = self._chances(false_zero)
+        (made, _, _), chance = self._chances(false_zero)
         ever = 1 - ((1 - chance) ** made).prod(axis=2)
         return np.where(self.visits > 0, ever, chance.mean(axis=2))
 
@@ -151,17 +158,17 @@ class Sightings:
         finds = rng.binomial(made.astype(int), occupied[..., None] * chance).astype(np.float32)
         detections = np.where(self.surveyed, finds.sum(axis=2), np.float32("nan"))
         seen = {"occupied": detections.clip(max=1), "detections": detections}
-        if self._apart is not self._pooled:
+        if self._told_apart:
             seen["visit_occupied"] = np.where(made > 0, finds, np.float32("nan"))
         return seen
 
-    def _chances(self, false_zero: np.ndarray | float) -> tuple[Visits, np.ndarray]:
+    def _chances(self, false_zero: np.ndarray | float) -> tuple[Trials, np.ndarray]:
         """The visits, and the chance (patch, year, visit) that each finds an occupied patch."""
         false_zero = np.asarray(false_zero)
         if false_zero.ndim < 3:
             false_zero = false_zero[..., None]
-        visits = self.by_visit(apart=false_zero.shape[-1] > 1)
-        return visits, (1 - false_zero) * self.coverage[..., None]
+        trials = self.trials(apart=false_zero.shape[-1] > 1)
+        return trials, (1 - false_zero) * trials.coverage
 
 
 def predicted_presence(
