@@ -21,6 +21,7 @@ import xarray as xr
 from statespace.errors import InputError
 from statespace.models.metapopulation.count_filter.within_patch import POINTS, Block
 from statespace.models.metapopulation.survey.detection import NODES, WEIGHTS
+from statespace.models.metapopulation.survey.layout import each_visit, grid
 from statespace.numerics.vector_math import chance, exp, kernel, log, log1p
 
 #: Stands for the count of a visit that recorded only presence.
@@ -41,12 +42,12 @@ class RepeatCounts(NamedTuple):
     """
 
     cell: np.ndarray  # (patch, year): its number, or −1
-    coverage: np.ndarray  # (cell)
     known: np.ndarray  # (cell): the fewest animals that there can be
     mean_count: np.ndarray  # (cell): of a visit, with presence alone as 1
     log_ways: np.ndarray  # (cell): log c for the least D
     first_visit: np.ndarray
     counts: np.ndarray  # (visit), or `UNCOUNTED`
+    coverage: np.ndarray  # (visit)
     place: np.ndarray  # (visit): in a flattened array (patch, year, visit)
     first_ratio: np.ndarray
     ratios: np.ndarray  # c(D + 1) / c(D)
@@ -54,13 +55,15 @@ class RepeatCounts(NamedTuple):
 
 def visit_counts(data: xr.Dataset) -> np.ndarray:
     """A survey's counts (patch, year, visit): NaN for a visit not made, or `UNCOUNTED`."""
-    names = ("visit_count", "visit_occupied") if "visit_count" in data else ("count", "occupied")
-    count, seen = (np.atleast_3d(data[n].transpose("patch", "year", ...).values) for n in names)
+    if "visits" in data or "visit_occupied" in data:
+        seen, count, _ = each_visit(data)
+    else:
+        seen, count = grid(data, "occupied")[..., None], grid(data, "count")[..., None]
     return np.where(np.isnan(count), np.where(seen > 0, UNCOUNTED, seen), count)
 
 
 def repeat_counts(counts: np.ndarray, coverage: np.ndarray) -> RepeatCounts:
-    """Prepare `visit_counts`, with the share (patch, year) of each patch that was surveyed."""
+    """Prepare `visit_counts`, with the share of the patch that each visit, or year, searched."""
     made, uncounted = np.isfinite(counts), (counts == UNCOUNTED).sum(axis=2)
     if uncounted.max() > _MOST_UNCOUNTED:
         raise InputError(
@@ -75,12 +78,12 @@ def repeat_counts(counts: np.ndarray, coverage: np.ndarray) -> RepeatCounts:
     first_ratio, ratios, log_ways = _all_coefficients(first_visit, each)
     return RepeatCounts(
         np.where(chosen, chosen.cumsum().reshape(chosen.shape) - 1, -1).copy(order="C"),
-        np.array(coverage[chosen], float),
         np.nanmax(at_least, axis=1).astype(np.int64),
         np.nanmean(at_least, axis=1),
         log_ways,
         first_visit,
         each,
+        np.broadcast_to(np.atleast_3d(coverage), counts.shape).ravel()[place].astype(float),
         place,
         first_ratio,
         ratios,
@@ -169,8 +172,8 @@ def sum_over_numbers(
     for v in range(len(counts)):
         for k in range(nodes):
             odds = exp(-logit[first + v] - sd * NODES[k])
-            found = visits.coverage[cell] / (1 + odds)
-            missed = (odds + (1 - visits.coverage[cell])) / (1 + odds)
+            found = visits.coverage[first + v] / (1 + odds)
+            missed = (odds + (1 - visits.coverage[first + v])) / (1 + odds)
             log_miss[v, k] = log1p(-found) if found < 0.5 else log(missed)
             find_slope[v, k] = odds / (1 + odds)
             miss_slope[v, k] = -found * find_slope[v, k] / missed
