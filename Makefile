@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-slow test-lowest lint docs bench
+.PHONY: install demo test test-slow test-lowest lint docs site bench
 
 install: $(VENV)/.installed
 
@@ -36,6 +36,12 @@ lint: $(VENV)/.installed-dev
 docs: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.manual $(PAGES) $(FLAGS)
 
+# Builds the manual into site/. Any warning, such as a broken link, fails the build.
+site: $(VENV)/.installed-site
+	rm -rf site build/site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/site --doctree-dir build/site/pages . build/site/html
+	mv build/site/html site
+
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.samplers
 	$(BIN)/python -m benchmarks.particle_filter
@@ -50,4 +56,8 @@ $(VENV)/.installed: pyproject.toml
 
 $(VENV)/.installed-dev: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(VENV)/.installed-site: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable '.[site]'
 	touch $@

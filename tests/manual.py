@@ -23,11 +23,28 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from statespace.report import families
+
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 CAN_BE_GIVEN = ("field data", "hours")
 NEEDS = (*CAN_BE_GIVEN, "your own files", "a checkout")
+
+#: The modules whose `__all__` is the public API.
+PUBLIC = (
+    "statespace",
+    "statespace.models",
+    "statespace.models.density",
+    "statespace.models.density.analysis",
+    "statespace.models.density.growth",
+    "statespace.models.density.maculinea",
+    "statespace.models.phenology",
+    "statespace.models.spread",
+    "statespace.inference.particles",
+    "statespace.report",
+    *(f"statespace.report.families.{name}" for name in families.__all__),
+)
 
 _BLOCK = re.compile(r"((?:^<!--[^\n]*-->\n+)*)^```(\w*)\n(.*?)^```", re.M | re.S)
 

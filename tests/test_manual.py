@@ -7,22 +7,7 @@ import shlex
 import pytest
 
 from statespace.cli.parser import build_parser
-from statespace.report import families
-from tests.manual import NEEDS, NOTEBOOKS, PAGES, ROOT, blocks
-
-PUBLIC = (
-    "statespace",
-    "statespace.models",
-    "statespace.models.density",
-    "statespace.models.density.analysis",
-    "statespace.models.density.growth",
-    "statespace.models.density.maculinea",
-    "statespace.models.phenology",
-    "statespace.models.spread",
-    "statespace.inference.particles",
-    "statespace.report",
-    *(f"statespace.report.families.{name}" for name in families.__all__),
-)
+from tests.manual import NEEDS, NOTEBOOKS, PAGES, PUBLIC, ROOT, blocks
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -43,7 +28,7 @@ def test_commands_parse_code_compiles_and_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page_and_notebook():
     readme = PAGES[0].read_text(encoding="utf-8")
-    assert [path.name for path in PAGES[1:] + NOTEBOOKS if f"/{path.name})" not in readme] == []
+    assert [path.name for path in PAGES[1:] + NOTEBOOKS if f"{path.name})" not in readme] == []
 
 
 @pytest.mark.parametrize("name", PUBLIC)
