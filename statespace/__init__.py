@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from statespace.fitting.result import Fit as Fit, load as load
     from statespace.io.account import Account as Account
     from statespace.io.bundled import bundled_path as bundled_path
+    from statespace.io.examples import copy_examples as copy_examples
     from statespace.io.source import Source as Source
     from statespace.management.ranking import rank_patches as rank_patches
     from statespace.management.scenarios import simulate_scenario as simulate_scenario

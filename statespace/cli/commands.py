@@ -46,6 +46,12 @@ def demo(flags: Namespace) -> int:
         return _compare(fits, flags.out)
 
 
+def examples(flags: Namespace) -> None:
+    print(f"Copied {len(ss.copy_examples(flags.out))} new files.")
+    print(f"Tables, all simulated: {flags.out / 'data'}")
+    print(f"Model files and scenarios: {flags.out / 'models'}")
+
+
 def models(flags: Namespace) -> None:
     if flags.model is None:
         for name in BUILT_IN:

@@ -37,6 +37,9 @@ def build_parser(chosen: str) -> ArgumentParser:
     _add_output(add, "DIR", default=Path("demo"))
     add("--resume", action="store_true", help="go on with an unfinished demo")
 
+    add = command("examples", "Copy out the simulated tables, model files and scenarios.")
+    add("--out", type=Path, default=Path("."), metavar="DIR", help="by default, this folder")
+
     add = command("models", "List the models, or describe one.")
     add("model", nargs="?", metavar="MODEL", help=_MODEL)
 
