@@ -1,6 +1,7 @@
 """Options that name columns of the data. They match as headers do, in any case and spacing.
 
-An option whose name ends in ``covariates`` is such an option, in any model.
+An option whose name ends in ``covariates`` is such an option, in any model. One that holds a
+formula names nothing here: `statespace.models.formulas` reads it.
 """
 
 from __future__ import annotations
@@ -80,4 +81,4 @@ def options_naming(model: HasOptions, data: xr.Dataset) -> dict[str, list[str]]:
 
 def _names(value: object) -> tuple[str, ...]:
     items = value if isinstance(value, list | tuple) else [value]
-    return tuple(item for item in items if isinstance(item, str))
+    return tuple(item for item in items if isinstance(item, str) and "~" not in item)

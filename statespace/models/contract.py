@@ -291,7 +291,7 @@ class Model(HasOptions, ABC):
         idle = {}
         if self.joint_prior and (own := [n for n in self.joint_prior.names if n in self.priors]):
             idle["joint_prior"] = f"for {', '.join(own)}, where priors takes precedence"
-        if spare := spare_scales(self, data):
+        if spare := self._spare_scales(data):
             idle["covariate_scales"] = f"for {', '.join(spare)}, which is no covariate here"
         return idle
 
@@ -370,6 +370,9 @@ class Model(HasOptions, ABC):
     def options(self) -> dict[str, Any]:
         """The fields as plain values, from which `create_model` makes the same model."""
         return dataclasses.asdict(self)
+
+    def _spare_scales(self, data: xr.Dataset) -> list[str]:
+        return spare_scales(self, data)
 
     def _respell_slopes(self) -> None:
         """A slope is named after its covariate, so its prior matches as loosely as that does."""

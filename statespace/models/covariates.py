@@ -1,8 +1,8 @@
 """Covariates, for every family: finding them, standardising them, and filling their gaps.
 
-A covariate is a numeric variable of the data that a reader marked with ``attrs["covariate"]``.
-It keeps the dimensions by which it was recorded (patch, year or both). Every model follows the
-same steps:
+A covariate is a variable of the data that a reader marked with ``attrs["covariate"]``: numbers,
+or text with "" in its gaps. It keeps the dimensions by which it was recorded (patch, year, visit).
+`statespace.models.formulas` takes a model through these steps, and adds factors and curves:
 
 1. `find` the column, or refuse with a list of those that would do.
 2. `settle_scales` once, on the fitted data. Later years, held-out patches and futures reuse that
@@ -36,6 +36,9 @@ class Filling(Enum):
 
     MEAN = "its mean stands in"
     INTEGRATED = "it is integrated out, as normal with the mean and sd of its known values"
+    MEAN_EFFECT = "the mean of its effect stands in"
+    SHARES = "the mean of its levels' effects stands in, weighted by how common each is"
+    NO_EFFECT = "its random effect is taken to be 0"
 
 
 class Standardised(NamedTuple):
@@ -57,6 +60,16 @@ def covariate_names(data: xr.Dataset) -> list[str]:
     return [str(name) for name, column in data.variables.items() if column.attrs.get("covariate")]
 
 
+def is_text(column: xr.DataArray | np.ndarray) -> bool:
+    """Whether a column holds labels rather than numbers."""
+    return column.dtype.kind in "OUST"
+
+
+def gaps_in(column: xr.DataArray) -> xr.DataArray:
+    """Where a column of numbers or text has no value."""
+    return column.isnull() | (column == "") if is_text(column) else column.isnull()
+
+
 def find(
     data: xr.Dataset,
     name: str,
@@ -64,6 +77,7 @@ def find(
     also: Collection[str] = (),
     given_by: Sequence[Collection[str]] | None = None,
     acts_on: str = "this rate",
+    text: bool = False,
 ) -> xr.DataArray:
     """Look a covariate up, as floats, or refuse it and name those that would do.
 
@@ -78,25 +92,40 @@ def find(
         any.
     acts_on : str
         What the covariate is to shift, for the message.
+    text : bool
+        Whether text will do. It is returned as it is.
     """
     written, name = name, name_in(data, name)
     also = [name_in(data, other) for other in also]
     offered = [*covariate_names(data), *(other for other in also if other in data.variables)]
-    numeric = [other for other in dict.fromkeys(offered) if data[other].dtype.kind in "biuf"]
-    if name not in numeric:
+    usable = [
+        other
+        for other in dict.fromkeys(offered)
+        if data[other].dtype.kind in "biuf" or (text and is_text(data[other]))
+    ]
+    if name in offered and name not in usable and is_text(data[name]):
         raise InputError(
-            f"There is no covariate {written!r}. These data have: {_listed(numeric)}. Choose among "
-            "those, or add it to the table as a column of numbers."
+            f"The covariate {written!r} holds text, and {acts_on} takes a column of numbers. Correct "
+            "any cell that is not a number, or make a column of 0 and 1 for each class but one."
+        )
+    if name not in usable:
+        is_term = text and any(sign in written for sign in "(+*:")
+        raise InputError(
+            f"There is no covariate {written!r}. These data have: {_listed(usable)}. Choose among "
+            "those, or add it to the table as a column."
+            + (f" A formula begins with a tilde: '~ {written}'." if is_term else "")
         )
     if given_by is not None:
         levels = [set(dims) for dims in given_by]
-        suitable = [other for other in numeric if set(data[other].dims) in levels]
+        suitable = [other for other in usable if set(data[other].dims) in levels]
         if name not in suitable:
             along = " or ".join(" and ".join(sorted(dims)) for dims in levels)
             raise InputError(
-                f"{name!r} cannot act on {acts_on}, which takes a numeric column given by "
-                f"{along}. These data have: {_listed(suitable)}."
+                f"{name!r} cannot act on {acts_on}, which takes a {'' if text else 'numeric '}"
+                f"column given by {along}. These data have: {_listed(suitable)}."
             )
+    if is_text(data[name]):
+        return data[name].rename(written)
     column = data[name].astype(float)
     if np.isinf(column.to_numpy()).any():
         raise InputError(f"The covariate {name!r} has infinite values. Correct or empty them.")
@@ -144,6 +173,8 @@ def keeping_scales(other: xr.Dataset, data: xr.Dataset, names: Iterable[str]) ->
     """Let more or fewer years of `data` standardise these covariates as `data` does."""
     other = other.copy()
     for name in names:
+        if is_text(data[name]):
+            continue
         centre, scale = measure(data[name].to_numpy().astype(float))
         other[name].attrs = {"centre": centre, "scale": scale} | data[name].attrs
     return other
@@ -208,13 +239,14 @@ def gap_caveats(
 
     `used` is true where the model needs a value. By default it needs them all.
     """
-    missing = column.isnull()
+    missing = gaps_in(column)
     needed = xr.ones_like(missing) if used is None else used
     missing, needed = xr.broadcast(missing, needed)
     gaps = int((missing & needed).sum())
     if not gaps:
         return []
     unit = "-".join(sorted(map(str, missing.dims), key=lambda dim: dim == "year"))
+    unit = "visit" if "visit" in missing.dims else unit
     units = f"{unit}es" if unit.endswith("ch") else f"{unit}s"
     return [
         f"The covariate {column.name} is missing in {gaps:,} of {int(needed.sum()):,} {units}, "

@@ -6,7 +6,8 @@ same year, and keep their correlations. Two kinds of covariate are not weather, 
 instead: a lasting property of a place, and a count of time.
 
 ``ahead`` is always the data's last year and the years after it, as from `years_ahead`. Its
-covariates hold what is known or was given, and NaN elsewhere.
+covariates hold what is known or was given, and NaN elsewhere. Text is carried as numbers are, and
+so is what was recorded at each visit. Formulas are applied to the result.
 """
 
 from __future__ import annotations
@@ -15,9 +16,11 @@ from collections.abc import Iterable, Mapping
 from enum import Flag, auto
 
 import numpy as np
+import pandas as pd
 import scipy  # its subpackages load on first use, which keeps `inspect` quick
 import xarray as xr
 
+from statespace.models.covariates import gaps_in, is_text
 from statespace.wording import listed, readable, spans
 
 _FEWEST_STEPS = 3  # equal yearly steps, for a covariate to be taken for a count of time
@@ -103,7 +106,10 @@ class ComingYears:
         self._pool = np.flatnonzero(np.any(repeated, axis=0)) if repeated else np.zeros(0, int)
 
     def draw(self, rng: np.random.Generator, draws: int = 1) -> dict[str, np.ndarray]:
-        """Each covariate as (draw, place, year), with one place if it is given by year alone."""
+        """Each covariate as (draw, place, year), with one place if it is given by year alone.
+
+        One that is given by visit has that axis last. Text has "" in its gaps.
+        """
         shape = draws, self._years
         chosen = rng.choice(self._pool, shape) if self._pool.size else np.zeros(shape, int)
         return {name: course.follow(chosen, rng) for name, course in self._courses.items()}
@@ -121,9 +127,10 @@ def with_coming_years(
         return design
     ahead = design.sel(year=slice(int(data["year"][-1]), None))
     for name, values in ComingYears(data, ahead, names).one(rng).items():
-        column = design[name].transpose(..., "year").copy()
-        np.atleast_2d(column.values)[:, -values.shape[1] :] = values
-        design = design.assign({name: column})
+        column = design[name].transpose(..., "year", "visit", missing_dims="ignore")
+        filled = column.to_numpy().astype(object if is_text(column) else float, order="C")
+        filled.reshape(len(values), -1, *values.shape[2:])[:, -values.shape[1] :] = values
+        design = design.assign({name: column.copy(data=filled)})
     return design
 
 
@@ -133,7 +140,7 @@ def later_caveats(data: xr.Dataset, timings: Mapping[str, Timing], last: int) ->
     years = later["year"].to_numpy()
     for name, timing in timings.items():
         if "year" in later[name].dims:
-            lacking = np.isnan(_by_place(later[name])).all(axis=0) & timing.needed(years)
+            lacking = _by_place(gaps_in(later[name])).all(axis=0) & timing.needed(years)
             if lacking.any():
                 said.append(
                     f"The covariate {name} is unknown in {spans(years[lacking])}. These one-year "
@@ -190,19 +197,29 @@ def future_caveats(
 
 
 class _Course:
-    """One covariate's past, and what is known of its future. Arrays are (place, year)."""
+    """One covariate's past, and what is known of its future. Arrays are (place, year).
+
+    Each visit to a place counts as a place, and text is held as positions among its `labels`.
+    """
 
     def __init__(self, past: xr.DataArray, ahead: xr.DataArray) -> None:
-        places = {dim: ahead[dim] for dim in past.dims if dim != "year"}
-        self.past, self.years = _by_place(past.reindex(places)), past["year"].to_numpy()
+        places = {dim: ahead[dim] for dim in past.dims if dim != "year" and dim in past.coords}
+        past, self._visits = past.reindex(places), ahead.sizes.get("visit")
+        self.labels: np.ndarray | None = None
+        if is_text(past) or is_text(ahead):
+            self.labels, (past, ahead) = _numbered(past, ahead)
+        self.past, self.years = _by_place(past), past["year"].to_numpy()
         self.ahead, self.coming = _by_place(ahead), ahead["year"].to_numpy()
         self.recorded = ~np.isnan(self.past).all(axis=0)
         self.yearly_step = _steady_step(self.past, self.years)
+        if self.labels is not None and self.yearly_step:  # labels count nothing
+            self.yearly_step = None
         self.given, self.unknown = ~np.isnan(self.ahead), np.isnan(self.ahead)
         self.given[:, 0] &= np.isnan(self.past[:, -1])
         if self.recorded[-1]:
             self.unknown[:, 0] = False  # a gap in a year of the data is the fit's affair
-        self._whole_years = _without_gaps(self.past)
+        # A label cannot be interpolated, so a gap in text stays one.
+        self._whole_years = _without_gaps(self.past) if self.labels is None else self.past
 
     def follow(self, chosen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The values (draw, place, year), if the coming years are like the `chosen` past ones."""
@@ -216,7 +233,12 @@ class _Course:
         else:
             drawn = self._carried_on(self.yearly_step)
         drawn = np.broadcast_to(drawn, (len(chosen), *self.ahead.shape))
-        return np.where(self.unknown, drawn, self.ahead)
+        values = np.where(self.unknown, drawn, self.ahead)
+        if self.labels is not None:
+            values = self.labels[np.nan_to_num(values, nan=-1).astype(int)]
+        if self._visits is None:
+            return values
+        return values.reshape(len(chosen), -1, self._visits, len(self.coming)).swapaxes(2, 3)
 
     def _carried_on(self, step: float) -> np.ndarray:
         """On from each place's latest value, which may be a given one."""
@@ -224,9 +246,13 @@ class _Course:
         level = np.concatenate([self.past, self.ahead], axis=1) - step * years
         latest = np.maximum.accumulate(np.where(np.isnan(level), 0, np.arange(len(years))), axis=1)
         level = np.take_along_axis(level, latest, axis=1)[:, len(self.years) :]
+        if self.labels is not None:
+            return level
         return np.where(np.isnan(level), _mean(level, axis=0), level) + step * self.coming
 
     def trend_caveats(self, name: str) -> list[str]:
+        if self.labels is not None:
+            return []
         years, means = self.years[self.recorded], self._whole_years[:, self.recorded].mean(axis=0)
         if len(years) <= _FEWEST_STEPS + 1 or np.ptp(means) <= 1e-9 * abs(means).max():
             return []
@@ -241,7 +267,7 @@ class _Course:
         ]
 
     def extrapolation_caveats(self, name: str, needed: np.ndarray) -> list[str]:
-        if not self.recorded.any():
+        if self.labels is not None or not self.recorded.any():
             return []
         given = self.ahead[self.given & needed]
         low, high = np.nanmin(self.past), np.nanmax(self.past)
@@ -255,7 +281,20 @@ class _Course:
 
 
 def _by_place(column: xr.DataArray) -> np.ndarray:
-    return np.atleast_2d(column.transpose(..., "year").to_numpy().astype(float))
+    values = column.transpose(..., "visit", "year", missing_dims="ignore").to_numpy()
+    return values.astype(float).reshape(-1, column.sizes["year"])
+
+
+def _numbered(*columns: xr.DataArray) -> tuple[np.ndarray, list[xr.DataArray]]:
+    """The labels of some columns of text, ending in "", and the columns as positions or NaN."""
+    known = [column.to_numpy()[~gaps_in(column).to_numpy()] for column in columns]
+    labels = pd.Index(np.concatenate(known), dtype=object).unique()
+    numbered = []
+    for column in columns:
+        positions = labels.get_indexer(pd.Index(column.to_numpy().ravel(), dtype=object))
+        positions = np.where(positions < 0, np.nan, positions)
+        numbered.append(column.copy(data=positions.reshape(column.shape)))
+    return np.array([*labels, ""], dtype=object), numbered
 
 
 def _mean(values: np.ndarray, axis: int) -> np.ndarray:

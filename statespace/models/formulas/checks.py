@@ -1,0 +1,193 @@
+"""What users must hear about their covariates: gaps, collinearity, spellings, extrapolation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import xarray as xr
+
+from statespace.errors import InputError
+from statespace.io.wording import some
+from statespace.models.covariates import Filling, gap_caveats, is_text
+from statespace.models.formulas.codings import (
+    Levels,
+    Polynomial,
+    Scaling,
+    Spline,
+    cells_of,
+    numbers_of,
+)
+from statespace.models.formulas.levels import labelled, spellings
+from statespace.models.formulas.predictor import Predictor
+from statespace.models.formulas.slopes import Slope
+from statespace.wording import counted, listed, readable
+
+_EXACT = 1e-10  # the share of a column's variance that others leave, below which it has none
+_NEARLY = 0.05  # the same, for a warning: a variance inflation factor of 20
+_FEW_GROUPS = 5
+
+
+def refuse_collinear(predictor: Predictor) -> None:
+    """Refuse slopes that no amount of such data could estimate.
+
+    A list of numbers is let through, with a caveat, as priors may be meant to tell them apart.
+    """
+    formula = predictor.formula
+    if not formula.is_formula and all(isinstance(c, Scaling) for c in formula.codings.values()):
+        return
+    slopes = [slope for slope in formula.slopes if slope.parts[0].variable.kind != "offset"]
+    for slope, others, _ in _dependent(predictor, slopes, _EXACT):
+        where = f"In {formula.rate.option}, {slope.label}"
+        if not others:
+            raise InputError(
+                f"{where} does not vary where it acts, so its effect cannot be estimated. Leave "
+                f"out the term {slope.term.label}, or merge levels that never occur together."
+            )
+        raise InputError(
+            f"{where} is collinear with {listed(other.label for other in others)}: it can be "
+            "computed from them, so their effects cannot be told apart. Leave out one of these "
+            "terms, or merge levels that have too few rows."
+        )
+
+
+def _dependent(
+    predictor: Predictor, slopes: Sequence[Slope], limit: float
+) -> Iterator[tuple[Slope, list[Slope], float]]:
+    """Each slope whose column those before it explain, with them and the share that is left."""
+    if not slopes:
+        return
+    columns = np.broadcast_arrays(*(predictor.terms[slope.name].values for slope in slopes))
+    used = cells_of(columns[0], predictor.used)
+    if not used.any():
+        return
+    matrix = np.array([column[used] for column in columns])
+    varies = np.ptp(matrix, axis=1) > 0
+    matrix = (matrix - matrix.mean(axis=1)[:, None]) / np.where(varies, matrix.std(1), 1)[:, None]
+    correlation = matrix @ matrix.T / matrix.shape[1]
+    sound: list[int] = []
+    for i, slope in enumerate(slopes):
+        weights = np.linalg.solve(correlation[np.ix_(sound, sound)], correlation[sound, i])
+        left = float(1 - correlation[i, sound] @ weights)
+        if not varies[i]:
+            yield slope, [], 0.0
+        elif left < limit:
+            weighty = abs(weights) > np.sqrt(max(left, _EXACT)) / len(sound)
+            yield slope, [slopes[j] for j in np.array(sound)[weighty]], left
+        else:
+            sound.append(i)
+
+
+def caveats(predictor: Predictor, data: xr.Dataset, filling: Filling) -> list[str]:
+    """All that should be said of one rate's covariates in these data."""
+    return [
+        *_gaps(predictor, data, filling),
+        *_spellings(predictor),
+        *_near_collinearity(predictor),
+        *_lone_interactions(predictor),
+        *_few_groups(predictor),
+        *novelties(predictor),
+    ]
+
+
+def _gaps(predictor: Predictor, data: xr.Dataset, filling: Filling) -> Iterator[str]:
+    formula, rate = predictor.formula, predictor.formula.rate
+    for name, column in formula.found(data).items():
+        terms = [term for term in formula.terms if name in term.columns]
+        codings = [formula.codings[each] for term in terms for each in term.variables]
+        if not terms:
+            how = Filling.NO_EFFECT
+        elif is_text(column) or all(isinstance(coding, Levels) for coding in codings):
+            how = Filling.SHARES
+        elif len(codings) == len(terms) and all(isinstance(c, Scaling) for c in codings):
+            how = filling
+        else:
+            how = Filling.MEAN if len(codings) > len(terms) else Filling.MEAN_EFFECT
+        cells = xr.DataArray(cells_of(predictor.raw[name], predictor.used), dims=rate.dims)
+        used = cells.squeeze([dim for dim in rate.dims if dim not in column.dims])
+        yield from gap_caveats(column, how, used)
+
+
+def _spellings(predictor: Predictor) -> Iterator[str]:
+    formula = predictor.formula
+    names = [each.label for each, coding in formula.codings.items() if isinstance(coding, Levels)]
+    names += [name for group in formula.groups if not group.of_ids for name in group.term.columns]
+    for name in names:
+        values = predictor.raw[name]
+        counts = labelled(values).counts(cells_of(values, predictor.used))
+        if alike := [" and ".join(map(repr, each)) for each in spellings(counts) if each[1:]]:
+            yield (
+                f"Values of {name} that differ only in case or spacing were taken for one level "
+                f"({some(alike)}). If they are not, give them different names."
+            )
+
+
+def _near_collinearity(predictor: Predictor) -> Iterator[str]:
+    formula = predictor.formula
+    numbers = [
+        slope
+        for slope in formula.slopes
+        if len(slope.parts) == 1 and isinstance(formula.codings[slope.parts[0].variable], Scaling)
+    ]
+    for slope, others, left in _dependent(predictor, numbers, _NEARLY):
+        if others:
+            is_curve = any(other.term.columns == slope.term.columns for other in others)
+            yield (
+                f"In {formula.rate.option}, {slope.label} is "
+                f"{'collinear' if left < _EXACT else 'nearly collinear'} with "
+                f"{listed(other.label for other in others)} (R² = {1 - left:.3f}), so their "
+                "separate slopes rest much on their priors. "
+                + ("For a curve, use poly()." if is_curve else "Consider leaving one out.")
+            )
+
+
+def _lone_interactions(predictor: Predictor) -> Iterator[str]:
+    """Without its lower terms, an interaction depends on where each number has its zero."""
+    formula = predictor.formula
+    present = {frozenset(term.variables) for term in formula.terms}
+    for term in formula.terms:
+        centred = [
+            each.label
+            for each in term.variables
+            if not isinstance(formula.codings[each], Levels)
+            and frozenset(term.variables) - {each} not in {frozenset(), *present}
+        ]
+        if centred:
+            yield (
+                f"In {formula.rate.option}, {term.label} lacks some of its lower terms, so it "
+                f"assumes no effect at the mean of {listed(centred)} (not at 0, as numbers are "
+                f"standardised first). {term.label.replace(':', '*')} does not assume that."
+            )
+
+
+def _few_groups(predictor: Predictor) -> Iterator[str]:
+    for group in predictor.formula.groups:
+        if (count := len(predictor.formula.fitted_labels(group))) < _FEW_GROUPS:
+            yield (
+                f"{group.term.label} has only {count} levels, so {group.sd} rests largely on its "
+                "prior."
+            )
+
+
+def novelties(predictor: Predictor) -> Iterator[str]:
+    """Say where these values go beyond what was fitted: the range of a curve, or the groups."""
+    formula = predictor.formula
+    for variable, coding in formula.codings.items():
+        if not isinstance(coding, Polynomial | Spline):
+            continue
+        values, (low, high) = numbers_of(variable, predictor.raw, predictor.used), coding.limits
+        values = values[cells_of(values, predictor.used) & ~np.isnan(values)]
+        slack = 1e-9 * (high - low)
+        if ((values < low - slack) | (values > high + slack)).any():
+            how = "as a straight line" if isinstance(coding, Spline) else "and may bend sharply"
+            yield (
+                f"{variable.quantity} ({readable(values.min())} to {readable(values.max())}) goes "
+                f"beyond what was fitted ({readable(low)} to {readable(high)}), so "
+                f"{variable.label} is extrapolated, {how}."
+            )
+    for group in formula.groups:
+        if new := predictor.labels[group.name][len(formula.fitted_labels(group)) :]:
+            yield (
+                f"{group.term.label} has {counted(len(new), 'level')} that the fit did not see "
+                f"({some(new)}). Each has a fresh random effect on {formula.rate.words}."
+            )
