@@ -10,9 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from statespace.errors import InputError
+from statespace.models.metapopulation.survey.layout import HABITAT
 
 _YEAR_FOLDS, _GROUP_FOLDS = 4, 5
-_EFFORT = ("coverage", "visits")  # which are 0, not NaN, where there was no survey
+_EFFORT = ("coverage", "visits", "visit_coverage")  # which are 0, not NaN, without a survey
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,9 @@ class Fold:
         blanked = {
             name: values.where(fitted, 0 if name in _EFFORT else np.nan).assign_attrs(values.attrs)
             for name, values in data.items()
-            if {self.dim, "year"} <= set(values.dims) and not values.attrs.get("covariate")
+            if {self.dim, "year"} <= set(values.dims)
+            and not values.attrs.get("covariate")
+            and name not in HABITAT
         }
         return data.assign(blanked)
 

@@ -239,10 +239,7 @@ def _numbered_covariates(
             heading.notices.append(f"The columns {span} were taken for each year's {name}.")
         else:
             covariates[name] = family
-            heading.notices.append(
-                f"The columns {span} were taken for each visit's {name}. As a covariate, it is "
-                "averaged over the visits of a year."
-            )
+            heading.notices.append(f"The columns {span} were taken for each visit's {name}.")
     return covariates
 
 

@@ -114,7 +114,8 @@ def join_years(
             "use it."
         )
 
-    joined = data.reindex(year=later["year"].values)
+    texts = {name: "" for name, values in data.items() if _is_text(values)}
+    joined = data.reindex(year=later["year"].values, fill_value=texts)
     for name in shared:
         fitted = joined[name].variable.isel(year=slice(None, -new.sizes["year"]))
         added = new[name].variable.transpose(*fitted.dims)
@@ -127,9 +128,14 @@ def with_notices(joined: xr.Dataset, data: xr.Dataset, table: Table) -> xr.Datas
     """Finish the joined data: note the covariates that later years lack, and tell the user."""
     new = joined.sel(year=slice(int(data["year"].max()) + 1, None))
     for name, values in new.items():
-        if _is_covariate(values) and "year" in values.dims and values.isnull().any():
-            lacking = values.isnull().any([d for d in values.dims if d != "year"])
-            extent = "no values" if values.isnull().all() else "only some values"
+        if not _is_covariate(values) or "year" not in values.dims:
+            continue
+        missing = is_missing(values)
+        if "visit" in values.dims and "visit_occupied" in new:  # those not made need no value
+            missing = missing & new["visit_occupied"].notnull()
+        if missing.any():
+            lacking = missing.any([d for d in values.dims if d != "year"])
+            extent = "no values" if is_missing(values).all() else "only some values"
             table.notices.append(
                 f"The later years have {extent} of {name} (missing in "
                 f"{some(new['year'].values[lacking.values])}). If the model uses it, give it in a "
@@ -151,6 +157,28 @@ def later_notices(joined: xr.Dataset) -> list[str]:
     return joined.attrs.get(_NOTICES, "").splitlines()
 
 
+def is_missing(values: xr.DataArray) -> xr.DataArray:
+    """Where numbers are NaN, or text is empty."""
+    return values.isnull() | (values == "") if _is_text(values) else values.isnull()
+
+
+def differ(one: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
+    """Where text differs, or numbers do by more than rounding. NaN differs from everything."""
+    if _is_text(one) or _is_text(other):
+        return one != other
+    return ~(abs(one - other) <= 1e-6 * abs(other))
+
+
+def _is_text(values: xr.DataArray) -> bool:
+    return values.dtype.kind in "OU"
+
+
+def _shown(value: xr.DataArray) -> str:
+    if is_missing(value):
+        return "empty"
+    return str(value.item()) if _is_text(value) else f"{value.item():g}"
+
+
 def _is_covariate(values: xr.DataArray) -> bool:
     return bool(values.attrs.get("covariate"))
 
@@ -160,19 +188,17 @@ def _compare_fitted_years(data: xr.Dataset, later: xr.Dataset, names: Sequence[s
     notices = []
     for name in names:
         fitted = data[name]
-        again = later[name].sel(year=data["year"].values).transpose(*fitted.dims).values
-        differs = ~np.isnan(again) & ~np.isclose(again, fitted.values, rtol=1e-6, atol=0)
-        for cells, verb in (
-            (differs & fitted.notnull().values, "contradicts"),
-            (differs & fitted.isnull().values, "adds to"),
-        ):
+        again = later[name].sel(year=data["year"].values).transpose(*fitted.dims)
+        again, empty = fitted.copy(data=again.values), is_missing(fitted).values
+        differs = (~is_missing(again) & differ(again, fitted)).values
+        for cells, verb in ((differs & ~empty, "contradicts"), (differs & empty, "adds to")):
             if cells.any():
                 cell = tuple(np.argwhere(cells)[0])
                 where = ", ".join(f"{dim} {fitted[cell][dim].item()}" for dim in fitted.dims)
-                was = "empty" if np.isnan(fitted.values[cell]) else f"{fitted.values[cell]:g}"
+                now, was = _shown(again[cell]), _shown(fitted[cell])
                 notices.append(
                     f"This file {verb} the fitted years in {cells.sum():,} of the values of "
-                    f"{name} ({where}: {again[cell]:g} here, {was} in the fit). The fitted data "
+                    f"{name} ({where}: {now} here, {was} in the fit). The fitted data "
                     "were kept. Fit again to use these."
                 )
     last = int(data["year"].max())

@@ -8,7 +8,8 @@ from statespace.models.metapopulation.survey.reading import (
     read_survey,
     select,
 )
-from statespace.models.metapopulation.survey.summary import describe_survey, survey_tables
+from statespace.models.metapopulation.survey.summary import describe_survey
+from statespace.models.metapopulation.survey.tables import survey_tables
 
 __all__ = [
     "NONSPATIAL_INPUTS",

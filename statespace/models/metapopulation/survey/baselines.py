@@ -6,6 +6,16 @@ import numpy as np
 import scipy  # its subpackages load on first use, which keeps `inspect` quick
 import xarray as xr
 
+from statespace.models.later_years import is_missing
+from statespace.models.metapopulation.survey.layout import (
+    CELLS,
+    distances,
+    exists,
+    has_distance_table,
+    yearly_area,
+)
+
+_MOST_LEVELS = 12  # text with more is remarks or names, which would swamp a regression
 _RANGE = 1000.0  # m: the scale of the connectivity kernel
 _REACH = 10 * _RANGE  # beyond it a patch weighs under 5e-5
 _BLOCK = 512  # patches whose neighbours are held at once
@@ -59,7 +69,8 @@ def baselines(
         p = _logistic(
             design(known, names, surveyed), outcome[surveyed], design(wanted, names, everywhere)
         )
-        predictions[title] = _as_predictions(p.reshape(everywhere.shape), data, rng)
+        p = p.reshape(everywhere.shape) * exists(data)[:, 1:]
+        predictions[title] = _as_predictions(p, data, rng)
     if counts:
         nests = training["count"].transpose("patch", "year").values[:, 1:]
         shape, means = _negative_binomial(
@@ -86,6 +97,11 @@ def predictors(data: xr.Dataset, hidden: np.ndarray | None = None) -> dict[str, 
     def each_year(variable: xr.DataArray) -> np.ndarray:
         return variable.broadcast_like(occupied).transpose("patch", "year").values[:, :-1]
 
+    def over_visits(variable: xr.DataArray) -> np.ndarray:
+        """The mean over the visits of the year predicted, on whose outcome it bears."""
+        visits = variable.count("visit")
+        return (variable.sum("visit") / visits.where(visits > 0)).transpose(*CELLS).values[:, 1:]
+
     columns = {
         "seen": seen,
         "unsurveyed": 1.0 - surveyed,
@@ -95,23 +111,53 @@ def predictors(data: xr.Dataset, hidden: np.ndarray | None = None) -> dict[str, 
         columns["visits"] = np.log(data["visits"].transpose("patch", "year").values[:, 1:].clip(1))
     sources = {"connectivity": seen.copy()}
     if "area" in data:
-        columns["area"] = np.log(each_year(data["area"]))
-        sources["connectivity"] = seen * np.sqrt(each_year(data["area"]))
+        columns["area"] = np.log(yearly_area(data)[:, :-1])
+        sources["connectivity"] = seen * np.sqrt(yearly_area(data)[:, :-1])
+    if not (habitat := exists(data)).all():
+        columns["new"] = 1.0 - habitat[:, :-1]
     if "count" in data:
         counts = np.fmax(each_year(data["count"]), seen)  # presence alone is at least one nest
         columns["count"] = np.log1p(counts)
         sources["count_connectivity"] = counts
-    if "x" in data and "y" in data:
+    if is_placed(data):
         if hidden is not None:
             for source in sources.values():
-                source[hidden] = (source * surveyed).sum(axis=0) / surveyed.sum(axis=0).clip(1)
-        sums = neighbour_sums(np.c_[data["x"], data["y"]], np.hstack(list(sources.values())))
+                usual = (source * surveyed).sum(axis=0) / surveyed.sum(axis=0).clip(1)
+                source[hidden] = usual * habitat[hidden, :-1]
+        sums = over_neighbours(data, np.hstack(list(sources.values())))
         # The offset keeps the logarithm finite where nothing is occupied within reach.
         columns |= dict(zip(sources, np.hsplit(np.log(sums + 0.01), len(sources)), strict=True))
     for name, variable in data.variables.items():
-        if variable.attrs.get("covariate") and np.issubdtype(variable.dtype, np.number):
-            columns[f"covariate {name}"] = each_year(data[name]).astype(float)
+        if variable.attrs.get("covariate"):
+            lay_out = over_visits if "visit" in variable.dims else each_year
+            for label, values in _as_numbers(data[name]).items():
+                columns[f"covariate {label}"] = lay_out(values)
     return columns
+
+
+def _as_numbers(covariate: xr.DataArray) -> dict[str, xr.DataArray]:
+    """A covariate itself; or, if it is text with few enough levels, an indicator for each."""
+    if covariate.dtype.kind in "biuf":
+        return {str(covariate.name): covariate.astype(float)}
+    known = ~is_missing(covariate)
+    levels = sorted(set(covariate.values[known.values]))
+    if len(levels) > _MOST_LEVELS:
+        return {}
+    return {f"{covariate.name}[{level}]": (covariate == level).where(known) for level in levels}
+
+
+def is_placed(data: xr.Dataset) -> bool:
+    """Whether the distances between patches are known, from a table or from coordinates."""
+    return has_distance_table(data) or ("x" in data and "y" in data)
+
+
+def over_neighbours(data: xr.Dataset, values: np.ndarray) -> np.ndarray:
+    """`neighbour_sums` for the patches of a survey, by its table of distances if it has one."""
+    if not has_distance_table(data):
+        return neighbour_sums(np.c_[data["x"], data["y"]], values)
+    kernel = np.exp(-distances(data).T / _RANGE)
+    np.fill_diagonal(kernel, 0)
+    return kernel @ values
 
 
 def neighbour_sums(centres: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from statespace.errors import InputError
 
 CELLS = ("patch", "year")
 VISITS = ("patch", "year", "visit")
+BY_VISIT = ("visit_occupied", "visit_count", "visit_coverage")
 #: Variables by patch and year that describe the landscape, and are no observations of the species.
 HABITAT = ("exists", "yearly_area")
 

@@ -19,7 +19,8 @@ from statespace.models.metapopulation.survey.statistics import (
     occupancy_statistics,
     visit_statistics,
 )
-from statespace.models.metapopulation.survey.summary import describe_survey, survey_tables
+from statespace.models.metapopulation.survey.summary import describe_survey
+from statespace.models.metapopulation.survey.tables import survey_tables
 
 if TYPE_CHECKING:
     import pandas as pd

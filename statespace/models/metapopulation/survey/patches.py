@@ -15,6 +15,8 @@ from statespace.io.excerpts import Excerpt
 from statespace.io.faults import RowsError
 from statespace.io.tables import Column, Source, Table, read_table, some
 from statespace.landscape import geometry
+from statespace.models.metapopulation.survey import habitat
+from statespace.models.metapopulation.survey.levels import combined
 from statespace.models.patches import (
     POSITION_COLUMNS,
     SIZE_COLUMNS,
@@ -25,8 +27,11 @@ from statespace.models.patches import (
 
 PATCH = id_column()
 _NETWORK = Column("network", "text", required=False, missing=True, aliases=("network id",))
+_LIMITS = tuple(Column(name, "year", required=False, missing=True) for name in habitat.LIMITS)
 _RESERVED = {
     *(column.name for column in (PATCH, *POSITION_COLUMNS, *SIZE_COLUMNS, _NETWORK)),
+    *("visit", "visit_occupied", "visit_count", "visit_coverage", "other_patch"),
+    *habitat.VARIABLES,
     *("year", "occupied", "count", "spring", "detections", "visits", "coverage"),
     *("member", "member_patch", "member_share", "control", "control_true", "control_observed"),
     *("chain", "draw"),
@@ -50,7 +55,9 @@ def _read_despite_other_networks(source: Source, spatial: bool) -> tuple[Patches
     skipped: dict[int, str] = {}
     while True:
         try:
-            patches = read_patch_table(source, [_NETWORK], spatial=spatial, covariates=True)
+            patches = read_patch_table(
+                source, [_NETWORK, *_LIMITS], spatial=spatial, covariates=True
+            )
         except RowsError as error:
             if not isinstance(source, Excerpt) or not str(error).startswith(source.name):
                 raise
@@ -137,9 +144,29 @@ def _merged(table: Table, group: np.ndarray, placed: bool, sized: bool) -> xr.Da
     variables["network"] = ("patch", _networks(table, group, weight, ids, centres))
     variables["member_patch"] = ("member", ids[group])
     variables["member_share"] = ("member", weight / total[group])
+    variables |= _limits(table)
     for name in usable_covariates(table, xr.Dataset()):
-        variables[name] = ("patch", mean(name), {"covariate": 1})
+        if pd.api.types.is_numeric_dtype(frame[name]):
+            values = mean(name)
+        else:
+            known = (frame[name].notna() & (frame[name] != "")).to_numpy()
+            values = combined(group[known], frame[name][known], weight[known], count)
+        variables[name] = ("patch", values, {"covariate": 1})
     return xr.Dataset(variables, {"patch": ids, "member": members.astype(object)})
+
+
+def _limits(table: Table) -> dict[str, tuple]:
+    """The members' first and last years, from which `habitat` makes the survey's variables."""
+    if all(name in table for name in habitat.LIMITS):
+        table.refuse(
+            table["first_year"] > table["last_year"],
+            lambda row: (
+                f"patch {row['patch']} has its first_year ({row['first_year']:.0f}) after its "
+                f"last_year ({row['last_year']:.0f}). Correct one."
+            ),
+        )
+    given = [name for name in habitat.LIMITS if name in table]
+    return {f"member_{name}": ("member", table[name].to_numpy(dtype=float)) for name in given}
 
 
 def _networks(

@@ -51,11 +51,17 @@ from statespace.io.recording import accounted
 from statespace.io.tables import Source, Table, some
 from statespace.models import absences, later_years
 from statespace.models.contract import Input
-from statespace.models.metapopulation.survey import records
-from statespace.models.metapopulation.survey.patches import read_patches, unplaced_patches
+from statespace.models.metapopulation.survey import appending, habitat, records
+from statespace.models.metapopulation.survey.habitat import Habitat
+from statespace.models.metapopulation.survey.layout import BY_VISIT
+from statespace.models.metapopulation.survey.levels import Recorded
+from statespace.models.metapopulation.survey.patches import (
+    read_patches,
+    unplaced_patches,
+    usable_covariates,
+)
 from statespace.models.metapopulation.survey.summary import (
     content_notices,
-    covariate_names,
 )
 from statespace.models.subsets import Years, read_for, select_years
 
@@ -157,12 +163,7 @@ def read_sources(sources: Mapping[str, Source], spatial: bool = True) -> xr.Data
     if not len(surveyed):
         raise InputError(f"{table.name}: every count is empty. Write 0 where nothing was found.")
     later_years.refuse_stray_years(table, surveyed)
-    seen = records.arrange(table, data, np.arange(surveyed.min(), surveyed.max() + 1))
-    unused = [name for name in ("count", "spring") if table[name].isna().all()]
-    unused += ["detections", "visits"] if seen["visits"].to_numpy().max() <= 1 else []
-    data = data.assign_coords(year=seen["year"].variable).assign(
-        {name: seen[name].variable for name in seen.data_vars if name not in unused}
-    )
+    data = _with_records(data, table, np.arange(surveyed.min(), surveyed.max() + 1))
     absences.notice_none(table, table["occupied"])
     notices += table.notices
     if "controls" in sources:
@@ -173,6 +174,28 @@ def read_sources(sources: Mapping[str, Source], spatial: bool = True) -> xr.Data
         data, notices = data.assign(variables), notices + more
     data.attrs = {"reading_notices": "\n".join(notices), "other_patches": "\n".join(left_out)}
     return select(data)
+
+
+def _with_records(patches: xr.Dataset, table: Table, years: np.ndarray) -> xr.Dataset:
+    """The patches, with those variables of a survey that this table needs."""
+    landscape = Habitat.of(patches, years)
+    landscape.take_areas(table)
+    landscape.settle_records(table)
+    rows = records.placed(table, landscape)
+    seen = records.arrange_visits(rows, records.arrange(table, rows, landscape))
+    for name in usable_covariates(table, patches):
+        column = Recorded(table[name][rows.index], rows)
+        seen[name] = column.at(column.level, seen.sizes)
+        table.notices += column.notices(name)
+    unused = {name for name in ("count", "spring") if table[name].isna().all()}
+    if seen["visits"].to_numpy().max() <= 1:
+        unused |= {"detections", "visits"}
+    by_visit = records.needed_by_visit(seen)
+    unused |= {"visit", *BY_VISIT}.difference(by_visit and ["visit", *by_visit])
+    seen = seen.drop_vars(unused)
+    data = landscape.patches.drop_vars(habitat.VARIABLES, errors="ignore")
+    data = data.assign_coords({n: seen[n].variable for n in ("year", "visit") if n in seen.coords})
+    return data.assign({name: seen[name].variable for name in seen} | landscape.variables())
 
 
 def select(
@@ -209,8 +232,9 @@ def append_surveys(data: xr.Dataset, later: _Table) -> xr.Dataset:
     """Add the surveys of later years to a survey, by the rules of `later_years`.
 
     The table may also hold the patches of other networks, which are passed over with a notice. A
-    column named like one of the survey's yearly covariates supplies it. Counts, spring counts and
-    repeat visits are kept even if the survey had none.
+    column named like one of the survey's covariates supplies it. Counts, spring counts and repeat
+    visits are kept even if the survey had none. The columns ``area`` and ``last_year`` change a
+    patch, and ``first_year``, with ``x, y, area`` if the survey has them, brings a new one.
     """
     source = Source.of(later)
     table = records.read_records(source)
@@ -219,19 +243,14 @@ def append_surveys(data: xr.Dataset, later: _Table) -> xr.Dataset:
         members = unplaced_patches(data["patch"].to_series())
         data = data.assign({name: members[name] for name in ("member_patch", "member_share")})
     others = _other_patches(data)
+    data = appending.with_new_patches(data, table, others)
     known = dict.fromkeys([*data["member"].values, *data["patch"].values, *others])
     observed = table["occupied"].notna()
     later_years.refuse_unknown_places(
         table, data, table["patch"], list(known), observed, source.drop_unknown
     )
     records.settle_unknown_patches(table, data, others, drop=False)
-    seen = records.arrange(table, data.drop_dims("year"), years)
-    for name in covariate_names(data):
-        if name in seen and "patch" not in data[name].dims:
-            seen[name] = _one_value_a_year(seen[name], table)
-    absences.notice_none_later(table, data, seen["occupied"], table["occupied"])
-    data = _with_last_spring(_with_room_for(data, seen), seen, table)
-    joined = later_years.join_years(data, seen, table, ["occupied", "count", "spring"])
+    joined = appending.joined(data, table, years)
     return later_years.with_notices(select(joined), data, table)
 
 
@@ -261,41 +280,6 @@ def unused_observations(
                 "presence or absence alone were taken as not surveyed. Give their counts."
             )
     return notices
-
-
-def _one_value_a_year(values: xr.DataArray, table: Table) -> xr.DataArray:
-    by_patch = values.transpose("patch", "year").to_pandas()
-    if not np.allclose(by_patch.min(), by_patch.max(), equal_nan=True):
-        table.notices.append(
-            f"{values.name} was fitted with one value a year, so its values in different patches "
-            "were averaged."
-        )
-    return values.mean("patch", keep_attrs=True)
-
-
-def _with_room_for(data: xr.Dataset, seen: xr.Dataset) -> xr.Dataset:
-    """Give a survey the kinds of observation that only the later table has."""
-    occupied = data["occupied"]
-    for name in ("count", "spring"):
-        if name not in data and seen[name].notnull().any():
-            data = data.assign({name: xr.full_like(occupied, np.nan, dtype=float)})
-    revisited = seen["visits"].sel(year=slice(int(data["year"].max()) + 1, None)) > 1
-    if "visits" not in data and revisited.any():
-        data = data.assign(visits=occupied.notnull().astype(float), detections=occupied)
-    return data
-
-
-def _with_last_spring(data: xr.Dataset, seen: xr.Dataset, table: Table) -> xr.Dataset:
-    """Take up the spring counts of the last fitted autumn, which are made after its survey."""
-    if "spring" not in data:
-        return data
-    last = int(data["year"].max())
-    again = seen.sel(year=data["year"].values)
-    same_nests = (again["count"] == data["count"]) & (data["year"] == last)
-    new = same_nests & data["spring"].isnull() & again["spring"].notnull()
-    if new.any():
-        table.notices.append(f"Spring counts of the nests of {last} were added to the fitted data.")
-    return data.assign(spring=data["spring"].where(~new, again["spring"]))
 
 
 def _other_patches(data: xr.Dataset) -> list[str]:

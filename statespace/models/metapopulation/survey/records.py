@@ -11,11 +11,9 @@ from statespace.io.excerpts import Excerpt
 from statespace.io.remedies import toml
 from statespace.io.tables import Column, Source, Table, read_table, some
 from statespace.models.metapopulation.survey import visit_totals
-from statespace.models.metapopulation.survey.patches import (
-    PATCH,
-    usable_covariates,
-    weighted_mean,
-)
+from statespace.models.metapopulation.survey.habitat import Habitat
+from statespace.models.metapopulation.survey.layout import CELLS, VISITS
+from statespace.models.metapopulation.survey.patches import PATCH, usable_covariates
 from statespace.models.unknown_places import loosely, settle_unknown
 
 _YEAR = Column("year", "year", aliases=("survey year",))
@@ -88,16 +86,46 @@ def read_records(source: Source) -> Table:
     return table
 
 
-def arrange(table: Table, patches: xr.Dataset, years: np.ndarray) -> xr.Dataset:
-    """Lay the records of `years` out by merged patch and year, with every possible variable."""
-    ids = patches["patch"].to_numpy()
-    limits.require_at_most(
-        len(ids) * len(years), limits.PATCH_YEARS, "patch-years", "Check the years, or read fewer."
-    )
-    rows = _placed(table, patches)
-    rows = rows[rows.year.between(years[0], years[-1])]
-    rows = rows.assign(cell=rows.position * len(years) + rows.year - years[0])
-    size, seen = len(ids) * len(years), rows[rows.occupied.notna()]
+def placed(table: Table, habitat: Habitat) -> pd.DataFrame:
+    """The results of the habitat's years, each with its place in the arrays.
+
+    That is the `position` of its merged patch, the `step` of its year and the `occasion` of its
+    visit; `cell` numbers the patch-years. `weight` is the share of the merged patch that the row's
+    own patch is, `share` the share that was searched, and `made` whether there is a result.
+    """
+    years, weight = habitat.years, habitat.shares(table)
+    _, position, step = habitat.positions(table)
+    rows = table.frame[[column.name for column in _SURVEYS if column.name in table]]
+    rows = rows.assign(
+        position=position,
+        step=step,
+        cell=position * len(years) + step,
+        weight=weight,
+        share=weight * rows.share_surveyed.fillna(1),
+        made=rows.occupied.notna(),
+    )[step >= 0]
+    return rows.assign(occasion=_occasions(rows))
+
+
+def _occasions(rows: pd.DataFrame) -> np.ndarray:
+    """Visits numbered from 1 keep their places. Others, such as dates, are put in order."""
+    occasion, made = np.zeros(len(rows), int), rows[rows.made]
+    if "visit" not in rows or made.empty:
+        return occasion
+    codes, labels = pd.factorize(made.visit, sort=True)
+    numbered = all(label.isdecimal() and len(label) < 10 for label in labels)
+    numbers = np.array([int(label) for label in labels] if numbered else [])
+    plain = numbered and len(set(numbers)) == len(labels) and numbers.min() > 0
+    order = pd.Series(numbers[codes] if plain else codes, made.index)
+    rank = order.groupby(made.cell).rank(method="dense").astype(int)
+    occasion[rows.made] = (order if plain and order.max() <= 2 * rank.max() else rank) - 1
+    return occasion
+
+
+def arrange(table: Table, rows: pd.DataFrame, habitat: Habitat) -> xr.Dataset:
+    """Lay `placed` rows out by merged patch and year, with every possible yearly variable."""
+    ids, years = habitat.patches["patch"].to_numpy(), habitat.years
+    size, seen = len(ids) * len(years), rows[rows.made]
 
     def total(records: pd.DataFrame, values: pd.Series | np.ndarray) -> np.ndarray:
         return np.bincount(records.cell, np.asarray(values, dtype=float), size).astype(float)
@@ -135,31 +163,40 @@ def arrange(table: Table, patches: xr.Dataset, years: np.ndarray) -> xr.Dataset:
     grids = {name: np.where(coverage > 0, grid, np.nan) for name, grid in grids.items()}
     grids["visits"] = total(visits, visits.visits)
     grids["coverage"] = np.where(coverage > 1 - 1e-6, 1.0, coverage)
-    dims, shape = ("patch", "year"), (len(ids), len(years))
-    variables: dict[str, tuple] = {name: (dims, g.reshape(shape)) for name, g in grids.items()}
-    for name in usable_covariates(table, patches):
-        cell, value, weight = (rows[c].to_numpy() for c in ("cell", name, "weight"))
-        mean = weighted_mean(cell, value, weight, size)
-        variables[name] = (dims, mean.reshape(shape), {"covariate": 1})
+    shape = len(ids), len(years)
+    variables = {name: (CELLS, grid.reshape(shape)) for name, grid in grids.items()}
     return xr.Dataset(variables, {"patch": ids, "year": years})
 
 
-def _placed(table: Table, patches: xr.Dataset) -> pd.DataFrame:
-    """The rows, each with its merged patch's position and the share of that which it covers."""
-    position = {name: i for i, name in enumerate(patches["patch"].to_numpy().tolist())}
-    weight = dict.fromkeys(position, 1.0)
-    members = (patches[n].to_numpy().tolist() for n in ("member", "member_patch", "member_share"))
-    for member, whole, share in zip(*members, strict=True):
-        if whole in position:
-            position[member], weight[member] = position[whole], share
-    rows = table.frame
-    codes, ids = pd.factorize(rows.patch)
-    weights = np.array([weight[name] for name in ids], float)[codes]
-    return rows.assign(
-        position=np.array([position[name] for name in ids], int)[codes],
-        weight=weights,
-        share=weights * rows.share_surveyed.fillna(1),
+def arrange_visits(rows: pd.DataFrame, yearly: xr.Dataset) -> xr.Dataset:
+    """Add what each visit found. The parts of a merged patch share a visit by its label."""
+    seen, visits = rows[rows.made], int(rows.occasion.to_numpy().max(initial=0)) + 1
+    shape = yearly.sizes["patch"], yearly.sizes["year"], visits
+    size = int(np.prod(shape))
+    limits.require_at_most(size, limits.PATCH_YEARS, "possible visits", "Read fewer years.")
+
+    def total(values: pd.Series) -> np.ndarray:
+        return np.bincount(seen.cell * visits + seen.occasion, values, size).reshape(shape)
+
+    coverage = total(seen.share)
+    return yearly.assign_coords(visit=np.arange(1, visits + 1)).assign(
+        visit_occupied=(VISITS, np.where(coverage > 0, total(seen.occupied) > 0, np.nan)),
+        visit_count=(VISITS, np.where(coverage > 0, total(seen["count"]), np.nan)),
+        visit_coverage=(VISITS, np.where(coverage > 1 - 1e-6, 1.0, coverage)),
     )
+
+
+def needed_by_visit(seen: xr.Dataset) -> list[str]:
+    """Those variables of `arrange_visits` that say more than the yearly totals do."""
+    made = seen["visit_occupied"].notnull()
+    needed = []
+    if (made.sum("visit") > 1).any():
+        if seen["visit_count"].notnull().any():
+            needed.append("visit_count")
+        if (made & (abs(seen["visit_coverage"] - seen["coverage"]) > 1e-6)).any():
+            needed.append("visit_coverage")
+    covariates = any(v.attrs.get("covariate") and "visit" in v.dims for v in seen.values())
+    return ["visit_occupied", *needed] if needed or covariates else []
 
 
 def settle_unknown_patches(
@@ -241,4 +278,7 @@ def read_year_covariates(source: Source, data: xr.Dataset) -> tuple[dict[str, tu
         )
     values = table.frame.set_index("year").reindex(years)
     names = usable_covariates(table, data)
+    for name in names:
+        if not pd.api.types.is_numeric_dtype(values[name]):
+            values[name] = values[name].astype(object).fillna("")
     return {n: ("year", values[n].to_numpy(), {"covariate": 1}) for n in names}, table.notices

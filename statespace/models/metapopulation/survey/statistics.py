@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 
 from statespace.models.contract import Statistic
-from statespace.models.metapopulation.survey.baselines import neighbour_sums
+from statespace.models.metapopulation.survey.baselines import is_placed, over_neighbours
+from statespace.models.metapopulation.survey.layout import exists, landscape_changes, yearly_area
 
 _CLASSES = 5
 _CELLS = ("patch", "year")
@@ -21,12 +22,13 @@ def occupancy_statistics(data: xr.Dataset) -> list[Statistic]:
         Statistic("occupancy_by_year", "occupancy by year", _mean(occupied, ("patch",))),
     ]
     if "area" in data:
-        by_area = _by_class(occupied, data["area"].to_numpy() / 1e4, "area (ha)")
+        hectares = yearly_area(data) / 1e4 if landscape_changes(data) else data["area"].values / 1e4
+        by_area = _by_class(occupied, hectares, "area (ha)")
         statistics.append(Statistic("occupancy_by_area", "occupancy by patch area", by_area))
-    if "area" in data and "x" in data:
-        root_area = np.sqrt(data["area"].to_numpy() / 1e4)
-        centres = np.column_stack([data["x"], data["y"]])
-        connectivity = root_area * neighbour_sums(centres, root_area[:, None])[:, 0]
+    if "area" in data and is_placed(data):
+        root_area = np.sqrt(hectares).reshape(len(hectares), -1)
+        sources = root_area * exists(data) if landscape_changes(data) else root_area
+        connectivity = (root_area * over_neighbours(data, sources)).reshape(hectares.shape)
         by_connectivity = _by_class(occupied, connectivity, "connectivity (ha)")
         statistics.append(
             Statistic("occupancy_by_connectivity", "occupancy by connectivity", by_connectivity)
@@ -69,12 +71,15 @@ def _mean(values: xr.DataArray, dims: tuple[str, ...]) -> xr.DataArray:
 
 
 def _by_class(occupied: xr.DataArray, measure: np.ndarray, dim: str) -> xr.DataArray:
-    """Mean occupancy in classes that hold equally many patches."""
+    """Mean occupancy in classes that hold equally many patches, or patch-years if it is 2-D."""
     edges = np.unique(np.quantile(measure, np.linspace(0, 1, _CLASSES + 1)))
     index = np.searchsorted(edges[1:-1], measure, side="right")
     means, labels = [], []
     for k in np.unique(index):
-        means.append(_mean(occupied.isel(patch=index == k), _CELLS))
+        if measure.ndim == 1:
+            means.append(_mean(occupied.isel(patch=index == k), _CELLS))
+        else:
+            means.append(_mean(occupied.where(xr.DataArray(index == k, dims=_CELLS)), _CELLS))
         low, high = measure[index == k].min(), measure[index == k].max()
         labels.append(
             "–".join(

@@ -1,13 +1,24 @@
-"""A survey in words, and as tables again."""
+"""A survey in words."""
 
 from collections.abc import Collection
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from statespace.io.tables import some
 from statespace.models.covariates import covariate_names as marked_covariates
+from statespace.models.later_years import is_missing
+from statespace.models.metapopulation.survey.habitat import LIMITS
+from statespace.models.metapopulation.survey.layout import (
+    CELLS,
+    VISITS,
+    distances,
+    each_visit,
+    exists,
+    has_distance_table,
+    landscape_changes,
+    yearly_area,
+)
 
 
 def describe_survey(data: xr.Dataset, used: Collection[str] | None = None) -> dict[str, str]:
@@ -35,9 +46,19 @@ def describe_survey(data: xr.Dataset, used: Collection[str] | None = None) -> di
             f"median {np.median(area):,.0f} m², from {area.min():,.0f} to {area.max():,.0f} m²; "
             f"{area.sum() / 1e4:,.2f} ha in all"
         )
+    if has_distance_table(data):
+        between = distances(data)[~np.eye(patches, dtype=bool)]
+        routes = between[np.isfinite(between)]
+        facts["Distances"] = f"{len(routes):,} of {len(between):,} ordered pairs have a route" + (
+            f", of {routes.min():,.0f} to {routes.max():,.0f} m" if len(routes) else ""
+        )
+    habitat = exists(data)
+    if landscape_changes(data):
+        facts["Changes of habitat"] = _changes(data)
     facts["Years"] = f"{years[0]} to {years[-1]} ({len(years)})"
     facts["Surveyed"] = (
-        f"{surveyed.sum():,} of {surveyed.size:,} patch-years ({1 - surveyed.mean():.1%} missing)"
+        f"{surveyed.sum():,} of {habitat.sum():,} patch-years "
+        f"({1 - surveyed.sum() / max(habitat.sum(), 1):.1%} missing)"
     )
     seen = int(np.nansum(occupied))
     facts["Seen occupied"] = f"{seen:,} patch-years ({seen / max(surveyed.sum(), 1):.1%})"
@@ -66,9 +87,31 @@ def describe_survey(data: xr.Dataset, used: Collection[str] | None = None) -> di
             f"{np.nansum(_grid(data, 'detections')):,.0f} with a detection"
         )
     names = [name for name in sorted(covariate_names(data)) if used is None or name in used]
-    described = (f"{name} (by {' and '.join(map(str, data[name].dims))})" for name in names)
+    described = (f"{name} (by {_level(data[name])})" for name in names)
     facts["Covariates"] = ", ".join(described) or "none"
     return facts
+
+
+def _level(covariate: xr.DataArray) -> str:
+    return "visit" if "visit" in covariate.dims else " and ".join(map(str, covariate.dims))
+
+
+def _changes(data: xr.Dataset) -> str:
+    """Which patches appear, vanish or change area, in the survey's years or after them."""
+    ids, years = data["patch"].to_numpy(), data["year"].to_numpy()
+    to_come = [data[name].values[data[name] >= years[-1]] for name in LIMITS if name in data]
+    span = np.unique(np.concatenate([years, *to_come, *(limits + 1 for limits in to_come)]))
+    habitat = exists(data, span.astype(int))
+    steps = np.diff(habitat.astype(int), axis=1)
+    kinds = {
+        "appearing": (steps > 0).any(axis=1),
+        "vanishing": (steps < 0).any(axis=1),
+        "never habitat in these years": ~habitat.any(axis=1),
+    }
+    if "area" in data:
+        kinds["changing area"] = np.ptp(yearly_area(data), axis=1) > 0
+    said = [f"{kind}: {some(ids[which])}" for kind, which in kinds.items() if which.any()]
+    return "; ".join(said) or "none in these years"
 
 
 def content_notices(data: xr.Dataset) -> list[str]:
@@ -87,7 +130,7 @@ def content_notices(data: xr.Dataset) -> list[str]:
             )
     if "coverage" in data and (partly := (surveyed & (_grid(data, "coverage") < 1)).sum()):
         notices.append(f"Patch-years in which only part of the patch was surveyed: {partly:,}.")
-    if len(unseen := ids[~surveyed.any(axis=1)]):
+    if len(unseen := ids[~surveyed.any(axis=1) & exists(data).any(axis=1)]):
         notices.append(f"Patches never surveyed, but kept as habitat: {some(unseen)}.")
     if len(missed := years[~surveyed.any(axis=0)]):
         notices.append(f"Years with no survey at all: {some(missed)}.")
@@ -97,62 +140,19 @@ def content_notices(data: xr.Dataset) -> list[str]:
         notices.append(
             "Every count is 0 or 1. If they record presence, not nests, read them as `occupied`."
         )
-    if "count" in data and "visits" in data:
+    if "count" in data and "visits" in data and "visit_count" not in data:
         notices.append("Of several visits in a year, the largest count is used.")
     for name in covariate_names(data):
-        values = data[name].to_numpy()
-        values = _grid(data, name)[surveyed] if values.ndim == 2 else values
-        if lacking := np.isnan(values).sum():
-            cases = "-".join(sorted(map(str, data[name].dims)))
-            cases = "patches" if cases == "patch" else f"{cases}s"
-            notices.append(f"{name} is missing for {lacking:,} of {values.size:,} {cases}.")
+        missing = is_missing(data[name])
+        if "visit" in missing.dims:
+            lacking, cases = missing.transpose(*VISITS).values[each_visit(data).made], "visits"
+        elif missing.ndim == 2:
+            lacking, cases = missing.transpose(*CELLS).values[surveyed], "patch-years"
+        else:
+            lacking, cases = missing.values, "patches" if "patch" in missing.dims else "years"
+        if lacking.any():
+            notices.append(f"{name} is missing for {lacking.sum():,} of {lacking.size:,} {cases}.")
     return notices
-
-
-def survey_tables(data: xr.Dataset) -> dict[str, pd.DataFrame]:
-    """Lay a survey out as the tables that `read_survey` takes, by input name.
-
-    Merged patches stay merged. The order of a year's visits is not kept: detections come first.
-    """
-    ids, years = data["patch"].to_numpy(), data["year"].to_numpy()
-
-    def covariates(*dims: str) -> list[str]:
-        return [name for name in covariate_names(data) if set(data[name].dims) == set(dims)]
-
-    names = ["count"] if "count" in data else []
-    if not names or (np.isnan(_grid(data, "count")) & (_grid(data, "occupied") == 1)).any():
-        names.append("occupied")
-    if "spring" in data:
-        names.append("spring")
-    names += covariates("patch", "year")
-    surveys = pd.DataFrame({"patch": ids.repeat(len(years)), "year": np.tile(years, len(ids))})
-    surveys = surveys.assign(**{name: _grid(data, name).ravel() for name in names})
-    surveyed = ~np.isnan(_grid(data, "occupied").ravel())
-    if "coverage" in data and ((share := _grid(data, "coverage").ravel())[surveyed] < 1).any():
-        surveys["share_surveyed"] = np.where(surveyed, share, np.nan)
-    whole = [name for name in ("count", "occupied", "spring") if name in names]
-    surveys = surveys[surveys[names].notna().any(axis=1)]
-    if "visits" in data:
-        visits = np.nan_to_num(_grid(data, "visits").ravel()).clip(1).astype(int)
-        surveys = surveys.loc[surveys.index.repeat(visits[surveys.index])]
-        surveys.insert(2, "visit", surveys.groupby(level=0).cumcount() + 1)
-        blank = surveys.visit.to_numpy() > _grid(data, "detections").ravel()[surveys.index]
-        for name in whole:
-            emptied = blank & (surveys.visit > 1 if name == "spring" else True)
-            surveys[name] = surveys[name].mask(emptied, np.nan if name == "spring" else 0)
-
-    fixed = [name for name in ("x", "y", "area", "network") if name in data] + covariates("patch")
-    tables = {
-        "surveys": surveys.astype(dict.fromkeys(whole, "Int64")).reset_index(drop=True),
-        "patches": pd.DataFrame({name: data[name].to_numpy() for name in ["patch", *fixed]}),
-    }
-    if "control_true" in data:
-        tables["controls"] = pd.DataFrame(
-            {name: data[f"control_{name}"].to_numpy().astype(int) for name in ("true", "observed")}
-        )
-    if yearly := covariates("year"):
-        tables["year_covariates"] = pd.DataFrame({n: data[n].to_numpy() for n in ["year", *yearly]})
-    return tables
 
 
 def covariate_names(data: xr.Dataset) -> list[str]:
