@@ -203,9 +203,9 @@ def test_unmarked_keeps_site_year_and_visit_covariates_apart(named, tmp_path):
     data = surveys(file, visits_per_year=3, first_year=2001, columns=named)
     assert data["year"].values.tolist() == list(range(2001, 2007))
     np.testing.assert_array_equal(data["detections"], parts["y"].reshape(5, 6, 3).sum(axis=2))
-    np.testing.assert_allclose(data["wind"], parts["wind"].reshape(5, 6, 3).mean(axis=2))
+    np.testing.assert_allclose(data["wind"], parts["wind"].reshape(5, 6, 3))
     np.testing.assert_allclose(data["rain"], parts["rain"])
-    np.testing.assert_allclose(data["elev"].isel(year=0), frame["elev"])
+    np.testing.assert_allclose(data["elev"], frame["elev"])
     covariates = {name for name in data if "covariate" in data[name].attrs}
     assert covariates == {"wind", "rain", "year_of_year", "elev", "soil1", "soil2"}
 
@@ -315,8 +315,8 @@ def test_histories_with_ids_groups_and_covariates(name, saved):
     data = surveys(saved(text, name), visits_per_year=2, first_year=2019)
     assert data["patch"].values.tolist() == ["Mill pond", "Ängö (1)", "Ängö (2)", "Weir"]
     assert data["detections"].values.tolist() == [[1, 1], [0, 0], [0, 0], [1, 1]]
-    assert data["group_2"].sel(year=2019).values.tolist() == [0, 1, 1, 1]
-    assert data["covariate_1"].sel(year=2020).values.tolist() == [0.5, -1.25, -1.25, 3]
+    assert data["group_2"].values.tolist() == [0, 1, 1, 1]
+    assert data["covariate_1"].values.tolist() == [0.5, -1.25, -1.25, 3]
     names = {"groups": ["wood", "heath"], "covariates": ["depth", "group_heath"]}
     assert {"depth", "group_heath"} < set(surveys(saved(text, name), visits_per_year=2, **names))
 
@@ -325,7 +325,7 @@ def test_a_whole_covariate_is_not_guessed_to_be_a_group(saved, tmp_path):
     file = saved("101 1 40;\n000 2 0;\n", "sites.inp")
     request = Request("occupancy", {"surveys": file}, {"surveys": {"visits_per_year": 3}})
     _, (data,) = request.remedied(tmp_path)
-    assert data["covariate_1"].values.tolist() == [[40], [0], [0]]
+    assert data["covariate_1"].values.tolist() == [40, 0, 0]
     assert surveys(file, visits_per_year=3, groups=2).sizes["patch"] == 43
 
 
@@ -334,7 +334,7 @@ def test_histories_in_a_column(saved):
         saved('"","ch","freq","depth"\n"1","0011",2,0.5\n"2","1.00",1,2\n'), visits_per_year=2
     )
     assert data["detections"].values.tolist() == [[0, 2], [0, 2], [1, 0]]
-    assert data["depth"].values[:, 0].tolist() == [0.5, 0.5, 2]
+    assert data["depth"].values.tolist() == [0.5, 0.5, 2]
 
 
 @pytest.mark.parametrize(
