@@ -17,7 +17,7 @@ import numpy as np
 
 import statespace as ss
 from benchmarks import sampler_peers
-from statespace.fitting.sampling import make_kernel
+from statespace.fitting.route import make_kernel
 from statespace.inference.compat import ess_bulk, r_hat
 from statespace.inference.executor import Executor
 from statespace.io.bundled import bundled_path

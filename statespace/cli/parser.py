@@ -154,6 +154,7 @@ def _add_sampling(add: _AddArgument) -> None:
     add("--chains", type=int)
     add("--draws", type=int, help="draws a chain; by default, as many as convergence needs")
     add("--warmup", type=int, help="adaptation steps a chain")
+    add("--shortcut", help="full, start or none (plain NUTS); by default the model's own")
     add("--max-draws", type=int, help="the cap on draws a chain")
     _add_workers(add)
     add("--resume", action="store_true", help="go on with an unfinished or unconverged run")

@@ -23,7 +23,17 @@ from statespace.models.model_file import (
 )
 from statespace.models.registry import BUILT_IN, create_model
 
-_SAMPLER = ("method", "seed", "chains", "draws", "warmup", "max_draws", "workers", "scheduler")
+_SAMPLER = (
+    "method",
+    "seed",
+    "chains",
+    "draws",
+    "warmup",
+    "max_draws",
+    "shortcut",
+    "workers",
+    "scheduler",
+)
 
 
 def named(model: str, data: Path | None = None) -> ModelFile:

@@ -27,7 +27,7 @@ from statespace.evaluation.scoreboard import SHOWN_SCORES, Scoreboard, line_up
 from statespace.evaluation.scores import predict_and_score
 from statespace.evaluation.unseen import thin_predictions
 from statespace.fitting import provenance
-from statespace.fitting.fit import check_sampling, fit
+from statespace.fitting.fit import check_sampling, choose_shortcut, fit
 from statespace.inference.executor import Executor
 from statespace.io import ownership, records, result_folders
 from statespace.io.atomic import atomic_path, replace_together, scratch_folder
@@ -178,7 +178,7 @@ def validate(
     method, seed, resume, overwrite, workers, scheduler, progress
         As for `fit`. The folds run in parallel; a lone fold's chains do.
     **sampling
-        ``chains``, ``draws``, ``warmup`` and ``max_draws``, as for `fit`.
+        ``chains``, ``draws``, ``warmup``, ``max_draws`` and ``shortcut``, as for `fit`.
 
     Warns
     -----
@@ -196,14 +196,18 @@ def validate(
     (5, False)
     """
     parts = _divide(_part_divided_by(model, data, by), by, folds, start, train)
+    begun: dict[str, Any] = {}
     if resume and out is not None:
         with suppress(InputError):  # reported below, once the folder is claimed
-            model = provenance.as_stored_in(_read_record(Path(out)), model, data)
+            begun = _read_record(Path(out))
+    model = provenance.as_stored_in(begun, model, data)
+    sampling["shortcut"] = choose_shortcut(model, method, sampling.get("shortcut"), begun)
     identity = {
         "model": model.name,
         "method": model.method(method).name,
         "options": model.options(),
         "data": provenance.data_hash(data),
+        "shortcut": sampling["shortcut"],
         "by": by,
         "folds": [fold.title for fold in parts],
     } | ({} if seed is None else {"seed": int(seed)})

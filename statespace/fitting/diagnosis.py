@@ -18,6 +18,7 @@ class Diagnosis:
 
     The parameters and the derived scalars are summarised, and held to the full limits. All else
     that is stored counts as effects. These can be thousands, and are diagnosed only when needed.
+    `known` are problems that were found without the draws, and that more of them would not cure.
 
     Attributes
     ----------
@@ -29,7 +30,8 @@ class Diagnosis:
         Where the sampler stalls, in sentences.
     """
 
-    def __init__(self, model: Model, chains: Sequence[Chain]) -> None:
+    def __init__(self, model: Model, chains: Sequence[Chain], known: Sequence[str] = ()) -> None:
+        self._known = list(known)
         values, statistics = gather(chains)
         leading, first = ("chain", "draw"), chains[0]
         self.posterior = labelled(values, leading, first.dims, first.coords)
@@ -58,7 +60,7 @@ class Diagnosis:
     @property
     def problems(self) -> list[str]:
         """Why the draws have not converged, in sentences. They have if there are none."""
-        return self._parameter_problems + self._effect_problems
+        return self._known + self._parameter_problems + self._effect_problems
 
     @property
     def first_problems(self) -> list[str]:
@@ -69,10 +71,15 @@ class Diagnosis:
     def shortfall(self) -> float:
         """How many times as many draws the `first_problems` seem to need."""
         if self._parameter_problems:
-            scarcity = diagnostics.MIN_ESS / max(diagnostics.least_ess(self.summary), 1.0)
+            scarcity = diagnostics.MIN_ESS / max(self.least_ess, 1.0)
         else:
             scarcity = self._effect_limits.ess / max(diagnostics.least_ess(self._effects), 1.0)
         return max(scarcity, float(self.diverging.mean()) / diagnostics.MAX_DIVERGENT_SHARE)
+
+    @property
+    def least_ess(self) -> float:
+        """The fewest effective draws of any parameter, in its bulk or its tails."""
+        return diagnostics.least_ess(self.summary)
 
     def record(self) -> dict[str, Any]:
         """The verdict and how it was reached, for ``run.json``."""

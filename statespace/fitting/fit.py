@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import xarray as xr
@@ -17,15 +17,14 @@ from statespace.fitting import provenance
 from statespace.fitting.arviz_groups import to_file
 from statespace.fitting.predictive import predictive_groups
 from statespace.fitting.result import Fit, load
-from statespace.fitting.sampling import MAX_SHORTENINGS, Sampling
-from statespace.inference.chains import new_chains
+from statespace.fitting.sampling import Request, Sampling, seeds
 from statespace.inference.checkpoints import Checkpoint
 from statespace.inference.executor import Executor
 from statespace.io import ownership, result_folders, run_folder
 from statespace.io.account import Account
 from statespace.io.destinations import input_paths
 from statespace.models.account import account, unused_options
-from statespace.models.contract import Method, Model
+from statespace.models.contract import Method, Model, Shortcut
 from statespace.progress import Progress
 
 _RANGES = {
@@ -56,6 +55,7 @@ def fit(
     progress: bool | None = None,
     sources: Mapping[str, object] | None = None,
     replicates: int = 200,
+    shortcut: Shortcut | None = None,
 ) -> Fit:
     """Sample a model's posterior until it has converged.
 
@@ -93,6 +93,10 @@ def fit(
         The input files by name, so that their hashes are recorded.
     replicates : int
         Simulated data sets of each kind to store for predictive checks. 0 stores none.
+    shortcut : {"full", "start", "none"}, optional
+        "full" samples a nearly normal posterior by paths that its mode and Hessian guide, "start"
+        starts NUTS from those, and "none" is plain NUTS. Each is checked, and falls back to the
+        next. By default the model's ``default_shortcut``, or that of the run being resumed.
 
     Returns
     -------
@@ -118,8 +122,9 @@ def fit(
     """
     _check_ranges(seed=seed, replicates=replicates)
     asked, model = model, model.adapted_to(data)
-    if resume and out is not None:
-        model = provenance.as_stored_in(_begun_in(Path(out)), model, data)
+    begun = _begun_in(Path(out)) if resume and out is not None else {}
+    model = provenance.as_stored_in(begun, model, data)
+    shortcut = choose_shortcut(model, method, shortcut, begun)
     settings = check_sampling(model.method(method), workers, chains, draws, warmup, max_draws)
     identity: dict[str, Any] = {
         "model": model.name,
@@ -128,7 +133,9 @@ def fit(
         "priors": {name: str(prior) for name, prior in model.resolved_priors().items()},
         "data": provenance.data_hash(data),
         "chains": int(chains),
-        "warmup": int(settings.warmup),
+        # Unless the user sets it, a shortcut's warm-up depends on the stage that it reaches.
+        "warmup": None if shortcut != "none" and warmup is None else int(settings.warmup),
+        "shortcut": shortcut,
     } | ({} if seed is None else {"seed": int(seed)})
 
     sample = partial(
@@ -139,6 +146,7 @@ def fit(
         identity,
         # Adapting a model drops some of the options that do nothing.
         told=dataclasses.replace(account(model, data), unused_options=unused_options(asked, data)),
+        draws=draws,
         capped=draws is not None or max_draws is not None,
         workers=workers,
         scheduler=scheduler,
@@ -177,6 +185,19 @@ def check_sampling(
     return _settings(method, draws, warmup, max_draws)
 
 
+def choose_shortcut(
+    model: Model, method: str | None, asked: Shortcut | None, begun: Mapping[str, Any]
+) -> Shortcut:
+    """The one asked for; else that of the run `begun`, if there is one; else the model's."""
+    if asked is not None and asked not in get_args(Shortcut):
+        raise InputError(
+            f"There is no shortcut {asked!r}. Choose from: {', '.join(get_args(Shortcut))}."
+        )
+    if begun:
+        return asked or begun.get("shortcut", "none")
+    return asked or (model.default_shortcut if model.method(method) == model.method() else "none")
+
+
 def _sample(
     model: Model,
     data: xr.Dataset,
@@ -186,6 +207,7 @@ def _sample(
     earlier: Mapping[str, Any],
     *,
     told: Account,
+    draws: int | None,
     capped: bool,
     workers: int | None,
     scheduler: str | None,
@@ -199,33 +221,30 @@ def _sample(
     if folder and earlier.get("converged"):
         return load(folder)
     identity.setdefault("seed", earlier.get("seed", secrets.randbits(31)))
-    chain_seed, predictive_seed = np.random.SeedSequence(identity["seed"]).spawn(2)
-    running = new_chains(chain_seed, chains)
-    shortenings = MAX_SHORTENINGS
-    if checkpoint and earlier:
-        for chain in running:
-            checkpoint.restore(chain)
-        if "converged" in earlier:  # an extension may always try shorter steps once more
-            shortenings = max(shortenings, running[0].shortenings + 1)
-        if "converged" in earlier and not capped:
-            longer = max(settings.max_draws, 2 * running[0].draws)
-            settings = dataclasses.replace(settings, max_draws=longer)
-    elif checkpoint:
+    seed, shortcut = identity["seed"], identity["shortcut"]
+    if checkpoint and not earlier:
         checkpoint.begin(identity)
+    request = Request(settings, shortcut, chains, seed, identity["warmup"], draws)
+    sampling = Sampling(model, data, request, checkpoint)
+    if "converged" in earlier:
+        sampling.extend(capped)
 
     with Progress(model.name, progress) as shown:
         try:
+            shown.update(0, status="compiling (slow the first time)")
+            if workers is None and scheduler is None and sampling.is_quick():
+                workers = 1
             with Executor(workers, scheduler) as executor:
-                sampling = Sampling(model, data, settings, running, checkpoint, shown, shortenings)
-                sampled = sampling.run(executor)
+                sampled, route = sampling.run(executor, shown)
         except InputError:
-            if checkpoint and not any(chain.steps for chain in running):
+            if checkpoint and not any(chain.steps for chain in sampling.chains):
                 checkpoint.remove()  # so that the mended command is not refused
             raise
+        running, settings = sampling.chains, sampling.method
         sampling_seconds = time.perf_counter() - started
 
         shown.update(shown.done, status="simulating replicates")
-        rng = np.random.default_rng(predictive_seed)
+        rng = np.random.default_rng(seeds(seed).predictive)
         groups = {
             "posterior": sampled.posterior,
             "sample_stats": sampled.sample_stats,
@@ -239,6 +258,7 @@ def _sample(
     record = identity | {
         "approximation": settings.approximation,
         **sampled.record(),
+        "warmup": int(settings.warmup),
         "draws": running[0].draws,
         "max_draws": int(settings.max_draws),
         "inputs": provenance.file_hashes(sources or {}),
@@ -250,6 +270,8 @@ def _sample(
             "total_seconds": round(time.perf_counter() - started, 2),
         },
     }
+    if shortcut != "none":
+        record["route"] = route.record(sampled) | {"warmup_asked": identity["warmup"]}
     result = Fit(model, groups, sampled.summary, record)
     if folder and checkpoint:
         run_folder.write_run(folder, to_file(model, groups), result.summary, record)
@@ -299,7 +321,8 @@ def _earlier_fit(identity: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     stored = Checkpoint(folder / run_folder.CHECKPOINT).identity()
     if stored is None:
         record = run_folder.read_record(folder)
-        provenance.check_same_fit(record, identity, folder)
+        asked = {"warmup": record["route"]["warmup_asked"]} if "route" in record else {}
+        provenance.check_same_fit(record | asked, identity, folder)
         if not record["converged"]:
             raise InputError(
                 f"Cannot extend {folder}: it has no checkpoint. Fit again with --overwrite."

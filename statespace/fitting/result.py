@@ -19,6 +19,7 @@ from statespace.fitting.arviz_groups import arviz_groups, from_file, to_file, wh
 from statespace.fitting.draws import flatten
 from statespace.fitting.prior_influence import DOUBTFUL, Influence, prior_caveats, prior_influence
 from statespace.fitting.provenance import as_stored_in
+from statespace.fitting.route import route_in_words
 from statespace.inference.compat import to_arviz
 from statespace.inference.diagnostics import RULE, RULES
 from statespace.io import run_folder
@@ -132,6 +133,11 @@ class Fit:
             notes.append(f"{note}.")
         return notes
 
+    @property
+    def shortcut_notes(self) -> list[str]:
+        """Which shortcut gave the draws, with its check, and why any was given up."""
+        return route_in_words(self.record)
+
     @cached_property
     def prior_influence(self) -> dict[str, Influence]:
         """For each estimated row of `summary`, whether it is "informed", "mostly prior" or other.
@@ -172,6 +178,7 @@ class Fit:
         lines = [
             f"Fit of {self.model.name} by {self.method.name}: {verdict}",
             *self.convergence_notes,
+            *self.shortcut_notes,
         ]
         if self.method.approximation:
             lines.append(f"Approximate: {self.method.approximation}")
@@ -211,6 +218,7 @@ class Fit:
             ],
             notes=[
                 "Lower and upper bound the central 95% interval.",
+                *self.shortcut_notes,
                 *([f"Unused columns: {unused}. See .account."] if unused else []),
                 *self.account.options_in_words(),
             ],

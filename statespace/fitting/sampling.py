@@ -2,69 +2,165 @@
 
 After each batch of draws the chains are diagnosed. Divergences shorten the steps. If there are more
 than later draws could outweigh, or the sampler stalls, the draws so far are discarded too. Any
-other problem lengthens the chains, by as much as the shortfall suggests.
+other problem lengthens the chains, by as much as the shortfall suggests. A fit that takes a
+shortcut (see `route`) is first held to that shortcut's own checks.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+import timeit
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from statespace.fitting.diagnosis import Diagnosis
-from statespace.inference.chains import Chain, Sampler
+from statespace.fitting.route import Route, make_kernel, make_target
+from statespace.inference.chains import Chain, Sampler, kept, new_chains
 from statespace.inference.checkpoints import Checkpoint
 from statespace.inference.diagnostics import MAX_DIVERGENT_SHARE
 from statespace.inference.executor import Executor
-from statespace.inference.kernel import Kernel
-from statespace.inference.nuts.sampler import NutsKernel
-from statespace.models.abilities import HasOwnSampler
-from statespace.models.contract import Method, Model
+from statespace.inference.mode.search import find_modes
+from statespace.inference.normal import evaluate
+from statespace.models.contract import Method, Model, Shortcut
 from statespace.progress import Progress
 
 #: How often a fit may shorten its steps. Each time makes a draw two thirds dearer.
 MAX_SHORTENINGS = 4
 # Above this share, it is cheaper to draw afresh than to outweigh the divergences with more draws.
 _DISCARDING_SHARE = 2.5 * MAX_DIVERGENT_SHARE
+# A worker takes some five seconds to import PyMC and to load the compiled graph.
+_QUICK_SECONDS, _USUAL_DRAWS, _GRADIENTS_A_DRAW = 10.0, 500, 6
 
 
-def make_kernel(model: Model, data: xr.Dataset, method: Method) -> Kernel:
-    """The model's own sampler for this method, or else NUTS on its graph."""
-    if isinstance(model, HasOwnSampler) and (kernel := model.kernel(data, method)) is not None:
-        return kernel
-    from statespace.inference.graph import FlatGraph
+class Seeds(NamedTuple):
+    """A fit's independent streams of random numbers. Their order must never change."""
 
-    graph = FlatGraph(model.build(data), model.initial_values(data), method.backend)
-    explain = partial(model.explain_failure, data)
-    return NutsKernel(graph, method.target_accept, explain, coupled=method.coupled)
+    chains: np.random.SeedSequence
+    predictive: np.random.SeedSequence
+    search: np.random.SeedSequence
 
 
-@dataclass
-class Sampling:
-    """One fit's chains on their way to convergence. `method` holds the settings in force."""
+def seeds(seed: int) -> Seeds:
+    """The streams that follow from a fit's seed."""
+    return Seeds(*np.random.SeedSequence(seed).spawn(len(Seeds._fields)))
 
-    model: Model
-    data: xr.Dataset
+
+@dataclass(frozen=True)
+class Request:
+    """How a fit was asked to sample.
+
+    `method` holds the settings of plain NUTS. `warmup` and `draws` are the user's, if any were
+    given, and then hold for every stage of the route.
+    """
+
     method: Method
-    chains: Sequence[Chain]
-    checkpoint: Checkpoint | None
-    progress: Progress
-    max_shortenings: int = MAX_SHORTENINGS
-    _target: int = 0
+    shortcut: Shortcut
+    chains: int
+    seed: int
+    warmup: int | None = None
+    draws: int | None = None
 
-    def run(self, executor: Executor) -> Diagnosis:
-        """Draw a first batch, then ever longer ones while the diagnostics ask for more."""
-        kernel = partial(make_kernel, self.model, self.data, self.method)
-        sampler = Sampler(kernel, self.method.warmup, executor, self._after_slice)
-        self.progress.update(0, status="compiling (slow the first time)")
+
+class Sampling:
+    """One fit's chains on their way to convergence, going on from the checkpoint if it has any.
+
+    Attributes
+    ----------
+    request : Request
+    route : Route or None
+        None until the modes have been looked for.
+    chains : list of Chain
+    max_shortenings : int
+    """
+
+    def __init__(
+        self, model: Model, data: xr.Dataset, request: Request, checkpoint: Checkpoint | None
+    ) -> None:
+        self.model, self.data, self.request, self.checkpoint = model, data, request, checkpoint
+        self.max_shortenings = MAX_SHORTENINGS
+        self.route = Route() if request.shortcut == "none" else None
+        self.chains = self._new_chains()
+        if checkpoint:
+            self.route = self.route or checkpoint.route(Route.from_stored)
+            for chain in self.chains:
+                checkpoint.restore(chain)
+        self._get_target = kept("target", partial(make_target, model, data, request.method))
+        self._target = 0
+
+    @property
+    def method(self) -> Method:
+        """The settings in force."""
+        request = self.request
+        return (self.route or Route()).settings(request.method, request.warmup, request.draws)
+
+    def extend(self, capped: bool) -> None:
+        """Let a fit that ended unconverged shorten its steps again; unless `capped`, go longer."""
+        first, method = self.chains[0], self.request.method
+        self.max_shortenings = max(MAX_SHORTENINGS, first.shortenings + 1)
+        if not capped:
+            longer = replace(method, max_draws=max(method.max_draws, 2 * first.draws))
+            self.request = replace(self.request, method=longer)
+
+    def run(self, executor: Executor, progress: Progress) -> tuple[Diagnosis, Route]:
+        """Sample by each stage of the route in turn, until one passes its checks."""
+        self.progress = progress
+        route = self.route or self._begin(self._search(executor))
+        while isinstance(found := self._sample(route, executor), str):
+            route = self._begin(route.fallen_back(found))
+        return found, route
+
+    def is_quick(self) -> bool:
+        """Whether a shortcut would be done here before workers had started."""
+        if self.request.shortcut == "none" or (self.route and self.route.stage == "none"):
+            return False
+        target = self._get_target()
+        seconds = timeit.repeat(partial(evaluate, target, target.start), repeat=4, number=1)
+        draws = self.request.chains * max(self.request.draws or 0, _USUAL_DRAWS)
+        return min(seconds) * _GRADIENTS_A_DRAW * draws < _QUICK_SECONDS
+
+    def _new_chains(self) -> list[Chain]:
+        return new_chains(seeds(self.request.seed).chains, self.request.chains)
+
+    def _search(self, executor: Executor) -> Route:
+        def tell(gradients: int) -> None:
+            self.progress.update(0, status=f"looking for the mode: {gradients} gradients")
+
+        rng = np.random.default_rng(seeds(self.request.seed).search)
+        found = find_modes(self._get_target, executor, rng, tell)
+        return Route.from_search(self.request.shortcut, found)
+
+    def _begin(self, route: Route) -> Route:
+        if route.setbacks:
+            self.progress.say(route.setbacks[-1])
+        self.route, self.chains = route, self._new_chains()
+        if self.checkpoint:
+            self.checkpoint.begin_stage(*route.stored())
+        return route
+
+    def _sample(self, route: Route, executor: Executor) -> Diagnosis | str:
+        """Draw a first batch, then ever longer ones while the diagnostics ask for more.
+
+        Returns the diagnosis, or else the reason to fall back.
+        """
+        method = self.method
+        kernel = partial(make_kernel, self.model, self.data, method)
+        if self.request.shortcut != "none":
+            kernel = partial(route.kernel, self.model, self.data, method, self._get_target)
+        sampler = Sampler(kernel, method.warmup, executor, self._after_slice)
         # A resumed fit takes up the batch that it was drawing, and so makes the same draws.
-        self._target = max(self.method.draws, *(chain.target for chain in self.chains))
+        self._target = max(method.draws, *(chain.target for chain in self.chains))
+        if route.stage == "full":
+            sampler.run(self.chains, 1)
+            if reason := route.objection_after_warmup(self.chains):
+                return reason
         while True:
             sampler.run(self.chains, self._target)
-            found = Diagnosis(self.model, self.chains)
-            if self._target >= self.method.max_draws or not self._prepare_more(sampler, found):
+            found = Diagnosis(self.model, self.chains, route.problems(len(self.chains)))
+            if reason := route.objection(found):
+                return reason
+            if self._target >= method.max_draws or not self._prepare_more(sampler, found):
                 return found
 
     def _prepare_more(self, sampler: Sampler, found: Diagnosis) -> bool:

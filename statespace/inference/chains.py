@@ -14,13 +14,20 @@ import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from statespace.inference.executor import Executor
-from statespace.inference.kernel import HasStateRecord, HasStepSize, Kernel, Labels, State
+from statespace.inference.kernel import (
+    HasStateRecord,
+    HasStepSize,
+    Kernel,
+    Labels,
+    StartsByChain,
+    State,
+)
 
 SLICE_SECONDS = 10.0
 # Slices start short and grow with the time spent, so that progress shows from the beginning.
@@ -29,6 +36,7 @@ _SHORTER_STEPS = 0.6  # the factor on the step size each time that steps are sho
 
 # Building a kernel means compiling it, so each worker thread keeps the one it last used.
 _recent = threading.local()
+_Built = TypeVar("_Built")
 
 
 class Batch(NamedTuple):
@@ -82,7 +90,7 @@ class Sampler:
         executor: Executor,
         on_slice: Callable[[Chain], None] = lambda chain: None,
     ) -> None:
-        self._kernel = partial(_kept_kernel, uuid.uuid4().hex, make_kernel)
+        self._kernel = kept("kernel", make_kernel)
         self._warmup = warmup
         self._executor, self._on_slice = executor, on_slice
 
@@ -132,10 +140,15 @@ def gather(chains: Sequence[Chain]) -> Batch:
     return Batch(stack(0), stack(1))
 
 
-def _kept_kernel(token: str, make_kernel: Callable[[], Kernel]) -> Kernel:
-    if getattr(_recent, "token", None) != token:
-        _recent.kernel, _recent.token = make_kernel(), token
-    return _recent.kernel
+def kept(kind: str, make: Callable[[], _Built]) -> Callable[[], _Built]:
+    """`make`, called only once in each worker, which keeps the latest thing of each kind."""
+    return partial(_kept, kind, uuid.uuid4().hex, make)
+
+
+def _kept(kind: str, token: str, make: Callable[[], _Built]) -> _Built:
+    if getattr(_recent, kind, (None,))[0] != token:
+        setattr(_recent, kind, (token, make()))
+    return getattr(_recent, kind)[1]
 
 
 def _advance(
@@ -144,7 +157,10 @@ def _advance(
     kernel = get_kernel()
     chain = copy.deepcopy(chain)  # a task may be run twice
     if chain.state is None:
-        state = kernel.init(chain.rng, warmup)
+        if isinstance(kernel, StartsByChain):
+            state = kernel.init_chain(chain.index, chain.rng, warmup)
+        else:
+            state = kernel.init(chain.rng, warmup)
         chain.dims = {name: list(dims) for name, dims in kernel.dims.items()}
         chain.coords = {dim: _plain(labels) for dim, labels in kernel.coords.items()}
     else:

@@ -6,10 +6,10 @@ atomically, so a crash at any moment leaves the previous checkpoint whole.
 
 import json
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pydantic
@@ -21,12 +21,14 @@ from statespace.io.atomic import atomic_path
 
 _IDENTITY = {
     "model": str, "method": str, "options": dict, "priors": dict, "data": str, "chains": int,
-    "warmup": int, "seed": pydantic.NonNegativeInt,
+    "warmup": int | None, "seed": pydantic.NonNegativeInt,
 }  # fmt: skip
 _COUNTERS = (
     "steps", "draws", "target", "seconds", "dims", "shortenings", "shortened_at", "restarts",
     "discarded",
 )  # fmt: skip
+_UNREADABLE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+_Route = TypeVar("_Route")
 
 
 class Checkpoint:
@@ -35,6 +37,7 @@ class Checkpoint:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._identity = folder / ownership.IDENTITY
+        self._route = folder / "route.npz"
 
     def identity(self) -> dict[str, Any] | None:
         """What the chains are sampling; None if there is no checkpoint."""
@@ -93,7 +96,26 @@ class Checkpoint:
             vars(chain).update({name: header[name] for name in _COUNTERS})
             chain.state = {k: v if v.ndim else v.item() for k, v in stored["state"].items()}
             chain.coords = stored.get("coords", {})
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        except _UNREADABLE as error:
+            raise self._damaged(error) from error
+
+    def begin_stage(self, plain: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+        """Discard the chains, and then store the route that new ones will take."""
+        files = set(ownership.checkpoint_files(self.folder)) - {self._identity, self._route}
+        for file in sorted(files, key=lambda file: "draws" in file.name):  # those that count, first
+            file.unlink()
+        _write(self._route, {"header": {"json": json.dumps(plain)}, "arrays": arrays})
+
+    def route(
+        self, from_stored: Callable[[dict[str, Any], dict[str, np.ndarray]], _Route]
+    ) -> _Route | None:
+        """What `begin_stage` last stored; None if it never did."""
+        try:
+            if not self._route.exists() and not any(self.folder.glob("chain-*.npz")):
+                return None
+            stored = _read(self._route)
+            return from_stored(json.loads(stored["header"]["json"].item()), stored["arrays"])
+        except _UNREADABLE as error:
             raise self._damaged(error) from error
 
     def _counters_since_added(self, header: Mapping[str, int]) -> dict[str, int]:

@@ -21,6 +21,7 @@ State = dict[str, Any]
 Labels = ArrayLike
 
 ChainState = TypeVar("ChainState")
+_Started = TypeVar("_Started", covariant=True)
 
 
 class Kernel(Protocol[ChainState]):
@@ -72,6 +73,14 @@ class HasStepSize(Protocol[ChainState]):
 
     def shorten_steps(self, state: ChainState, factor: float) -> ChainState:
         """Multiply the length of its steps by `factor`. `state` may be changed in place."""
+
+
+@runtime_checkable
+class StartsByChain(Protocol[_Started]):
+    """A kernel that starts its chains in different places on purpose."""
+
+    def init_chain(self, index: int, rng: np.random.Generator, warmup: int) -> _Started:
+        """As `init`, for the chain with this number."""
 
 
 class Target(Protocol):

@@ -24,7 +24,7 @@ WRITTEN = ".statespace-written"
 _MOST_BYTES = 1_000_000
 _RECORD_KEYS = ("format_version", "model", "method", "options", "seed")
 _OWN_KEYS = ("priors", "data", "chains", "warmup", "converged", "problems", "by", "folds")
-_CHAIN = re.compile(r"chain-\d+(-draws-\d+-\d+)?\.npz")
+_CHAIN = re.compile(r"(chain-\d+(-draws-\d+-\d+)?|route)\.npz")
 _FOOTER = re.compile(rb"<footer>Made by statespace [^<]*</footer>\s*</body>\s*</html>\s*\Z")
 #: Columns that together mark a table of results.
 _RESULT_COLUMNS = (

@@ -31,7 +31,7 @@ _OPTIONAL = {
     "data": str, "priors": dict[str, str], "approximation": str | None, "chains": int,
     "warmup": int, "draws": int, "max_draws": int, "divergent_share": float,
     "inputs": dict[str, dict[str, str]], "versions": dict[str, str], "timings": dict[str, float],
-    "account": Account,
+    "account": Account, "shortcut": str, "route": dict,
 }  # fmt: skip
 #: What a run records of its sampling, all together, or not at all in version 0.1.0.
 _DIAGNOSIS = {
@@ -41,6 +41,9 @@ _DIAGNOSIS = {
 _OF_EFFECTS = {
     "count": int, "greatest_r_hat": float | None, "r_hat_limit": float, "least_ess": float,
     "ess_limit": float,
+}  # fmt: skip
+_OF_ROUTE = {
+    "taken": str, "pareto_k": float | None, "setbacks": list[str], "warmup_asked": int | None,
 }  # fmt: skip
 _COMPRESS_ABOVE = 10_000  # values
 
@@ -133,6 +136,8 @@ def _check_entries(record: Mapping[str, Any]) -> None:
         records.check_keys(record, _DIAGNOSIS)
         if record["effects"].get("count", True):
             records.check_keys(record["effects"], _OF_EFFECTS)
+    if "route" in record:
+        records.check_keys(record["route"], _OF_ROUTE)
     try:
         Account.from_record(record.get("account", {}))
     except TypeError as error:  # a key that is not known

@@ -120,6 +120,10 @@ class Method:
 
 NUTS = Method("nuts", "the No-U-Turn sampler")
 
+#: What a fit makes of the posterior's mode and its Hessian. "full" samples by paths that they
+#: guide, "start" starts NUTS from them, and "none" is plain NUTS. Each falls back to the next.
+Shortcut = Literal["full", "start", "none"]
+
 
 @dataclass(frozen=True)
 class Statistic:
@@ -318,6 +322,10 @@ class Model(HasOptions, ABC):
     def density_kind(self, data: xr.Dataset) -> str:
         """Name what ``log_density`` is the density of. Only equal kinds can be compared."""
         return self.responses(data)[0]
+
+    #: For the default method, if that is NUTS on the graph. "full" suits a posterior that is often
+    #: nearly normal, with a few hundred parameters and effects at most.
+    default_shortcut: ClassVar[Shortcut] = "none"
 
     #: Whether observations are independent given a draw, which PSIS-LOO needs.
     conditionally_independent: ClassVar[bool] = False

@@ -27,6 +27,7 @@ class _Sampler(pydantic.BaseModel, extra="forbid", defer_build=True):
     draws: int | None = None
     warmup: int | None = None
     max_draws: int | None = None
+    shortcut: str | None = None
 
 
 class _Contents(pydantic.BaseModel, extra="forbid", coerce_numbers_to_str=True, defer_build=True):

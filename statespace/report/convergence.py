@@ -93,6 +93,7 @@ def convergence_section(fit: Fit) -> Section:
             f" Restarts: {fit.record['restarts']}. Draws discarded after the warm-up: "
             f"{fit.record['discarded_draws']:,}."
         )
+    prose = " ".join([prose, *fit.shortcut_notes])
     table = pd.DataFrame(
         {
             "R-hat": estimated["r_hat"].fillna(np.inf).map("{:.3f}".format),

@@ -122,6 +122,7 @@ def _methods(fit: Fit) -> Section:
         f"The posterior was sampled by {fit.method.description}, in {chains_in_words(fit)} "
         f"after {record.get('warmup', 'an unrecorded number of')} steps of warm-up "
         f"(seed {record['seed']}).",
+        *fit.shortcut_notes,
         fit.method.approximation,
         f"The rule for convergence was that {fit.convergence_rule} (R-hat is rank-normalised and "
         f"split). It was {'met' if fit.converged else 'NOT met'}.",

@@ -64,14 +64,16 @@ class Metric(NamedTuple):
 
         stretch = (((draws**2).sum(axis=0) + 1e-3) / ((gradients**2).sum(axis=0) + 1e-3)) ** 0.25
         own = stretch[self.dense]
-        root = _root_of_geometric_mean(draws[:, self.dense] / own, gradients[:, self.dense] * own)
+        root = root_of_geometric_mean(draws[:, self.dense] / own, gradients[:, self.dense] * own)
         stretch[self.dense] = 1.0
         return Metric(self.scale * stretch, self.dense, (self.factor * own) @ root)
 
 
-def _root_of_geometric_mean(draws: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+def root_of_geometric_mean(
+    draws: np.ndarray, gradients: np.ndarray, prior_draws: float = _PRIOR_DRAWS
+) -> np.ndarray:
     """The symmetric square root of the S that solves S cov(gradients) S = cov(draws)."""
-    ridge = _PRIOR_DRAWS * np.eye(draws.shape[1])
+    ridge = prior_draws * np.eye(draws.shape[1])
     precision = gradients.T @ gradients + ridge
     root, inverse_root = _power(precision, 0.5), _power(precision, -0.5)
     mean = inverse_root @ _power(root @ (draws.T @ draws + ridge) @ root, 0.5) @ inverse_root

@@ -18,14 +18,14 @@ Andrieu, C. and Thoms, J. (2008). A tutorial on adaptive MCMC. Statistics and Co
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from statespace.errors import InputError
 from statespace.inference.kernel import State, Target
-from statespace.inference.nuts.coupling import Coupling
+from statespace.inference.normal import Normal
 from statespace.inference.nuts.metric import Metric
 from statespace.inference.nuts.state import NutsState, Window
 from statespace.inference.nuts.trajectory import Trajectory
@@ -36,6 +36,7 @@ _MAX_DEPTH = 10
 _EARLY_DEPTH, _EARLY_SHARE = 6, 0.25
 # Shares of the warm-up at which the metric is refined. The remainder tunes the step size alone.
 _WINDOW_ENDS = (0.02, 0.04, 0.07, 0.11, 0.17, 0.25, 0.36, 0.52, 0.85)
+_WINDOW_ENDS_FROM_MODE = (0.12, 0.35, 0.8)  # a Hessian is better than what a few draws would give
 _MIN_WINDOW = 5
 # The windows at whose ends the coupling is refined, each with less gain so that noise averages out.
 _COUPLING_GAINS = {0.17: 1.0, 0.25: 0.7, 0.36: 0.5, 0.52: 0.35}
@@ -57,6 +58,8 @@ class NutsKernel:
     conditional : bool
         The target changes between steps, as within Gibbs sampling. The metric then fits the
         spread within one target, and not among them.
+    modes : sequence of Normal
+        Chains start around each of these in turn, with its covariance as their metric.
     """
 
     def __init__(
@@ -66,8 +69,10 @@ class NutsKernel:
         explain: Callable[[Mapping[str, np.ndarray]], str | None] = lambda values: None,
         coupled: bool = False,
         conditional: bool = False,
+        modes: Sequence[Normal] = (),
     ) -> None:
-        self._coupled, self._conditional = coupled, conditional
+        self._coupled, self._conditional, self._modes = coupled, conditional, modes
+        self._window_ends = _WINDOW_ENDS_FROM_MODE if len(modes) == 1 else _WINDOW_ENDS
         self._target, self._target_accept, self._explain = target, target_accept, explain
         self.dims, self.coords = target.dims, target.coords
 
@@ -87,16 +92,18 @@ class NutsKernel:
                 + (reason or "Check the units of the data, and any priors that you changed.")
             )
         scale = 1 / np.sqrt(np.maximum(np.abs(gradient), 1.0))
-        return NutsState(
-            position=position,
-            log_density=log_density,
-            gradient=gradient,
-            iteration=0,
-            warmup=warmup,
-            step_size=0.1,
-            metric=Metric.diagonal(scale, self._dense_coordinates()),
-            coupling=Coupling.none(len(start)),
-            window=Window.empty(len(start)),
+        metric = Metric.diagonal(scale, self._dense_coordinates())
+        return NutsState.first(position, log_density, gradient, warmup, 0.1, metric)
+
+    def init_chain(self, index: int, rng: np.random.Generator, warmup: int) -> NutsState:
+        """As `init`, but around one of the modes if any are known."""
+        if not self._modes:
+            return self.init(rng, warmup)
+        mode = self._modes[index % len(self._modes)]
+        size = len(mode.centre)
+        metric = Metric(np.ones(size), np.arange(size), mode.factor)
+        return NutsState.first(
+            *mode.dispersed_start(self._target, rng), warmup, size**-0.25, metric
         )
 
     def continued(self, state: NutsState, warmup: int) -> NutsState:
@@ -177,7 +184,7 @@ class NutsKernel:
 
     def _adapt_metric(self, state: NutsState, draw: np.ndarray, gradient: np.ndarray) -> None:
         """Add a draw to the window, and if that ends it, refine the metric and open the next."""
-        ends = {round(share * state.warmup): share for share in _WINDOW_ENDS}
+        ends = {round(share * state.warmup): share for share in self._window_ends}
         if state.iteration > max(ends):
             return
         window = state.window

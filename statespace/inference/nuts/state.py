@@ -61,6 +61,20 @@ class NutsState:
     coupling: Coupling
     window: Window
 
+    @classmethod
+    def first(
+        cls,
+        position: np.ndarray,
+        log_density: float,
+        gradient: np.ndarray,
+        warmup: int,
+        step_size: float,
+        metric: Metric,
+    ) -> Self:
+        """A chain that has made no step."""
+        coupling, window = Coupling.none(len(position)), Window.empty(len(position))
+        return cls(position, log_density, gradient, 0, warmup, step_size, metric, coupling, window)
+
     def stored(self) -> State:
         """The state under the names that checkpoints hold."""
         return {

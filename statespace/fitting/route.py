@@ -1,0 +1,205 @@
+"""The route by which a fit reaches its draws: a shortcut if one is safe, and else plain NUTS.
+
+There are three stages, each slower and more general than the last, and each named by the
+`Shortcut` that begins with it. A stage that fails its checks is discarded, with all its draws.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import xarray as xr
+
+from statespace.errors import InputError
+from statespace.fitting.diagnosis import Diagnosis
+from statespace.inference.chains import Chain
+from statespace.inference.kernel import Kernel, Target
+from statespace.inference.mode import paths
+from statespace.inference.mode.search import Modes
+from statespace.inference.normal import Normal
+from statespace.inference.nuts.sampler import NutsKernel
+from statespace.models.abilities import HasOwnSampler
+from statespace.models.contract import Method, Model, Shortcut
+
+if TYPE_CHECKING:
+    from statespace.inference.graph import FlatGraph
+
+_GUIDED_WARMUP, _SHORT_WARMUP = 60, 150
+_FIRST_DRAWS = 300  # near a normal, draws are nearly independent
+# The least effective draws for each draw at which a stage is worth going on with.
+_LEAST_EFFICIENCY = {"full": 0.15, "start": 0.04}
+_FEWEST_TO_JUDGE = 400
+
+
+def make_kernel(model: Model, data: xr.Dataset, method: Method) -> Kernel:
+    """The model's own sampler for this method, or else plain NUTS on its graph."""
+    own = _own_kernel(model, data, method)
+    return own or Route().kernel(model, data, method, partial(_graph, model, data, method))
+
+
+def make_target(model: Model, data: xr.Dataset, method: Method) -> Target:
+    """The posterior that a shortcut samples."""
+    if _own_kernel(model, data, method):
+        raise InputError(
+            f"The method {method.name} of {model.name} has a sampler of its own, and no shortcut. "
+            "Leave --shortcut out."
+        )
+    return _graph(model, data, method)
+
+
+def _own_kernel(model: Model, data: xr.Dataset, method: Method) -> Kernel | None:
+    return model.kernel(data, method) if isinstance(model, HasOwnSampler) else None
+
+
+def _graph(model: Model, data: xr.Dataset, method: Method) -> FlatGraph:
+    from statespace.inference.graph import FlatGraph
+
+    return FlatGraph(model.build(data), model.initial_values(data), method.backend)
+
+
+@dataclass(frozen=True)
+class Route:
+    """The stage that a fit has reached, and how.
+
+    Attributes
+    ----------
+    stage : {"full", "start", "none"}
+        Guided paths, NUTS from the mode, or plain NUTS.
+    modes : tuple of Normal
+        Where chains start. Plain NUTS has none, unless several were found.
+    setbacks : tuple of str
+        Why each earlier stage was given up, in sentences.
+    search_gradients : int
+        What the search for modes took.
+    """
+
+    stage: Shortcut = "none"
+    modes: tuple[Normal, ...] = ()
+    setbacks: tuple[str, ...] = ()
+    search_gradients: int = 0
+
+    @classmethod
+    def from_search(cls, asked: Shortcut, found: Modes) -> Route:
+        """The first stage, given the modes."""
+        if len(found.normals) == 1:
+            return cls(asked, found.normals, (), found.gradients)
+        setback = (
+            f"The posterior has {len(found.normals)} separate modes or more, so no shortcut was "
+            "taken, and the chains were started at each in turn."
+            if found.normals
+            else f"No shortcut was taken, because {found.failure}."
+        )
+        return cls("none", found.normals, (setback,), found.gradients)
+
+    def settings(self, method: Method, warmup: int | None, draws: int | None) -> Method:
+        """The method with this stage's lengths, but for those that the user gave."""
+        if self.stage == "none":
+            return method
+        own = _GUIDED_WARMUP if self.stage == "full" else _SHORT_WARMUP
+        return dataclasses.replace(
+            method,
+            warmup=min(own, method.warmup) if warmup is None else warmup,
+            draws=draws or min(_FIRST_DRAWS, method.draws),
+        )
+
+    def kernel(
+        self, model: Model, data: xr.Dataset, method: Method, get_target: Callable[[], Target]
+    ) -> Kernel:
+        """This stage's sampler."""
+        if self.stage == "full":
+            return paths.GuidedKernel(get_target(), self.modes[0])
+        explain = partial(model.explain_failure, data)
+        return NutsKernel(
+            get_target(), method.target_accept, explain, method.coupled, modes=self.modes
+        )
+
+    def problems(self, chains: int) -> list[str]:
+        """What the diagnostics of so many chains could not see, in sentences."""
+        if len(self.modes) <= chains:
+            return []
+        return [
+            f"The posterior has {len(self.modes)} separate modes, and no chain started at some. "
+            f"Fit afresh with --chains {2 * len(self.modes)}."
+        ]
+
+    def objection_after_warmup(self, chains: Sequence[Chain]) -> str:
+        """Why this stage is not worth drawing from, in a clause; else empty."""
+        if self.stage == "full" and any(paths.needs_many_steps(c.state or {}) for c in chains):
+            return "the posterior is too far from normal"
+        return ""
+
+    def objection(self, found: Diagnosis) -> str:
+        """Why this stage's draws should be given up, in a clause; else empty."""
+        if self.stage == "none":
+            return ""
+        if self.stage == "full" and (reason := paths.objection(_energy_errors(found))):
+            return reason
+        if found.diverging.size < _FEWEST_TO_JUDGE:  # and so too few to pass for converged
+            return ""
+        if self.stage == "full" and found.stalls:
+            return "its paths stalled in a tail of the posterior"
+        if found.least_ess < _LEAST_EFFICIENCY[self.stage] * found.diverging.size:
+            return "its chains mixed slowly"
+        return ""
+
+    def fallen_back(self, reason: str) -> Self:
+        """The next stage."""
+        if self.stage == "full":
+            setback = f"The shortcut was given up for NUTS, because {reason}."
+            return dataclasses.replace(self, stage="start", setbacks=(*self.setbacks, setback))
+        setback = f"NUTS from the mode was given up for a full warm-up, because {reason}."
+        return dataclasses.replace(self, stage="none", modes=(), setbacks=(*self.setbacks, setback))
+
+    def record(self, found: Diagnosis) -> dict[str, Any]:
+        """For ``run.json``."""
+        return {
+            "taken": self.stage,
+            "pareto_k": paths.pareto_k(_energy_errors(found)) if self.stage == "full" else None,
+            "setbacks": list(self.setbacks),
+            "search_gradients": self.search_gradients,
+        }
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """As a checkpoint holds it: plain values, and arrays."""
+        plain = {name: value for name, value in vars(self).items() if name != "modes"}
+        return plain, {
+            "centres": np.array([mode.centre for mode in self.modes]),
+            "factors": np.array([mode.factor for mode in self.modes]),
+        }
+
+    @classmethod
+    def from_stored(cls, plain: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Route:
+        """The inverse of `stored`."""
+        modes = tuple(map(Normal, arrays["centres"], arrays["factors"]))
+        return cls(plain["stage"], modes, tuple(plain["setbacks"]), plain["search_gradients"])
+
+
+def route_in_words(record: Mapping[str, Any]) -> list[str]:
+    """What a run's record says of its shortcut, in sentences. Empty if it tried none."""
+    route = record.get("route")
+    if not route:
+        return []
+    sentences = list(route["setbacks"])
+    if route["taken"] == "start":
+        sentences.append("NUTS started from the mode and its Hessian.")
+    elif route["taken"] == "full":
+        check = (
+            "There were too few paths to check their importance weights"
+            if route["pareto_k"] is None
+            else f"The paths' importance weights have a Pareto k of {route['pareto_k']:.2f} "
+            f"(limit {paths.MAX_PARETO_K})"
+        )
+        sentences.append(
+            "A shortcut took the place of NUTS: Hamiltonian paths guided by the mode and its "
+            f"Hessian, each with a Metropolis test. {check}. --shortcut none gives plain NUTS."
+        )
+    return sentences
+
+
+def _energy_errors(found: Diagnosis) -> np.ndarray:
+    return found.sample_stats["energy_error"].to_numpy()

@@ -1,0 +1,232 @@
+"""The mode of a posterior, its Hessian, and a search for other modes.
+
+A quasi-Newton climb is slow where parameters are correlated or differ in scale. So it is broken off
+to take the Hessian, by differences of gradients, and goes on in the coordinates which that makes
+standard normal. Further climbs, from dispersed starts and in those same coordinates, then either
+come back to the mode or find another. No finite search can prove that there is none.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import scipy  # its subpackages load on first use
+
+from statespace.inference.executor import Executor
+from statespace.inference.kernel import Target
+from statespace.inference.normal import Normal, evaluate
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+#: With more coordinates, a Hessian costs more than it saves.
+MAX_SIZE = 600
+#: Modes with less of the posterior than this, by their normal approximations, are ignored.
+LEAST_SHARE = 0.005
+
+_FIRST_SPREADS, _FURTHER_SPREADS = (0.0, 0.5), (1.0, 1.0, 2.0, 2.0, 3.0)
+_FIRST_CLIMB, _CLIMB, _ROUNDS = 60, 150, 6  # gradients, gradients, Hessians
+# In standard deviations: the step for differences, and how near a point must be to be the mode.
+_NUDGE, _SETTLED, _SAME = 0.02, 0.2, 0.7
+_FIRST_SCALE = 0.05  # stands for the standard deviations until there is a Hessian
+# The most by which a Hessian may change them, and have been taken at the right scale.
+_RESCALING = 10.0
+_FAR_BELOW = 30.0  # in log density: not even a much wider mode would matter
+_DIRECTIONS_A_TASK = 8
+
+
+class Peak(NamedTuple):
+    """Where a climb ended."""
+
+    position: np.ndarray
+    log_density: float
+    gradient: np.ndarray
+
+
+class Mode(NamedTuple):
+    """A local maximum, and the normal approximation there."""
+
+    normal: Normal
+    log_density: float
+
+    @property
+    def log_mass(self) -> float:
+        """By Laplace's approximation, up to a constant."""
+        return self.log_density + float(np.linalg.slogdet(self.normal.factor)[1])
+
+
+class Modes(NamedTuple):
+    """The modes that matter, the weightiest first; or, if there are none, why in a clause."""
+
+    normals: tuple[Normal, ...]
+    gradients: int
+    failure: str = ""
+
+
+def find_modes(
+    get_target: Callable[[], Target],
+    executor: Executor,
+    rng: np.random.Generator,
+    on_task: Callable[[int], None] = lambda gradients: None,
+) -> Modes:
+    """Find the modes of a posterior. The result does not depend on the executor.
+
+    Parameters
+    ----------
+    get_target : callable
+        Gives the target, in whichever worker calls it.
+    executor : Executor
+    rng : numpy.random.Generator
+        Scatters the starts.
+    on_task : callable, optional
+        Told the number of gradients so far, now and then.
+    """
+    search = _Search(get_target, executor, on_task)
+    try:
+        return Modes(search.run(rng), search.gradients)
+    except _NoModeError as failure:
+        return Modes((), search.gradients, str(failure))
+
+
+class _NoModeError(Exception):
+    pass
+
+
+@dataclass
+class _Search:
+    get_target: Callable[[], Target]
+    executor: Executor
+    on_task: Callable[[int], None]
+    gradients: int = 0
+
+    def run(self, rng: np.random.Generator) -> tuple[Normal, ...]:
+        # Two tasks, so that two workers compile at once.
+        start, _ = self._map(_start_of, range(2))
+        if (size := len(start)) > MAX_SIZE:
+            raise _NoModeError(f"{size:,} parameters and effects are too many for a Hessian")
+
+        def scattered(spreads: Iterable[float]) -> list[np.ndarray]:
+            return [start + rng.uniform(-spread, spread, size) for spread in spreads]
+
+        unscaled = Normal(start, np.eye(size))
+        first = self._map(partial(_climb, unscaled, _FIRST_CLIMB, 0.0), scattered(_FIRST_SPREADS))
+        best, other = sorted(first, key=lambda peak: -peak.log_density)
+        if not math.isfinite(best.log_density):
+            raise _NoModeError("the starting values have no finite density")
+        modes = [self._settle(best, _FIRST_SCALE * unscaled.factor)]
+
+        normal = modes[0].normal
+        mirrored = 2 * start - normal.centre  # finds the twin of a mode whose sign is arbitrary
+        starts = [other.position, mirrored, *scattered(_FURTHER_SPREADS)]
+        peaks = self._map(partial(_climb, normal, _CLIMB, _SAME), starts)
+        for peak in sorted(peaks, key=lambda peak: -peak.log_density):
+            lowest = max(mode.log_density for mode in modes) - _FAR_BELOW
+            if peak.log_density > lowest and _is_new(peak.position, modes):
+                found = self._settle(peak, normal.factor)
+                if _is_new(found.normal.centre, modes):
+                    modes.append(found)
+
+        modes.sort(key=lambda mode: -mode.log_mass)
+        shares = scipy.special.softmax([mode.log_mass for mode in modes])
+        return tuple(
+            m.normal for m, share in zip(modes, shares, strict=True) if share > LEAST_SHARE
+        )
+
+    def _settle(self, peak: Peak, factor: np.ndarray) -> Mode:
+        """Take Hessians and climb in turn, until Newton's step is small."""
+        for _ in range(_ROUNDS):
+            curvatures, axes = np.linalg.eigh(self._curvature(peak, factor))
+            # At a saddle or on a plateau, the size of the curvature still gives a usable scale.
+            rescaling = np.maximum(np.abs(curvatures), 1e-4) ** -0.5
+            factor = factor @ axes * rescaling
+            normal = Normal(peak.position, factor)
+            trusted = curvatures.min() > 0 and np.abs(np.log(rescaling)).max() < np.log(_RESCALING)
+            newton = peak.gradient @ factor
+            if trusted and np.linalg.norm(newton) < _SETTLED:
+                return Mode(normal, peak.log_density)
+            (peak,) = self._map(partial(_climb, normal, _CLIMB, 0.0), [peak.position])
+        raise _NoModeError("the search did not settle on a mode")
+
+    def _curvature(self, peak: Peak, factor: np.ndarray) -> np.ndarray:
+        """Minus the Hessian, in the coordinates of `factor`."""
+        blocks = np.array_split(factor.T, math.ceil(len(factor) / _DIRECTIONS_A_TASK))
+        changes = np.vstack(self._map(partial(_gradient_changes, peak), blocks)) @ factor
+        if not np.isfinite(changes).all():
+            raise _NoModeError("the highest point lies at an edge of the posterior")
+        return -0.5 * (changes + changes.T)
+
+    def _map(
+        self, task: Callable[[Target, Item], tuple[Result, int]], items: Iterable[Item]
+    ) -> list[Result]:
+        """Run tasks that each return a result and the gradients that it took."""
+        results = []
+        for result, spent in self.executor.map(partial(_with_target, self.get_target, task), items):
+            results.append(result)
+            self.gradients += spent
+            self.on_task(self.gradients)
+        return results
+
+
+def _is_new(position: np.ndarray, modes: Iterable[Mode]) -> bool:
+    return all(mode.normal.distance(position) > _SAME for mode in modes)
+
+
+def _with_target(
+    get_target: Callable[[], Target], task: Callable[[Target, Item], Result], item: Item
+) -> Result:
+    return task(get_target(), item)
+
+
+def _start_of(target: Target, _: int) -> tuple[np.ndarray, int]:
+    evaluate(target, target.start)
+    return target.start, 1
+
+
+def _gradient_changes(peak: Peak, target: Target, directions: np.ndarray) -> tuple[np.ndarray, int]:
+    """The rate at which the gradient changes along each direction; NaN if there is none."""
+    rows = []
+    for direction in directions:
+        log_density, gradient = evaluate(target, peak.position + _NUDGE * direction)
+        rows.append(np.where(log_density > -math.inf, (gradient - peak.gradient) / _NUDGE, np.nan))
+    return np.array(rows), len(rows)
+
+
+def _climb(
+    normal: Normal, most: int, home: float, target: Target, start: np.ndarray
+) -> tuple[Peak, int]:
+    """Climb by L-BFGS in the coordinates of `normal`, but stop within `home` sds of its centre."""
+    seen = [Peak(start, *evaluate(target, start))]
+    while not math.isfinite(seen[-1].log_density):
+        if len(seen) > 4:
+            return seen[-1], len(seen)
+        start = 0.5 * (start + normal.centre)
+        seen.append(Peak(start, *evaluate(target, start)))
+    first = seen[-1]
+    origin = np.linalg.solve(normal.factor, start - normal.centre)
+
+    def descent(moved: np.ndarray) -> tuple[float, np.ndarray]:
+        peak = first
+        if moved.any():
+            position = start + normal.factor @ moved
+            seen.append(peak := Peak(position, *evaluate(target, position)))
+        # The line search cannot back away from infinity, but can from a point worse than the first.
+        height = peak.log_density - first.log_density if peak.log_density > -math.inf else -1.0
+        return -height, -peak.gradient @ normal.factor
+
+    def stop_at_home(intermediate_result: scipy.optimize.OptimizeResult) -> None:
+        if np.linalg.norm(origin + intermediate_result.x) < home:
+            raise StopIteration
+
+    flat = 0.1 * _SETTLED / math.sqrt(len(start))
+    scipy.optimize.minimize(
+        descent,
+        np.zeros(len(start)),
+        jac=True,
+        method="L-BFGS-B",
+        callback=stop_at_home,
+        options={"maxfun": most, "maxcor": 30, "gtol": flat, "ftol": 1e-12},
+    )
+    return max(seen, key=lambda peak: peak.log_density), len(seen)
