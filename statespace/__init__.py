@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from statespace.errors import (
         ConvergenceWarning as ConvergenceWarning,
         InputError as InputError,
+        ModelWarning as ModelWarning,
         PriorWarning as PriorWarning,
     )
     from statespace.evaluation.checks import Checks as Checks, check as check

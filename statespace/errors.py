@@ -19,6 +19,10 @@ class PriorWarning(UserWarning):
     """A result rests on estimates that their priors decide, as much as the data do or more."""
 
 
+class ModelWarning(UserWarning):
+    """The model does not suit the data, in a way that bears on this result."""
+
+
 def did_you_mean(given: object, known: Collection[str]) -> str:
     """A sentence, and a space, that offers the closest of `known`; nothing if none is close."""
     close = get_close_matches(str(given).lower(), known, n=1)

@@ -37,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(given: Sequence[str] | None) -> int:
     from statespace.cli.interrupts import plain_interrupts
-    from statespace.errors import ConvergenceWarning, InputError, PriorWarning
+    from statespace.errors import ConvergenceWarning, InputError, ModelWarning, PriorWarning
 
     arguments = sys.argv[1:] if given is None else given
     try:
@@ -51,7 +51,7 @@ def _run(given: Sequence[str] | None) -> int:
                 if given is None:  # the process is ours, and what it has imported lasts as long
                     gc.freeze()
 
-            for said_by_the_commands in (ConvergenceWarning, PriorWarning):
+            for said_by_the_commands in (ConvergenceWarning, PriorWarning, ModelWarning):
                 warnings.simplefilter("ignore", said_by_the_commands)
             return getattr(commands, parsed.command)(parsed) or 0
     except (InputError, OSError) as error:

@@ -271,6 +271,8 @@ def _print_notices(model: Model, data: xr.Dataset, stream: TextIO) -> None:
         print(account, file=stream)
     for notice in data.attrs.get("notices", "").splitlines():
         print(f"Notice: {notice}", file=stream)
+    for doubt in model.doubts(data):
+        print(f"Warning: {doubt}", file=stream)
 
 
 def _claim(

@@ -15,7 +15,7 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
-from statespace.errors import ConvergenceWarning, InputError, PriorWarning
+from statespace.errors import ConvergenceWarning, InputError, ModelWarning, PriorWarning
 from statespace.fitting.result import Fit, open_fit, warn_of_priors
 
 #: A fit, or its run folder.
@@ -28,6 +28,7 @@ def warned_already() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.simplefilter("ignore", PriorWarning)
+        warnings.simplefilter("ignore", ModelWarning)
         yield
 
 

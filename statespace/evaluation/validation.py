@@ -28,6 +28,7 @@ from statespace.evaluation.scores import predict_and_score
 from statespace.evaluation.unseen import thin_predictions
 from statespace.fitting import provenance
 from statespace.fitting.fit import check_sampling, choose_shortcut, fit
+from statespace.fitting.result import warn_of_model
 from statespace.inference.executor import Executor
 from statespace.io import ownership, records, result_folders
 from statespace.io.atomic import atomic_path, replace_together, scratch_folder
@@ -216,6 +217,7 @@ def validate(
     check_sampling(model.method(method), workers, **{name: sampling.get(name) for name in _LENGTHS})
     if resume and out is None:
         raise InputError("Resuming needs the validation's folder (--out).")
+    warn_of_model(model.doubts(data))
 
     with ExitStack() as stack:
         folder = None

@@ -16,7 +16,7 @@ from statespace.errors import ConvergenceWarning, InputError
 from statespace.fitting import provenance
 from statespace.fitting.arviz_groups import to_file
 from statespace.fitting.predictive import predictive_groups
-from statespace.fitting.result import Fit, load
+from statespace.fitting.result import Fit, load, warn_of_model
 from statespace.fitting.sampling import Request, Sampling, seeds
 from statespace.inference.checkpoints import Checkpoint
 from statespace.inference.executor import Executor
@@ -121,9 +121,10 @@ def fit(
     ['mean', 'sd', 'lower', 'upper', 'ess_bulk', 'ess_tail', 'r_hat']
     """
     _check_ranges(seed=seed, replicates=replicates)
-    asked, model = model, model.adapted_to(data)
     begun = _begun_in(Path(out)) if resume and out is not None else {}
-    model = provenance.as_stored_in(begun, model, data)
+    # In this order, since what is settled from the data may depend on the former options.
+    asked, model = model, provenance.as_stored_in(begun, model, data).adapted_to(data)
+    warn_of_model(model.doubts(data))
     shortcut = choose_shortcut(model, method, shortcut, begun)
     settings = check_sampling(model.method(method), workers, chains, draws, warmup, max_draws)
     identity: dict[str, Any] = {

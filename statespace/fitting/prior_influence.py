@@ -87,8 +87,9 @@ def prior_influence(
     every = -(-posterior.sizes["chain"] * posterior.sizes["draw"] // _MOST_DRAWS)
     thinned = posterior[names].isel(draw=slice(None, None, every), missing_dims="ignore")
     estimates = {
-        label: (priors.get(name), draws.ravel())
-        for name, label, draws in elements(thinned)
+        label: (priors[name].element(index) if name in priors else None, draws.ravel())
+        for each in names
+        for index, (name, label, draws) in enumerate(elements(thinned[[each]]))
         if np.isfinite(draws).all() and np.ptp(draws)
     }
     in_both = [name for name in names if name in prior_draws]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -14,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from statespace.display import Overview
-from statespace.errors import ConvergenceWarning, InputError, PriorWarning
+from statespace.errors import ConvergenceWarning, InputError, ModelWarning, PriorWarning
 from statespace.fitting.arviz_groups import arviz_groups, from_file, to_file, why_no_log_likelihood
 from statespace.fitting.draws import flatten
 from statespace.fitting.prior_influence import DOUBTFUL, Influence, prior_caveats, prior_influence
@@ -306,6 +307,12 @@ def warn_of_priors(fit: Fit) -> None:
         warnings.warn(
             " ".join([message, *fit.prior_caveats]), PriorWarning, stacklevel=_level_of_user()
         )
+
+
+def warn_of_model(sentences: Sequence[str]) -> None:
+    """Give a `ModelWarning` that says these, if there are any."""
+    if sentences:
+        warnings.warn(" ".join(sentences), ModelWarning, stacklevel=_level_of_user())
 
 
 def _level_of_user() -> int:

@@ -311,6 +311,10 @@ class Model(HasOptions, ABC):
         """What these data cannot tell under this model, in sentences for the report."""
         return []
 
+    def doubts(self, data: xr.Dataset) -> list[str]:
+        """Why this model may be wrong for these data. Unlike `caveats`, these are warnings."""
+        return []
+
     #: Options added since a release whose defaults changed the model, with the values that give
     #: the model as it was. A stored run that lacks one keeps that value, where it matters.
     former_options: ClassVar[Mapping[str, Any]] = {}

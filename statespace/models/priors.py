@@ -77,6 +77,10 @@ class Prior:
         lower, upper = BOUNDS[self.support]
         return max(lower, own[0]), min(upper, own[1])
 
+    def element(self, index: int) -> Prior:
+        """The prior of one element of a parameter that has dimensions. All are alike here."""
+        return self
+
     def declare(self, name: str, dims: tuple[str, ...] = ()) -> TensorVariable:
         """Add a variable with this prior to the open `pm.Model`."""
         import pymc as pm

@@ -75,6 +75,8 @@ def _limits(fit: Fit) -> list[Section]:
     points, findings = fit.model.caveats(fit.data), []
     if points:
         findings.append(Finding(f"Limits of these data. {' '.join(points)}"))
+    doubts = fit.model.doubts(fit.data)
+    points, findings = [*doubts, *points], [*(Finding(d, "warning") for d in doubts), *findings]
     if fit.method.approximation:
         text = f"The method is approximate. {fit.method.approximation}"
         points, findings = [*points, text], [*findings, Finding(text)]

@@ -43,6 +43,8 @@ OTHER_VALUES = {
     "covariates": [["rain"]],
     "breaks": [[2004], [2001], [2050], [1900]],
     "detection_limit": [0.35],
+    "default_priors": ["fixed"],
+    "count_scales": [[[1.0, 1.0]]],
     "noise": ["demographic", "both"],
     "merged_patches": ["circle"],
     "quality_covariates": [["hosts"]],

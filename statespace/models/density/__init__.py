@@ -42,5 +42,6 @@ if TYPE_CHECKING:
         in_sequence as in_sequence,
     )
     from statespace.models.density.model import DensityModel as DensityModel
+    from statespace.models.growth.definition import size_prior as size_prior
 else:
     __getattr__, __dir__, __all__ = lazy_exports(__name__)

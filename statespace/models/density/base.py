@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Annotated, ClassVar, Self
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
 
 import numpy as np
 import xarray as xr
@@ -17,15 +17,18 @@ from statespace.errors import InputError
 from statespace.models.column_options import name_in, with_data_names
 from statespace.models.contract import Method, Model, Parameter, Statistic, Use
 from statespace.models.covariates import Filling, find, gap_caveats, keeping_scales, scale_of
-from statespace.models.density import series, simulation
+from statespace.models.density import priors as defaults
+from statespace.models.density import series, simulation, units
 from statespace.models.density.observation import LOGNORMAL, OBSERVATIONS, draw_counts
 from statespace.models.density.pooling import POOLINGS, at_sites, scatter_of
 from statespace.models.density.statistics import simple_predictions, summarise_counts
 from statespace.models.density.stretches import Stretches, lay_out
 from statespace.models.future_covariates import Timing
-from statespace.models.growth.definition import Numbers, as_parameter
+from statespace.models.growth.definition import Numbers, Rate, Size, as_parameter
 from statespace.models.learning import Learner
 from statespace.models.option_types import Names, Positive, one_of
+from statespace.models.priors import Prior
+from statespace.wording import listed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,7 +48,7 @@ _OBSERVATION_SD = Parameter(
 )  # fmt: skip
 
 
-def declare_parameters(**parameters: tuple[str, float]) -> tuple[Parameter, ...]:
+def declare_parameters(**parameters: tuple[str | Parameter, float]) -> tuple[Parameter, ...]:
     """Declare parameters by prior and typical value: ``survival=("Beta(4, 2)", 0.7)``."""
     return tuple(as_parameter(name, *declared) for name, declared in parameters.items())
 
@@ -76,6 +79,13 @@ class StateSpaceModel(Model):
     detection_limit : float, optional
         The lognormal records less than this as zero. By default ½ for whole numbers, and half the
         smallest positive value for an index with zeros.
+    default_priors : {"scaled", "fixed"}
+        "scaled" centres the priors of sizes by the counts, and admits slow growth and weak
+        regulation. "fixed" takes no notice of the counts' unit; runs stored without this option
+        were fitted so.
+    count_scales : tuple of (float, float)
+        The centre and spread of the log counts that were fitted, for all sites or for each. Every
+        fit sets them anew, so no prior learns from held-out counts.
     """
 
     observation: Annotated[str, one_of(("auto", *OBSERVATIONS))] = "auto"
@@ -84,8 +94,11 @@ class StateSpaceModel(Model):
     covariates: Names = ()
     breaks: tuple[int, ...] = ()
     detection_limit: Positive | None = None
+    default_priors: Literal["scaled", "fixed"] = "scaled"
+    count_scales: tuple[tuple[float, float], ...] = ()
 
     family = "density"
+    former_options: ClassVar[Mapping[str, object]] = {"default_priors": "fixed"}
     inputs = (series.SERIES,)
     #: The parameters of `advance`, as from `declare_parameters`.
     process_parameters: ClassVar[tuple[Parameter, ...]] = ()
@@ -161,9 +174,30 @@ class StateSpaceModel(Model):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
+        declared = self._declared_parameters()
+        if self.default_priors == "fixed":
+            return declared
+        return tuple(defaults.for_any_species(p, self.count_scales) for p in declared)
+
+    def _declared_parameters(self) -> tuple[Parameter, ...]:
         if self.pooling == "separate":
             return tuple(dataclasses.replace(p, dims=("site",)) for p in self.site_parameters)
         return (*self.site_parameters, *map(scatter_of, self.scattered))
+
+    def resolved_priors(self) -> dict[str, Prior]:
+        resolved = super().resolved_priors()
+        if self.pooling == "separate" and len(self.count_scales) > 1:
+            resolved |= {
+                p.name: defaults.by_site(p, self.count_scales) for p in self._centred_sizes
+            }
+        return resolved
+
+    @property
+    def _centred_sizes(self) -> list[Size]:
+        """The parameters whose priors are centred by the counts."""
+        given = {*self.priors, *(self.joint_prior.names if self.joint_prior else ())}
+        sizes = [p for p in self.site_parameters if isinstance(p, Size) and p.name not in given]
+        return sizes if self.default_priors == "scaled" else []
 
     @property
     def methods(self) -> tuple[Method, ...]:
@@ -199,6 +233,11 @@ class StateSpaceModel(Model):
         own = type(self).log_density is not StateSpaceModel.log_density
         if not own and (observation := self._observation_of(data)) != "lognormal":
             idle["detection_limit"] = f"it is for the lognormal, and observation is {observation}"
+        if self.count_scales and self.count_scales != self.adapted_to(data).count_scales:
+            idle["count_scales"] = "each fit takes them from its own counts; set priors instead"
+        declared = self._declared_parameters()
+        if not any(isinstance(p, Rate | Size) for p in declared):
+            idle["default_priors"] = "none of this model's priors depends on it"
         years = data["year"].values
         if outside := [str(year) for year in self.breaks if not years[0] < year <= years[-1]]:
             idle["breaks"] = (
@@ -228,7 +267,13 @@ class StateSpaceModel(Model):
                 )
         shared = "pooled" if data.sizes["site"] == 1 else self.pooling
         model = with_data_names(self, data)
-        return dataclasses.replace(model, observation=self._observation_of(data), pooling=shared)
+        scales = defaults.scales_of(stretches, data.sizes["site"], by_site=shared == "separate")
+        return dataclasses.replace(
+            model,
+            observation=self._observation_of(data),
+            pooling=shared,
+            count_scales=scales if self.default_priors == "scaled" else (),
+        )
 
     def scaled_as_fitted(self, data: xr.Dataset, fitted: xr.Dataset) -> xr.Dataset:
         """A reader's covariates carry their scale. Others, such as the year itself, need it."""
@@ -243,7 +288,7 @@ class StateSpaceModel(Model):
         if "count" not in data or set(data["count"].dims) != {"site", "year"}:
             raise InputError(f"{self.name} needs yearly counts, as read_series gives them.")
         name, counts = self._observation_of(data), data["count"].values
-        limit = self.detection_limit or series.counting_scale(data)[1]
+        limit = self.detection_limit or self._counting_scale(data)[1]
         if name != "lognormal" and (counts % 1 > 0).any():
             raise InputError(
                 f"The {name} observation model needs whole counts, but these include "
@@ -260,7 +305,12 @@ class StateSpaceModel(Model):
     def _observation_of(self, data: xr.Dataset) -> str:
         if self.observation != "auto":
             return self.observation
-        return "negative-binomial" if series.counting_scale(data)[0] else "lognormal"
+        return "negative-binomial" if self._counting_scale(data)[0] else "lognormal"
+
+    def _counting_scale(self, data: xr.Dataset) -> tuple[bool, float]:
+        if self.default_priors == "fixed" and units.common_step(data["count"].values) > 1:
+            return True, 0.5
+        return series.counting_scale(data)
 
     def statistics(self, data: xr.Dataset) -> list[Statistic]:
         return summarise_counts(series.with_breaks(data, self.breaks))
@@ -271,8 +321,28 @@ class StateSpaceModel(Model):
         """Predict each count by the last one, and by the mean of all before it."""
         return simple_predictions(self.stretches(training), self.stretches(data), data, rng)
 
+    def doubts(self, data: xr.Dataset) -> list[str]:
+        if self.pooling == "separate" or not self._depends_on_size():
+            return []
+        if not (reason := units.why_units_may_differ(data)):
+            return []
+        return [
+            f"These series may be in different units, as {reason}. Yet they are pooled by size, "
+            "which pulls each one's equilibrium towards the others'. Unless they share a unit, "
+            'fit with pooling="separate", or each on its own.'
+        ]
+
+    def _depends_on_size(self) -> bool:
+        """Whether the process would be another in another unit."""
+        return True
+
     def caveats(self, data: xr.Dataset) -> list[str]:
         stretches, said = self.stretches(data), []
+        if self.count_scales and self._centred_sizes:
+            said.append(
+                f"The prior of {listed(p.name for p in self._centred_sizes)} is centred by the "
+                "fitted counts, so that their unit does not matter."
+            )
         if self._observation_parameters:
             said.append(
                 "With one count a year, process noise and counting error are told apart only by "

@@ -17,7 +17,7 @@ from statespace.errors import InputError
 from statespace.models.contract import Parameter
 from statespace.models.density.model import DensityModel
 from statespace.models.growth import analysis
-from statespace.models.growth.definition import Numbers, growth_function
+from statespace.models.growth.definition import Numbers, Size, growth_function
 
 __all__ = ["SCENARIOS", "maculinea", "thresholds"]
 
@@ -52,13 +52,16 @@ _PARAMETERS = (
      "Uniform(1.2, 8)", 2.0, "positive"),
     ("immigration", "I", "adults/ha", "adults that arrive each year",
      "0", 0.0, "positive"),
-    ("area", "s", "ha", "count for one adult a hectare: the area, if all adults are counted",
-     "LogNormal(0, 1.5)", 1.0, "positive"),
+)  # fmt: skip
+# At the defaults, the equilibrium is 933 adults a hectare.
+_AREA = Size(
+    "area", "s", "ha", "count for one adult a hectare: the area, if all adults are counted",
+    "LogNormal(0, 1.5)", 1.0, "positive", share=1 / 933, spread=1.5,
 )  # fmt: skip
 _LEAST = 1e-300  # makes the limit of no plants, or of no nests, come out as no survivors
 
 
-@growth_function(**{row[0]: Parameter(*row) for row in _PARAMETERS})  # type: ignore[arg-type]
+@growth_function(**{row[0]: Parameter(*row) for row in _PARAMETERS}, area=_AREA)  # type: ignore[arg-type]
 def maculinea(
     n: Numbers,
     fecundity: Numbers,

@@ -163,6 +163,9 @@ class DensityModel(StateSpaceModel):
         own = draws.sel(site=site, drop=True)
         return {name: own.get(f"{name}_site", own[name]) for name in self.growth.values()}
 
+    def _depends_on_size(self) -> bool:
+        return self.growth is not forms.density_independent
+
     def usual_size(self, values: Mapping[str, np.ndarray]) -> Numbers:
         own = {name: values[name] for name in self.growth.values()}
         equilibrium = analysis.attractor(self.growth, own).equilibrium.values

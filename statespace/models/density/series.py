@@ -33,6 +33,7 @@ from statespace.io.tables import Column, Source, Table, read_table, some
 from statespace.models import absences, later_years, patches
 from statespace.models.contract import Input
 from statespace.models.covariates import covariate_names, measure
+from statespace.models.density.units import common_step
 
 SERIES = Input("series", "year, count [site, species, restart, grid_ref or x, y, covariates]")
 
@@ -149,7 +150,12 @@ def from_frame(
         attrs = {"covariate": 1, "centre": centre, "scale": scale}
         data[name] = (dims, values.to_numpy(), attrs)
     whole, limit = counting_scale(data)
-    if not whole:
+    if (step := common_step(data["count"].values)) > 1:
+        notices.append(
+            f"Every count is a multiple of {step:,}, so they are treated as an index, and not as "
+            "single animals."
+        )
+    elif not whole:
         notices.append("Some counts are not whole numbers, so they are treated as an index.")
     return data.assign_attrs(
         whole_numbers=int(whole), detection_limit=limit, notices="\n".join(notices)
@@ -157,7 +163,7 @@ def from_frame(
 
 
 def counting_scale(data: xr.Dataset) -> tuple[bool, float]:
-    """Whether the counts are whole, and the value below which one is recorded as zero.
+    """Whether the counts are of single animals, and the value below which one is recorded as zero.
 
     That is ½ for whole numbers, half the smallest positive value for an index with zeros, and 0
     for an index without.
@@ -165,7 +171,7 @@ def counting_scale(data: xr.Dataset) -> tuple[bool, float]:
     if "whole_numbers" in data.attrs:
         return bool(data.attrs["whole_numbers"]), float(data.attrs["detection_limit"])
     counts = data["count"].values[np.isfinite(data["count"].values)]
-    if (counts % 1 == 0).all():
+    if (counts % 1 == 0).all() and common_step(counts) == 1:
         return True, 0.5
     return False, float(counts[counts > 0].min() / 2) if (counts == 0).any() else 0.0
 

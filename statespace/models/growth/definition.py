@@ -23,6 +23,48 @@ Numbers = float | np.ndarray
 
 
 @dataclass(frozen=True)
+class Rate(Parameter):
+    """A parameter whose `prior` gives way to `wide_prior` in models of yearly counts."""
+
+    wide_prior: str = ""
+
+
+@dataclass(frozen=True)
+class Size(Parameter):
+    """A parameter in the unit of the counts. Its `prior` serves until a fit centres it on them.
+
+    Attributes
+    ----------
+    share, spread : float
+        As for `size_prior`.
+    """
+
+    share: float = 1.0
+    spread: float = 0.5
+
+
+def size_prior(share: float = 1.0, spread: float = 0.5) -> Size:
+    """A lognormal prior that a fit centres by the counts, so that their unit does not matter.
+
+    Parameters
+    ----------
+    share : float
+        The prior's median, as a multiple of the counts' geometric mean.
+    spread : float
+        Its least sd on the log scale. It widens as the counts vary, and as they rise or fall.
+
+    Examples
+    --------
+    >>> @growth_function(rate="LogNormal(1, 0.5)", ceiling=size_prior())
+    ... def plateau(n, rate=2.0, ceiling=100.0):
+    ...     return ceiling * np.tanh(rate * n / ceiling)
+    """
+    if not (0 < share < np.inf and 0 < spread < np.inf):
+        raise InputError(f"share and spread must be above 0, not {share} and {spread}.")
+    return Size("", "", "as counted", "", "", np.nan, "positive", share=share, spread=spread)
+
+
+@dataclass(frozen=True)
 class Growth:
     """A map from this year's population to next year's.
 
@@ -63,12 +105,19 @@ class Growth:
 
 def as_parameter(name: str, declared: Parameter | str, default: object) -> Parameter:
     """Complete a parameter of which only the prior, and so the range, was given."""
-    if isinstance(declared, Parameter):
+    if isinstance(declared, Parameter) and declared.prior != "":
         return dataclasses.replace(declared, name=name)
     if not isinstance(default, int | float):
         raise InputError(f"Give the argument {name!r} a typical value as its default: {name}=1.0.")
-    prior = parse_prior(declared, name)
     meaning = name.replace("_", " ")
+    if isinstance(declared, Parameter):  # from `size_prior`
+        if not default > 0:
+            raise InputError(f"The typical value of the size {name!r} must be above 0.")
+        without_counts = f"LogNormal({np.log(default):.4g}, 3)"
+        return dataclasses.replace(
+            declared, name=name, symbol=name, meaning=meaning, prior=without_counts, default=default
+        )
+    prior = parse_prior(declared, name)
     return Parameter(name, name, "", meaning, str(prior), float(default), prior.own_support)
 
 
@@ -78,8 +127,9 @@ def growth_function(**parameters: Parameter | str) -> Callable[[Callable[..., Qu
     Parameters
     ----------
     **parameters : str or Parameter
-        For each argument after the first, its prior or its full declaration. With a prior alone,
-        the argument's default is the value that simulation and analysis use.
+        For each argument after the first, its prior or its full declaration. Give a population
+        size a `size_prior`. With a prior alone, the argument's default is the value that
+        simulation and analysis use.
 
     Examples
     --------

@@ -13,13 +13,14 @@ import dataclasses
 import numpy as np
 
 from statespace.models.contract import Parameter
-from statespace.models.growth.definition import Numbers, growth_function, in_sequence
+from statespace.models.growth.definition import Numbers, Rate, Size, growth_function, in_sequence
 
-_RATE = Parameter(
+# The wide prior has 95% between 0.02, a great whale, and 3.8, a moth that multiplies fortyfold.
+_RATE = Rate(
     "intrinsic_rate", "r", "1/year", "log of the yearly growth factor R when rare",
-    "LogNormal(-0.3, 0.7)", 0.75, "positive",
+    "LogNormal(-0.3, 0.7)", 0.75, "positive", wide_prior="LogNormal(-1.2, 1.3)",
 )  # fmt: skip
-_CAPACITY = Parameter(
+_CAPACITY = Size(
     "capacity", "K", "as counted", "population at equilibrium", "LogNormal(4.5, 3)", 100.0,
     "positive",
 )  # fmt: skip
@@ -45,10 +46,12 @@ def ricker(n: Numbers, intrinsic_rate: Numbers, capacity: Numbers) -> Numbers:
     return n * np.exp(intrinsic_rate * (1 - n / capacity))
 
 
+# Counting error passes for regulation, and most field series are close to a random walk. A prior
+# that leaves that out makes forecasts return to the past mean, however long ago it was left.
 @growth_function(
-    regulation=Parameter(
+    regulation=Rate(
         "regulation", "b", "none", "share of a departure from log K that is undone in a year",
-        "Gamma(3, 5)", 0.5, "positive",
+        "Gamma(3, 5)", 0.5, "positive", wide_prior="Exponential(4)",
     ),
     capacity=_CAPACITY,
 )  # fmt: skip
@@ -96,9 +99,9 @@ def bellows(
 
 
 @growth_function(
-    half_mating=Parameter(
+    half_mating=Size(
         "half_mating", "θ", "as counted", "population at which half of the females find a mate",
-        "LogNormal(0.5, 1.2)", 5.0, "positive",
+        "LogNormal(0.5, 1.2)", 5.0, "positive", share=0.02, spread=1.5,
     )
 )  # fmt: skip
 def mate_finding(n: Numbers, half_mating: Numbers) -> Numbers:
@@ -107,10 +110,11 @@ def mate_finding(n: Numbers, half_mating: Numbers) -> Numbers:
 
 
 @growth_function(
-    immigration=Parameter(
-        "immigration", "I", "as counted", "arrivals each year", "LogNormal(0, 1.5)", 1.0, "positive"
+    immigration=Size(
+        "immigration", "I", "as counted", "arrivals each year", "LogNormal(0, 1.5)", 1.0,
+        "positive", share=0.01, spread=1.5,
     )
-)
+)  # fmt: skip
 def immigration(n: Numbers, immigration: Numbers) -> Numbers:
     """N′ = N + I"""
     return n + immigration

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -10,10 +11,11 @@ import pandas as pd
 import xarray as xr
 from pyproj import Transformer
 
-from statespace.errors import InputError
+from statespace.errors import InputError, ModelWarning
 from statespace.landscape.geometry import project
 from statespace.models.density.classical.aic import Selection, select_model
 from statespace.models.density.series import from_frame
+from statespace.models.density.units import why_units_may_differ
 from statespace.models.patches import position_names
 
 _LETTERS = "ABCDEFGHJKLMNOPQRSTUVWXYZ"  # five rows of five, from the north-west
@@ -78,6 +80,11 @@ def sum_by_square(data: xr.Dataset, km: float | None = 100.0) -> xr.Dataset:
         "between years, so the totals mix changes in effort with changes in abundance."
     )
     notices = [notice] if (effort > 1).any() else []
+    for _, sites in places.groupby(list(places)):
+        if len(sites) > 1 and (reason := why_units_may_differ(data.sel(site=sites.index.values))):
+            notices.append(f"Series that may be in different units were added up: {reason}.")
+            warnings.warn(notices[-1], ModelWarning, stacklevel=2)
+            break
     summed = from_frame(totals.reset_index(), ["sites_counted"], notices)
     return summed.assign_attrs(square_km=km or 0.0, simulated=data.attrs.get("simulated", 0))
 

@@ -64,10 +64,10 @@ class Posterior:
         free, rows, start = [], [], []
         for p in model.parameters:
             prior, first = priors[p.name], len(slots)
-            for value in np.atleast_1d(initial[p.name]):
+            for index, value in enumerate(np.atleast_1d(initial[p.name])):
                 if prior.fixed is None:
                     free.append(len(slots))
-                    rows.append(prior_row(prior))
+                    rows.append(prior_row(prior.element(index)))
                     start.append(unconstrained(value, *rows[-1][4:]))
                 slots.append(prior.fixed or 0.0)
             self._slots_of[p.name] = np.arange(first, len(slots)) if p.dims else np.array(first)
