@@ -25,6 +25,7 @@ from statespace.io.ownership import COMPARISON, REPORT
 from statespace.io.result_folders import RUN, VALIDATION, Claim, Kind, claim
 from statespace.models.abilities import Analyses, Simulates
 from statespace.models.contract import Model
+from statespace.models.formulas import WithFormulas
 from statespace.models.model_file import ModelFile, shipped_model_files
 from statespace.models.options import option_takes
 from statespace.models.registry import BUILT_IN, model_class
@@ -82,9 +83,14 @@ def models(flags: Namespace) -> None:
 def inspect(flags: Namespace) -> None:
     request = requested(flags)
     data = request.read()
-    for label, text in request.model.adapted_to(data).describe(data).items():
+    model = request.model.adapted_to(data)
+    for label, text in model.describe(data).items():
         print(f"{label}: {text}")
+    if isinstance(model, WithFormulas) and model.formula_parameters:
+        print(f"Effects: {', '.join(p.name for p in model.formula_parameters)}")
     _print_notices(request.model, data, sys.stdout)
+    for notice in model.formula_notices(data) if isinstance(model, WithFormulas) else ():
+        print(f"Notice: {notice}")
 
 
 def fit(flags: Namespace) -> int:

@@ -34,6 +34,8 @@ _SAMPLER = (
     "workers",
     "scheduler",
 )
+# The name of a slope may hold a level such as [>=5].
+_ASSIGNMENT = re.compile(r"((?:\[[^\]]*\]|[^=])*+)=(.*)", re.DOTALL)
 
 
 def named(model: str, data: Path | None = None) -> ModelFile:
@@ -124,9 +126,9 @@ def assignments(pairs: Iterable[str], flag: str) -> dict[str, Any]:
     """Parse NAME=VALUE. A value is read as TOML if it can be, and otherwise as text."""
     values = {}
     for pair in pairs:
-        name, equals, text = pair.partition("=")
-        if not equals:
+        if not (match := _ASSIGNMENT.fullmatch(pair)):
             raise InputError(f"Write {flag} as NAME=VALUE, not {pair!r}.")
+        name, text = match.groups()
         try:
             values[name.strip()] = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:

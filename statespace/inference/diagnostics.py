@@ -18,7 +18,7 @@ folding, and localization: an improved R-hat for assessing convergence of MCMC. 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -207,3 +207,8 @@ def elements(posterior: xr.Dataset) -> Iterator[tuple[str, str, np.ndarray]]:
             where = ", ".join(str(along[i]) for along, i in zip(labels, index, strict=True))
             label = f"{name}[{where}]" if index else str(name)
             yield str(name), label, values[index].astype(float)
+
+
+def variable_of(label: str, variables: Container[str]) -> str:
+    """The variable behind a label from `elements`. Its own name may hold a level in brackets."""
+    return label if label in variables else label.partition("[")[0]

@@ -59,6 +59,8 @@ class Converter:
     def convert(self, column: Column) -> pd.Series:
         """Parse a column, or name the first row that cannot be."""
         codes, texts = self._factorize(column)
+        if column.kind == "level":  # nothing in it is refused until a formula uses it
+            return pd.Series(np.array(texts, dtype=object)[codes], dtype=object)
         self._refuse_merged_amounts(column)
         if column.kind == "text":
             self._check_labels(column)
@@ -203,10 +205,15 @@ class Converter:
             missing = {""}.union(*map(cells.spellings, self.source.missing))
             # "NA" is a fine name for a patch, so it is missing only where a label may be.
             usual = column.kind != "text" or column.missing
+            # And "None" is a fine level for grazing or shade.
+            kept = "None" if column.kind == "level" else None
             texts = (recode.get(text, text) for text in map(cells.clean, distinct))
             self._distinct[column.name] = (
                 codes,
-                [None if t in missing or (usual and cells.is_missing(t)) else t for t in texts],
+                [
+                    None if t in missing or (usual and t != kept and cells.is_missing(t)) else t
+                    for t in texts
+                ],
             )
         return self._distinct[column.name]
 

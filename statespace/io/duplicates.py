@@ -100,7 +100,8 @@ class Duplicates:
         pick = "last" if how == "last" else "first"
         for name in table.frame.columns.difference(self.key):
             kind, method = self.kinds.get(name), how
-            if how in ("first", "last") or kind in ("text", "date", "year"):
+            is_label = kind is None and not pd.api.types.is_numeric_dtype(table[name])
+            if how in ("first", "last") or kind in ("text", "date", "year") or is_label:
                 method = pick
                 if kind and (differs := self._differs(table[name].dropna())).any():
                     lost.append(f"{name} (rows {some(table.rows[differs.index[differs]])})")

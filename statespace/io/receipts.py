@@ -33,8 +33,9 @@ _SPLITS = re.compile(
 class ReadColumn:
     """A column of the file.
 
-    `name` is what it was read as, and `why` the reason if it was not. In a wide table it has a
-    `year`. `pooling` is the warning to give, if the column sorts the rows into kinds and is unused.
+    `name` is what it was read as, and `why` the reason if it was not; for a covariate, what to add
+    if it goes unused. In a wide table it has a `year`. `pooling` is the warning to give, if the
+    column sorts the rows into kinds and is unused.
     """
 
     header: str
@@ -188,6 +189,8 @@ def _columns(
             column.why = _why_unread(column, headers[index], source, layout)
         elif column.name not in layout.origins and _is_empty(frame[column.name]):
             column.role, column.why = "unread", "empty"
+        elif column.role == "covariate" and frame[column.name].dtype == object:
+            column.why = _lumped(_kinds(layout.cells[column.name]), layout)
         kept.append(column)
     return kept
 
@@ -222,13 +225,16 @@ def _why_unread(column: ReadColumn, header: str, source: Source, layout: Layout)
         return "empty"
     if texts and all(map(cells.is_error, texts)):
         return "spreadsheet errors, or formulas with no stored result"
-    if (
-        texts
-        and 1 < len(texts) <= len(layout.sheet.rows) / 2
-        and not all(map(cells.readings, texts))
-    ):
-        return f"not read, so not told apart: {some(text[:30] for text in texts)}"
-    return "not read"
+    return f"not read{_lumped(texts, layout)}"
+
+
+def _lumped(texts: list[str] | None, layout: Layout) -> str:
+    """A clause on the few labels of a column, which go undistinguished if it is unused."""
+    if not texts or not 1 < len(texts) <= len(layout.sheet.rows) / 2:
+        return ""
+    if all(map(cells.readings, texts)):
+        return ""
+    return f", so not told apart: {some(text[:30] for text in texts)}"
 
 
 def _kinds(values: np.ndarray, most: int = _MOST_KINDS) -> list[str] | None:

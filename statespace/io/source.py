@@ -14,7 +14,7 @@ from statespace.io.names import as_known, plain_name
 if TYPE_CHECKING:
     import pandas as pd
 
-Kind = Literal["text", "number", "integer", "count", "year", "date", "flag"]
+Kind = Literal["text", "number", "integer", "count", "year", "date", "flag", "level"]
 WHOLE = ("integer", "count", "year")
 
 _LISTS = ("missing", "round", "covariates")
@@ -29,7 +29,7 @@ class Column:
     ----------
     name : str
         Its name in the result. Headers match whatever their case, spaces and punctuation.
-    kind : {"number", "text", "integer", "count", "year", "date", "flag"}
+    kind : {"number", "text", "integer", "count", "year", "date", "flag", "level"}
         A count is a whole number, 0 or more. A year may be written as a date. A flag is 1 or 0,
         from yes/no and the like. Text is kept as written.
     required : bool

@@ -32,7 +32,7 @@ class Table:
     notices : list of str
         What the user should be told, without file names. They belong in the data's notices.
     covariates : list of str
-        The further columns of numbers that were read.
+        The further columns that were read: numbers, and text if the reader asked for it.
     units : dict
         The units that the header or the source stated, before conversion.
     left_out : pandas.DataFrame

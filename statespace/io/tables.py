@@ -21,8 +21,8 @@ from statespace.io.conversion import Converter
 from statespace.io.duplicates import Combining, Duplicates
 from statespace.io.excerpts import Excerpt, cut
 from statespace.io.faulty_cells import FaultyCellsError, FaultyColumn, refusal
-from statespace.io.layout import Layout, lay_out
-from statespace.io.names import as_known, plain_name
+from statespace.io.further_columns import further_columns
+from statespace.io.layout import lay_out
 from statespace.io.ownership import refuse_part_of_run
 from statespace.io.receipts import receipt_for
 from statespace.io.recording import record
@@ -42,6 +42,7 @@ def read_table(
     key: Sequence[str] = (),
     wide: str | None = None,
     covariates: bool = False,
+    text: bool = False,
     input_name: str = "",
     combining: Combining | None = None,
 ) -> Table:
@@ -60,6 +61,8 @@ def read_table(
         If there is no ``year`` column, accept a column a year that holds this one's values.
     covariates : bool
         Also read the other columns that hold numbers, under names such as ``host_plants``.
+    text : bool
+        With `covariates`, also those that hold text, for factors. Their gaps are None or NaN.
     input_name : str, optional
         What ``--read`` calls this input, so that remedies can be given as flags.
     combining : mapping, optional
@@ -76,7 +79,7 @@ def read_table(
     _check_values(source)
     adviser = Adviser(input_name, vars(source))
     with adviser.advising():
-        table = _read(source, columns, key, wide, covariates, adviser, combining or {})
+        table = _read(source, columns, key, wide, covariates, text, adviser, combining or {})
     table.receipt.input_name = input_name
     record(given, table.receipt)
     return table
@@ -88,6 +91,7 @@ def _read(
     key: Sequence[str],
     wide: str | None,
     covariates: bool,
+    text: bool,
     adviser: Adviser,
     combining: Combining,
 ) -> Table:
@@ -96,7 +100,7 @@ def _read(
     if isinstance(source, Excerpt):
         cut(layout, source, columns)
     present = [column for column in columns if column.name in layout.cells]
-    extra = _covariates(source, layout, columns) if covariates else []
+    extra = further_columns(source, layout, columns, text) if covariates else []
     _check_settings(source, [column.name for column in (*columns, *extra)])
     converter = Converter(source, layout, [*present, *extra])
     frame = _converted(converter, [*present, *extra], columns)
@@ -110,7 +114,7 @@ def _read(
         if name in layout.headers
     }
     if source.join is not None:
-        _join(table, source.join, columns, covariates)
+        _join(table, source.join, columns, covariates, text)
         for column in columns:
             if column.required and not any(
                 name in table for name in (column.name, *column.instead)
@@ -194,37 +198,6 @@ def write_table(frame: pd.DataFrame, path: str | Path) -> None:
         safe.to_csv(scratch, index=False, encoding="utf-8", lineterminator="\n")
 
 
-def _covariates(source: Source, layout: Layout, columns: Sequence[Column]) -> list[Column]:
-    """The further columns to read: those that the source names, or else all that hold numbers."""
-    declared = {column.name for column in columns}
-    named = [n for n in (*source.columns, *source.constants) if n in layout.cells.keys() - declared]
-    for written in source.covariates or ():
-        name = as_known(plain_name(written), [*layout.others, *named])
-        if name not in layout.others and name not in named:
-            raise InputError(
-                f"{source.name}: there is no column {name!r}, which `covariates` names. "
-                f"{layout.found} Correct the setting."
-            )
-        named.append(name)
-    candidates = dict.fromkeys([*named, *(layout.others if source.covariates is None else ())])
-    probe = Converter(source, layout, [])
-    chosen = []
-    for name in candidates:
-        column = Column(name, missing=True)
-        texts = probe.texts(column)
-        words = [text for text in texts if not cells.readings(text)]
-        if words and all(map(cells.is_flag, texts)):
-            chosen.append(dataclasses.replace(column, kind="flag"))
-        elif name in named or (texts and not words):
-            chosen.append(column)
-        elif len(words) < len(texts) / 2:
-            layout.notices.append(
-                f"The column {name} was not read as a covariate, because {words[0][:40]!r} in it "
-                "is not a number."
-            )
-    return chosen
-
-
 def _check_values(source: Source) -> None:
     for name, lowest, highest in (("visits_per_year", 1, 999), ("first_year", 0, 9999)):
         value = getattr(source, name)
@@ -252,14 +225,18 @@ def _check_settings(source: Source, known: list[str]) -> None:
                 )
 
 
-def _join(table: Table, source: Source, columns: Sequence[Column], covariates: bool) -> None:
+def _join(
+    table: Table, source: Source, columns: Sequence[Column], covariates: bool, text: bool
+) -> None:
     """Add the columns that the table lacks from a second one, matched on the first column."""
     on = columns[0]
     if on.name not in table:
         table.lacks(on.name)
     wanted = [dataclasses.replace(c, missing=True) for c in columns if c.name not in table]
     name = table.adviser.input_name and f"{table.adviser.input_name}.join"
-    other = read_table(source, [on, *wanted], key=[on.name], covariates=covariates, input_name=name)
+    other = read_table(
+        source, [on, *wanted], key=[on.name], covariates=covariates, text=text, input_name=name
+    )
     added = [name for name in other.frame if name not in table]
     if not table[on.name].isin(other[on.name]).any():
         other.refuse(

@@ -24,6 +24,7 @@ from statespace.management.scenario_file import (
 from statespace.models.abilities import Simulates, SimulatesPlans
 from statespace.models.column_options import name_in
 from statespace.models.contract import Model
+from statespace.models.covariates import is_text
 from statespace.models.future_covariates import with_coming_years
 from statespace.models.future_table import covariates_of
 from statespace.models.plan import Catastrophe, Plan
@@ -162,6 +163,11 @@ def _checked_shifts(
                 f"no covariate {written!r} acts on this model's futures, so shifting it would "
                 "change nothing. "
                 + (f"Choose from: {choices}." if choices else "Fit the model with that covariate.")
+            )
+        if is_text(data[name]):
+            raise InputError(
+                f"{name} holds text, which cannot be shifted. If it varies by year, give its "
+                "levels with --future."
             )
         if not change.is_all and "patch" not in data[name].dims:
             raise InputError(

@@ -101,7 +101,7 @@ def _column(
     elif stated is not None:
         use = stated
     elif column.role == "covariate":
-        use = Use(False, "named by no option of this model")
+        use = Use(False, f"named by no option of this model{column.why}")
     else:
         use = Use(True)
     if column.chooses_rows and not use.used:

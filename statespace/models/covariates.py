@@ -24,6 +24,7 @@ import numpy as np
 import xarray as xr
 
 from statespace.errors import InputError
+from statespace.io.names import plain_name
 from statespace.models.column_options import name_in
 from statespace.models.tensors import Quantity
 
@@ -105,10 +106,17 @@ def find(
     ]
     if name in offered and name not in usable and is_text(data[name]):
         raise InputError(
-            f"The covariate {written!r} holds text, and {acts_on} takes a column of numbers. Correct "
-            "any cell that is not a number, or make a column of 0 and 1 for each class but one."
+            f"The covariate {written!r} holds text, and {acts_on} takes a column of numbers. "
+            "Correct any cell that is not one, or make a column of 0 and 1 for each class but one."
         )
     if name not in usable:
+        spoilt = f"The column {plain_name(written)} was not read as a covariate"
+        for notice in str(data.attrs.get("notices", "")).splitlines():
+            if spoilt in notice:
+                raise InputError(
+                    f"There is no covariate {written!r}. {notice} Correct that, or add it to the "
+                    '`missing` setting if it means "not recorded".'
+                )
         is_term = text and any(sign in written for sign in "(+*:")
         raise InputError(
             f"There is no covariate {written!r}. These data have: {_listed(usable)}. Choose among "

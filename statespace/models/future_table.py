@@ -12,10 +12,12 @@ import pandas as pd
 import xarray as xr
 
 from statespace.errors import InputError
+from statespace.io.cells import as_text
 from statespace.io.tables import Column, Source, Table, read_table, some
 from statespace.models.abilities import HasCovariates
 from statespace.models.column_options import name_in
 from statespace.models.contract import Model
+from statespace.models.covariates import gaps_in, is_text
 from statespace.models.future_covariates import Timing, future_caveats
 from statespace.models.unknown_places import settle_unknown
 from statespace.wording import spans
@@ -70,21 +72,30 @@ def _read_future(
     if "species" in data.coords:
         columns.append(Column("species", "text", required=False))
     table = read_table(
-        source, columns, key=["species", dim, "year"], covariates=True, input_name="future"
+        source,
+        columns,
+        key=["species", dim, "year"],
+        covariates=True,
+        text=True,
+        input_name="future",
     )
     names = _used_columns(table, data, timings)
     rows = _placed(table, data, dim, source.drop_unknown)
 
     years, used_years = ahead["year"].to_numpy(), set()
     for header, name in names.items():
-        column = ahead[name].transpose(..., "year")
-        given = _arranged(rows, header, column, table)
-        if "added" in ahead and column.ndim > 1:  # a scenario's new patches are like the others
-            given[ahead["added"].to_numpy()] = pd.DataFrame(given).mean().to_numpy()
+        column = ahead[name].transpose("visit", ..., "year", missing_dims="ignore")
+        by_year = column.isel(visit=0, missing_dims="ignore")  # what is given holds for each visit
+        given = (_labels if is_text(column) else _arranged)(rows, header, by_year, table)
+        if "added" in ahead and by_year.ndim > 1:  # a scenario's new patches are like the others
+            others = pd.DataFrame(given)
+            usual = others.mode().reindex([0]) if is_text(column) else others.mean()
+            given[ahead["added"].to_numpy()] = usual.to_numpy()
         given[..., ~timings[name].needed(years)] = np.nan
-        taken = column.isnull().to_numpy() & ~np.isnan(given)
-        used_years |= set(years[np.atleast_2d(taken).any(axis=0)].tolist())
-        ahead = ahead.assign({name: column.copy(data=np.where(taken, given, column))})
+        taken = gaps_in(column).to_numpy() & pd.notna(given)
+        used_years |= set(years[taken.reshape(-1, len(years)).any(axis=0)].tolist())
+        filled = column.copy(data=np.where(taken, given, column))
+        ahead = ahead.assign({name: filled.transpose(*ahead[name].dims)})
     _account_for_years(table, used_years, years, [timings[name] for name in names.values()])
     if lacking := [name for name in timings if name not in names.values()]:
         table.notices.append(
@@ -98,6 +109,12 @@ def _used_columns(table: Table, data: xr.Dataset, timings: Mapping[str, Timing])
     """The covariate for which each useful column stands. The others get a notice."""
     names = {column: name_in(data, column) for column in table.covariates}
     names = {column: name for column, name in names.items() if name in timings}
+    texts = [c for c in names if table[c].dtype == object and not is_text(data[names[c]])]
+    for column in texts:
+        table.refuse(
+            pd.to_numeric(table[column], errors="coerce").isna() & table[column].notna(),
+            f"{column} is not a number here, as it was in the fit. Correct it.",
+        )
     if not names:
         raise table.error(
             f"there is no column of numbers for the covariates of this fit ({some(timings)}). "
@@ -165,6 +182,24 @@ def _arranged(rows: pd.DataFrame, header: str, like: xr.DataArray, table: Table)
     means = (sums["_total"].sum() / sums["_weight"].sum()).unstack("year")
     grid = means.reindex(index=like[like.dims[0]].to_numpy(), columns=years)
     return grid.to_numpy(float, copy=True)
+
+
+def _labels(rows: pd.DataFrame, header: str, like: xr.DataArray, table: Table) -> np.ndarray:
+    """As `_arranged`, for text. A merged patch takes that of its largest part."""
+    rows, years = rows.dropna(subset=header), like["year"].to_numpy()
+    rows = rows.assign(_label=rows[header].map(as_text).astype(object))
+    if "_place" not in rows or like.ndim == 1:
+        by_year = rows.groupby("year")["_label"]
+        if (by_year.nunique() > 1).any():
+            raise table.error(
+                f"{like.name} was fitted with one value a year, but here differs among places. "
+                "Give it one."
+            )
+        return np.broadcast_to(by_year.first().reindex(years).to_numpy(object), like.shape).copy()
+    rows = rows.sort_values("_weight", ascending=False, kind="stable")
+    grid = rows.groupby(["_place", "year"])["_label"].first().unstack("year")
+    grid = grid.reindex(index=like[like.dims[0]].to_numpy(), columns=years)
+    return grid.to_numpy(object, copy=True)
 
 
 def _account_for_years(

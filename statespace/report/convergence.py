@@ -10,7 +10,7 @@ import pandas as pd
 from statespace.errors import InputError
 from statespace.evaluation.fits import FitSource
 from statespace.fitting.result import Fit, open_fit
-from statespace.inference.diagnostics import elements
+from statespace.inference.diagnostics import elements, variable_of
 from statespace.report import style
 from statespace.report.section import Chart, Finding, Section, Table
 from statespace.wording import counted
@@ -38,7 +38,7 @@ def plot_traces(
     parameters = [parameters] if isinstance(parameters, str) else parameters
     if not parameters or not set(parameters) <= set(fit.summary.index):
         raise InputError("Name the parameters to plot as they stand in `fit.summary`.")
-    variables = list({label.partition("[")[0] for label in parameters})
+    variables = list({variable_of(label, fit.posterior) for label in parameters})
     chains = {label: draws for _, label, draws in elements(fit.posterior[variables])}
     shown = np.arange(fit.posterior.sizes["draw"])[:: -(-fit.posterior.sizes["draw"] // _POINTS)]
     axes = style.panels(len(parameters), ax, height=1.9)

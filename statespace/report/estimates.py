@@ -13,12 +13,13 @@ from statespace.errors import InputError
 from statespace.evaluation.fits import FitSource
 from statespace.fitting.prior_influence import DOUBTFUL, Influence
 from statespace.fitting.result import Fit, open_fit
+from statespace.inference.diagnostics import variable_of
 from statespace.models.contract import Parameter
 from statespace.report import style
 from statespace.report.section import Chart, Finding, Section, Table
 from statespace.wording import listed, readable
 
-_MAX_PANELS, _MAX_OPEN_ROWS = 32, 40
+_MAX_PANELS, _MAX_OPEN_ROWS, _PANEL_LETTERS = 32, 40, 26
 
 
 class _Estimate(NamedTuple):
@@ -103,7 +104,7 @@ def _densities(ax: Axes, estimate: _Estimate) -> None:
         ax.stairs(
             heights / max(heights.max(), 1), edges, fill=True, color=colour, alpha=0.6, label=label
         )
-    ax.set_title(estimate.label.replace("[", "\n["), fontsize=9)
+    ax.set_title(_in_two_lines(estimate.label), fontsize=9)
     ax.set_yticks([])
     ax.spines["left"].set_visible(False)
     if log:
@@ -111,6 +112,14 @@ def _densities(ax: Axes, estimate: _Estimate) -> None:
         style.plain_log_ticks(ax.xaxis)
     else:
         ax.locator_params("x", nbins=4)
+
+
+def _in_two_lines(label: str) -> str:
+    """A long name broken before its term or its level, to fit a small panel."""
+    label = label.replace("$", r"\$")
+    if "_on_" in label and len(label) > _PANEL_LETTERS:
+        return label.replace("_on_", "_on_\n", 1)
+    return label if "_on_" in label else label.replace("[", "\n[", 1)
 
 
 def result_finding(fit: Fit, text: str, rests_on: Collection[str] | None = None) -> Finding:
@@ -121,7 +130,7 @@ def result_finding(fit: Fit, text: str, rests_on: Collection[str] | None = None)
     doubtful = [
         label
         for label, kind in fit.prior_influence.items()
-        if kind in DOUBTFUL and (rests_on is None or label.partition("[")[0] in rests_on)
+        if kind in DOUBTFUL and (rests_on is None or variable_of(label, rests_on) in rests_on)
     ]
     if not doubtful:
         return Finding(text)
@@ -169,7 +178,7 @@ def _table(fit: Fit) -> pd.DataFrame:
     declared = {parameter.name: parameter for parameter in fit.model.parameters}
     priors, rows = fit.model.resolved_priors(), []
     for label, row in fit.summary.iterrows():
-        parameter = declared.get(str(label).partition("[")[0])
+        parameter = declared.get(variable_of(str(label), declared))
         fixed = parameter is not None and priors[parameter.name].fixed is not None
         unit = f" ({parameter.unit})" if parameter and parameter.unit else ""
         rows.append(

@@ -80,8 +80,12 @@ def _dependent(
 
 def caveats(predictor: Predictor, data: xr.Dataset, filling: Filling) -> list[str]:
     """All that should be said of one rate's covariates in these data."""
+    return [*_gaps(predictor, data, filling), *notices(predictor)]
+
+
+def notices(predictor: Predictor) -> list[str]:
+    """The `caveats` that do not depend on what a model does with gaps."""
     return [
-        *_gaps(predictor, data, filling),
         *_spellings(predictor),
         *_near_collinearity(predictor),
         *_lone_interactions(predictor),

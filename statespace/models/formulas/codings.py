@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from statespace.errors import InputError
+from statespace.io.cells import is_error
 from statespace.io.wording import some
 from statespace.models.covariates import Scale, is_text, measure
 from statespace.models.formulas.expressions import evaluate
@@ -289,6 +290,11 @@ def _levels_of(variable: Variable, values: np.ndarray, used: np.ndarray) -> Leve
     name, counts = variable.label, labelled(values).counts(used)
     totals = {alike[0]: sum(counts[label] for label in alike) for alike in spellings(counts)}
     rows = counts.total()
+    if errors := [label for label in counts if is_error(label)]:
+        raise InputError(
+            f"{name} holds {errors[0]}, which a spreadsheet writes where it has no value. Correct "
+            "or empty those cells."
+        )
     if variable.kind == "column":
         _refuse_spoilt_numbers(name, counts)
     if len(totals) < 2:

@@ -141,6 +141,11 @@ class WithFormulas(Model):
             said += checks.caveats(predictor, data, own)
         return list(dict.fromkeys(said))
 
+    def formula_notices(self, data: xr.Dataset) -> list[str]:
+        """The `formula_caveats` but for gaps: what is worth knowing before a fit."""
+        said = (each for p in self.predictors(data).values() for each in checks.notices(p))
+        return list(dict.fromkeys(said))
+
     def covariate_timings(self, data: xr.Dataset) -> dict[str, Timing]:
         """See `statespace.models.abilities.HasCovariates`."""
         return timings_of(
@@ -214,4 +219,6 @@ def _predictor(
     formula: RateFormula, raw: Mapping[str, np.ndarray], used: np.ndarray, data: xr.Dataset
 ) -> Predictor:
     labels = {group.name: formula.labels_in(group, raw, used) for group in formula.groups}
-    return Predictor(formula, raw, used, labels, {name: name_in(data, name) for name in raw})
+    predictor = Predictor(formula, raw, used, labels, {name: name_in(data, name) for name in raw})
+    predictor.terms  # noqa: B018 (a new level is refused now, and not in some later draw)
+    return predictor

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import xarray as xr
 
-from statespace.models.covariates import Standardised, widened_sd
+from statespace.models.covariates import Standardised, is_text, widened_sd
 from statespace.models.effects import fitted_effects, fitted_or_fresh
-from statespace.models.formulas.codings import Coded, Scaling, coded
+from statespace.models.formulas.codings import Coded, Levels, Scaling, coded
 from statespace.models.formulas.levels import labelled
 from statespace.models.formulas.slopes import Slope
 from statespace.models.tensors import Quantity
@@ -190,6 +190,9 @@ class Predictor:
         given = {name: columns[own] for name, own in self.names.items() if own in columns}
         if not given:
             return self
+        for variable, coding in self.formula.codings.items():
+            if isinstance(coding, Levels) and variable.label in given:
+                given[variable.label] = _without_interpolation(given[variable.label], coding)
         for name, values in given.items():
             given[name] = values.reshape(values.shape + (1,) * (self.used.ndim - values.ndim))
         return dataclasses.replace(self, raw={**self.raw, **given})
@@ -203,6 +206,14 @@ class Predictor:
 
         raw = {name: taken(values) for name, values in self.raw.items()}
         return dataclasses.replace(self, raw=raw, used=taken(self.used))
+
+
+def _without_interpolation(values: np.ndarray, coding: Levels) -> np.ndarray:
+    """Resampled years have their gaps filled in, which for classes 1 and 2 may give 1.4."""
+    if is_text(values) or not all(level.lstrip("-").isdecimal() for level in coding.levels):
+        return values
+    between = (int(coding.levels[0]) < values) & (values < int(coding.levels[-1]))
+    return np.where(between & (values % 1 != 0), np.nan, values)
 
 
 class Predictors(dict[str | None, Predictor]):
