@@ -116,7 +116,7 @@ def read_patch_table(
     spatial : bool
         Whether every patch must have a position and a size.
     covariates : bool
-        Also read the other columns that hold numbers.
+        Also read the other columns, of numbers or text.
     precedence : Precedence, optional
 
     Raises
@@ -127,7 +127,9 @@ def read_patch_table(
     precedence = precedence or Precedence()
     measures = (dataclasses.replace(c, needed=spatial) for c in (*POSITION_COLUMNS, *SIZE_COLUMNS))
     columns = (id_column(first=precedence.ids), *measures, *further)
-    table = read_table(source, columns, key=["patch"], covariates=covariates, input_name="patches")
+    table = read_table(
+        source, columns, key=["patch"], covariates=covariates, text=covariates, input_name="patches"
+    )
     axes = _choose_axes(table, source, precedence)
     size = [name for name in precedence.sizes if name in table][:1]
     if spatial:

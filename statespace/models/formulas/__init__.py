@@ -22,6 +22,7 @@ option ``covariate_scales``, `adapted_to`, ``covariate_timings`` and the account
         def caveats(self, data):
             return self.formula_caveats(data)
 
+Its reader asks for columns of text with ``read_table(..., covariates=True, text=True)``.
 An `adapted_to` of its own ends with ``return super().adapted_to(data)``. A factor has its slopes
 only once the model is adapted, as a fit's model is; so ``simulate`` adapts it before it asks for
 ``values``. All else goes through a `Predictor` for each rate. Its arrays have the rate's ``dims``,

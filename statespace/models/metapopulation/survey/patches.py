@@ -76,7 +76,7 @@ def _in_other_networks(excerpt: Excerpt) -> dict[int, str]:
         return {}
     columns = (PATCH, *POSITION_COLUMNS, *SIZE_COLUMNS, _NETWORK)
     as_text = [dataclasses.replace(column, kind="text", missing=True) for column in columns]
-    table = read_table(excerpt, as_text, covariates=True, input_name="patches")
+    table = read_table(excerpt, as_text, covariates=True, text=True, input_name="patches")
     if "network" not in table:
         return {}
     written = [str(name).strip() for name in np.atleast_1d(excerpt.networks)]

@@ -48,6 +48,7 @@ def read_records(source: Source) -> Table:
         key=["patch", "year", "visit"],
         wide="count",
         covariates=True,
+        text=True,
         input_name="surveys",
         combining=_COMBINING,
     )
@@ -260,6 +261,7 @@ def read_year_covariates(source: Source, data: xr.Dataset) -> tuple[dict[str, tu
         [_YEAR],
         key=["year"],
         covariates=True,
+        text=True,
         input_name="year_covariates",
         combining={"year": ["mean"]},
     )
