@@ -207,7 +207,8 @@ def test_unmarked_keeps_site_year_and_visit_covariates_apart(named, tmp_path):
     np.testing.assert_allclose(data["rain"], parts["rain"])
     np.testing.assert_allclose(data["elev"], frame["elev"])
     covariates = {name for name in data if "covariate" in data[name].attrs}
-    assert covariates == {"wind", "rain", "year_of_year", "elev", "soil1", "soil2"}
+    assert covariates == {"wind", "rain", "year_of_year", "elev", "soil1", "soil2", "observer"}
+    assert data["observer"].values.tolist() == list("abcde")
 
 
 def test_unmarked_without_ids_needs_one_remedy(tmp_path):

@@ -9,6 +9,7 @@ import xarray as xr
 
 import statespace as ss
 from statespace.cli import main
+from statespace.models.covariates import covariate_names, is_text
 from tests.io.remedies import Request
 from tests.io.samples import READERS, STUDIES, read
 from tests.tiny_runs import tiny_fit
@@ -31,7 +32,11 @@ def check(tmp_path):
         message, results = request.remedied(tmp_path)
         assert len(results) == len(right), message
         for result, table in zip(results, right, strict=True):
-            xr.testing.assert_equal(result, read(study, **{name: table}))
+            expected = read(study, **{name: table})
+            # A column by which rows were chosen stays in the data, as a covariate of text.
+            added = [each for each in covariate_names(result) if each not in expected]
+            chosen_by = [each for each in added if is_text(result[each])]
+            xr.testing.assert_equal(result.drop_vars(chosen_by), expected)
         return message
 
     return check
