@@ -109,8 +109,8 @@ def log_prior(prior, x: float) -> float:
 
 def one_run(fit: ss.Fit) -> None:
     model, data, draws, rng = fit.model, fit.data, fit.draws(), np.random.default_rng(0)
-    if model.name != "incidence" or model.priors or "control_true" in data:
-        sys.exit("Give a fit of incidence with the default priors and no control visits.")
+    if model.name != "incidence" or model.priors or {"control_true", "yearly_area"} & set(data):
+        sys.exit("Give a fit of incidence with default priors, fixed areas and no control visits.")
     design, priors, scalars = model.design(data), model.resolved_priors(), model.parameters
     sightings, rescue = model.survey_filter(data, design).sightings, float(model.rescue_effect)
     targets = np.arange(design.shape[0]).repeat(np.diff(design.links.rows))
@@ -126,6 +126,7 @@ def one_run(fit: ss.Fit) -> None:
             v[f"{name}_by_year"] = v[f"{name}_sd"] * row
         rates, weights = model.rates(design, v), np.zeros(design.shape[:1] * 2)
         weights[targets, design.links.sources] = rates.weights
+        weights *= rates.emigration[:, 0]
         prior = sum(map(log_prior, priors.values(), x)) - (raw**2).sum() / 2
         return (
             (sightings.if_empty, sightings.if_occupied(1 - rates.detection)),

@@ -10,7 +10,7 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -23,11 +23,8 @@ from statespace.inference.mode import paths
 from statespace.inference.mode.search import Modes
 from statespace.inference.normal import Normal
 from statespace.inference.nuts.sampler import NutsKernel
-from statespace.models.abilities import HasOwnSampler
+from statespace.models.abilities import HasOwnSampler, HasOwnTarget
 from statespace.models.contract import Method, Model, Shortcut
-
-if TYPE_CHECKING:
-    from statespace.inference.graph import FlatGraph
 
 _GUIDED_WARMUP, _SHORT_WARMUP = 60, 150
 _FIRST_DRAWS = 300  # near a normal, draws are nearly independent
@@ -39,7 +36,7 @@ _FEWEST_TO_JUDGE = 400
 def make_kernel(model: Model, data: xr.Dataset, method: Method) -> Kernel:
     """The model's own sampler for this method, or else plain NUTS on its graph."""
     own = _own_kernel(model, data, method)
-    return own or Route().kernel(model, data, method, partial(_graph, model, data, method))
+    return own or Route().kernel(model, data, method, partial(_posterior, model, data, method))
 
 
 def make_target(model: Model, data: xr.Dataset, method: Method) -> Target:
@@ -49,14 +46,16 @@ def make_target(model: Model, data: xr.Dataset, method: Method) -> Target:
             f"The method {method.name} of {model.name} has a sampler of its own, and no shortcut. "
             "Leave --shortcut out."
         )
-    return _graph(model, data, method)
+    return _posterior(model, data, method)
 
 
 def _own_kernel(model: Model, data: xr.Dataset, method: Method) -> Kernel | None:
     return model.kernel(data, method) if isinstance(model, HasOwnSampler) else None
 
 
-def _graph(model: Model, data: xr.Dataset, method: Method) -> FlatGraph:
+def _posterior(model: Model, data: xr.Dataset, method: Method) -> Target:
+    if isinstance(model, HasOwnTarget) and (own := model.target(data, method)) is not None:
+        return own
     from statespace.inference.graph import FlatGraph
 
     return FlatGraph(model.build(data), model.initial_values(data), method.backend)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from statespace.inference.kernel import Kernel
+    from statespace.inference.kernel import Kernel, Target
     from statespace.io.tables import Source
     from statespace.models.contract import Method
     from statespace.models.future_covariates import Timing
@@ -111,6 +111,14 @@ class HasOwnSampler(Protocol):
 
     def kernel(self, data: xr.Dataset, method: Method) -> Kernel | None:
         """The sampler for this method, or None for NUTS."""
+
+
+@runtime_checkable
+class HasOwnTarget(Protocol):
+    """For models that evaluate their posterior faster than its graph does."""
+
+    def target(self, data: xr.Dataset, method: Method) -> Target | None:
+        """The same posterior as that of `Model.build`, or None to use the graph."""
 
 
 @runtime_checkable

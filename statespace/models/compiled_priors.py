@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 from scipy.special import logit
 
-from statespace.models.priors import Prior
+from statespace.models.priors import BOUNDS, Prior
 
 #: The priors that `log_prior` knows, by position. A model with another is sampled on its graph.
 COMPILED_PRIORS = (
@@ -72,3 +72,33 @@ def log_prior(q: float, prior: np.ndarray) -> float:
 def log_prior_slope(q: float, prior: np.ndarray) -> float:
     """The derivative of `log_prior`."""
     return (log_prior(q + 1e-5, prior) - log_prior(q - 1e-5, prior)) / 2e-5
+
+
+def is_whole(prior: Prior) -> bool:
+    """Whether a prior is compiled, and no part of it is cut off, as `mode_and_constant` needs."""
+    if prior.family not in COMPILED_PRIORS:
+        return False
+    return prior.family in ("Fixed", "Uniform") or prior.bounds == BOUNDS[prior.own_support]
+
+
+def mode_and_constant(prior: Prior) -> tuple[float, float]:
+    """The likeliest ``q``, and what `log_prior` lacks of being a density."""
+    a, b, c = (*prior.arguments, 0.0, 0.0)[:3]
+    half_log_tau = math.log(math.tau) / 2
+    match prior.family:
+        case "Normal" | "LogNormal" | "LogitNormal":
+            return a, -math.log(b) - half_log_tau
+        case "StudentT":
+            peak = math.lgamma((a + 1) / 2) - math.lgamma(a / 2)
+            return b, peak - math.log(c * math.sqrt(a * math.pi))
+        case "Uniform":
+            return 0.0, -math.log(b - a)
+        case "HalfNormal":
+            return math.log(a), math.log(2 / a) - half_log_tau
+        case "Exponential":
+            return -math.log(a), math.log(a)
+        case "Gamma":
+            return math.log(a / b), a * math.log(b) - math.lgamma(a)
+        case "Beta":
+            return math.log(a / b), math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
+    raise ValueError(f"{prior} has no density.")

@@ -106,8 +106,8 @@ def surveyed_effect(fit: Fit, name: str) -> xr.DataArray:
 def _effects(fit: Fit) -> Iterator[tuple[str, xr.DataArray]]:
     """Each effect that varies, on its normal scale."""
     for name, (transform, _) in _EFFECTS.items():
-        # Other families have single parameters of these names.
-        if name in fit.posterior and set(fit.posterior[name].dims) > {"chain", "draw"}:
+        # Other families have single parameters of these names, and formulas have their own groups.
+        if name in fit.posterior and {"patch", *YEARLY.values()} & set(fit.posterior[name].dims):
             effect = surveyed_effect(fit, name)
             if effect.size and np.ptp(effect.to_numpy(), axis=1).any():
                 yield name, transform(effect)

@@ -153,18 +153,23 @@ class Predictor:
         import pymc as pm
 
         effects = {}
-        for name, (group, labels, index) in self.groups.items():
+        for name, (group, labels, _) in self.groups.items():
             pm.modelcontext(None).add_coord(group.dim, labels)
-            index, used = np.broadcast_arrays(index, self.used)
-            cells = np.bincount(index[used & (index >= 0)], minlength=len(labels))
-            # An effect that the data pin down is sampled as itself, and one that they do not as a
-            # multiple of its sd. This changes the sampler's speed alone.
             sd = values[group.sd]
             is_fixed = sd not in pm.modelcontext(None).free_RVs
-            scale = 1.0 if is_fixed else sd ** (cells / (cells + _HALF_CENTRED))
+            scale = 1.0 if is_fixed else sd ** self.centring(name)
             raw = pm.Normal(f"{name}_raw", 0.0, scale, dims=group.dim)
             effects[name] = pm.Deterministic(name, raw * sd / scale, dims=group.dim)
         return effects
+
+    def centring(self, name: str) -> np.ndarray:
+        """How far each of these effects is sampled as itself (1), or as a multiple of its sd (0).
+
+        The first suits an effect that the data pin down. This changes the sampler's speed alone.
+        """
+        index, used = np.broadcast_arrays(self.groups[name].index, self.used)
+        cells = np.bincount(index[used & (index >= 0)], minlength=len(self.labels[name]))
+        return cells / (cells + _HALF_CENTRED)
 
     def effects(
         self, draws: xr.Dataset, rng: np.random.Generator, redraw: bool = False

@@ -51,7 +51,8 @@ def test_scales_are_those_of_the_fitted_data(name, data):
 def test_the_report_says_what_was_filled_in(name, data):
     caveats = " ".join(model_of(name).caveats(data))
     assert "hosts is missing in 1 of 3 patches" in caveats
-    assert "rain is missing in 2 of 4 years" in caveats
+    changes_alone = name in ("incidence", "occupancy")  # and none is seen after the last year
+    assert f"rain is missing in 2 of {3 if changes_alone else 4} years" in caveats
     assert "rain is unknown beyond the data" in caveats
     assert "hosts is unknown" not in caveats
 

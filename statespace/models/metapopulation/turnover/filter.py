@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from statespace.models.metapopulation.survey.detection import Sightings
-from statespace.models.metapopulation.survey.model import grid
+from statespace.models.metapopulation.survey.layout import exists
 from statespace.models.metapopulation.turnover.rates import Beliefs, Links, Rates, summed
 from statespace.numerics.vector_math import kernel
 
@@ -29,7 +29,7 @@ class TurnoverFilter:
     def __init__(self, data: xr.Dataset, links: Links, rescue: bool) -> None:
         self.sightings = Sightings(data)
         self._links, self._rescue = links, float(rescue)
-        self._finds = np.nan_to_num(grid(data, "detections" if "visits" in data else "occupied"))
+        self._exists = exists(data)
 
     def beliefs(self, rates: Rates) -> Beliefs:
         """Run the filter."""
@@ -39,18 +39,18 @@ class TurnoverFilter:
         self, arrays: Mapping[str, np.ndarray]
     ) -> tuple[float, dict[str, np.ndarray]]:
         """The log likelihood of the visits in the order made, and its gradient, for the `Rates`."""
-        rates = Rates(**arrays).broadcast(self._finds.shape)
+        rates = Rates(**arrays).broadcast(self._exists.shape).within(self._exists)
         total, beliefs, moments = self._forward(rates)
         by = Rates(*(np.zeros(rate.shape) for rate in rates))
         if math.isfinite(total):
             present = _reverse(self._links, rates, self._rescue, beliefs, moments, by)
-            found = (rates.detection * self.sightings.coverage).clip(1e-300, 1 - 1e-16)
-            slope = self._finds / found - (self.sightings.visits - self._finds) / (1 - found)
-            by.detection[:] = present * slope * self.sightings.coverage
+            by = by._replace(
+                detection=-present[..., None] * self.sightings.score(1 - rates.detection)
+            ).within(self._exists, lost=0.0)
         return total, {name: summed(getattr(by, name), arrays[name].shape) for name in arrays}
 
     def _forward(self, rates: Rates) -> tuple[float, Beliefs, np.ndarray]:
-        shape = self._finds.shape
+        shape = self._exists.shape
         beliefs, moments = Beliefs(*np.zeros((4, *shape))), np.zeros((*shape, 3))
         seen = self.sightings.if_occupied(1 - rates.detection), self.sightings.if_empty
         return _forward(self._links, rates, self._rescue, *seen, beliefs, moments), beliefs, moments
@@ -76,9 +76,8 @@ def _forward(
             total += np.log(evidence)
             # After an impossible survey, believe it, so that later years can still be predicted.
             p = present / evidence if evidence > 0 else 1 - if_empty[i, t]
-            beliefs.filtered[i, t] = cumulants[i, 0] = p
-            cumulants[i, 1] = p * (1 - p)
-            cumulants[i, 2] = p * (1 - p) * (1 - 2 * p)
+            beliefs.filtered[i, t] = p
+            cumulants[i, 0], cumulants[i, 1], cumulants[i, 2] = _sent(p, rates.emigration[i, t])
         if t == years - 1:
             break
         for i in range(patches):
@@ -106,9 +105,14 @@ def _reverse(
     patches, years = beliefs.filtered.shape
     by_log_seen = np.empty((patches, years))
     by_predicted, by_filtered = np.zeros(patches), np.zeros(patches)
+    cumulants, by_cumulants = np.empty((patches, 3)), np.empty((patches, 3))
     for t in range(years - 1, -1, -1):
         filtered = beliefs.filtered[:, t].copy()
-        by_filtered[:] = 0.0
+        by_filtered.fill(0.0)
+        by_cumulants.fill(0.0)
+        for i in range(patches):
+            sent = _sent(filtered[i], rates.emigration[i, t])
+            cumulants[i, 0], cumulants[i, 1], cumulants[i, 2] = sent
         for i in range(patches if t < years - 1 else 0):
             colonised, p = beliefs.colonised[i, t], filtered[i]
             by_filtered[i] += by_predicted[i] * (beliefs.persists[i, t] - colonised)
@@ -119,25 +123,39 @@ def _reverse(
             )
             by.colonisation[i, t] = by_colonised * (1 - reached)
             by_reached, reach = by_colonised * (1 - rates.colonisation[i, t]), rates.reach[i, t]
+            by_reach = 0.0
             for k in range(links.rows[i], links.rows[i + 1]):
                 w, j = rates.weights[k] * reach, links.sources[k]
-                spread, lean = filtered[j] * (1 - filtered[j]), 1 - 2 * filtered[j]
-                by_w = by_mean * filtered[j] + w * spread * (
-                    2 * by_variance + 3 * by_third * w * lean
-                )
-                by.weights[k] += by_reached * by_w * reach
-                by.reach[i, t] += by_reached * by_w * rates.weights[k]
-                by_source = by_mean + w * (by_variance * lean + by_third * w * (1 - 6 * spread))
-                by_filtered[j] += by_reached * by_source * w
+                first = by_reached * by_mean
+                second, third = by_reached * by_variance * w, by_reached * by_third * w * w
+                by_w = first * cumulants[j, 0] + 2 * second * cumulants[j, 1]
+                by_w += 3 * third * cumulants[j, 2]
+                by.weights[k] += by_w * reach
+                by_reach += by_w * rates.weights[k]
+                by_cumulants[j, 0] += first * w
+                by_cumulants[j, 1] += second * w
+                by_cumulants[j, 2] += third * w
+            by.reach[i, t] = by_reach
         for i in range(patches):
-            before, p = beliefs.predicted[i, t], filtered[i]
-            by_logit = by_filtered[i] * p * (1 - p)
+            before, p, e = beliefs.predicted[i, t], filtered[i], rates.emigration[i, t]
+            spread, lean = p * (1 - p), 1 - 2 * p
+            first, second, third = by_cumulants[i, 0], by_cumulants[i, 1], by_cumulants[i, 2]
+            by.emigration[i, t] = first * p + e * spread * (2 * second + 3 * third * e * lean)
+            by_filtered[i] += e * (first + e * (second * lean + third * e * (1 - 6 * spread)))
+            by_logit = by_filtered[i] * spread
             by_log_seen[i, t] = p + by_logit
             by_present = (p + by_logit) / before if before > 0 else 0.0
             by_absent = (1 - p - by_logit) / (1 - before) if before < 1 else 0.0
             by_predicted[i] = by_present - by_absent
     by.initial[:, 0] = by_predicted
     return by_log_seen
+
+
+@kernel
+def _sent(occupied: float, emigration: float) -> tuple[float, float, float]:
+    """Three cumulants of the colonists that a patch sends, from its chance of being occupied."""
+    variance = emigration * emigration * occupied * (1 - occupied)
+    return emigration * occupied, variance, variance * emigration * (1 - 2 * occupied)
 
 
 @kernel

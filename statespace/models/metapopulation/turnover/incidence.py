@@ -12,18 +12,18 @@ from types import ModuleType
 from typing import Annotated, ClassVar, Self
 
 import numpy as np
-import scipy  # its subpackages load on first use, which keeps `inspect` quick
 import xarray as xr
 
 from statespace.errors import InputError
 from statespace.io.tables import Source
 from statespace.models.arguments import check_positive
 from statespace.models.contract import Method, Parameter, Use
-from statespace.models.covariates import Filling, gap_caveats
-from statespace.models.future_covariates import ComingYears
+from statespace.models.covariates import Filling, gap_caveats, is_text
 from statespace.models.later_years import add_notices
 from statespace.models.metapopulation.survey.detection import FALSE_ZERO, Controls
-from statespace.models.metapopulation.turnover.model import INITIAL, TurnoverModel
+from statespace.models.metapopulation.survey.layout import has_distance_table
+from statespace.models.metapopulation.turnover.links import links_of
+from statespace.models.metapopulation.turnover.model import TurnoverModel
 from statespace.models.metapopulation.turnover.rates import (
     Design,
     Links,
@@ -32,6 +32,7 @@ from statespace.models.metapopulation.turnover.rates import (
     with_odds_times,
 )
 from statespace.models.metapopulation.turnover.simulation import simulate_future
+from statespace.models.metapopulation.turnover.specification import INITIAL
 from statespace.models.option_types import one_of
 from statespace.models.plan import Plan
 from statespace.models.tensors import Quantity
@@ -44,7 +45,6 @@ FILTER = Method(
     "network of 72 patches by up to 0.3 sd.",
 )
 
-_NEAREST = 1e-3  # m: a scenario may put a new patch where one was removed
 # Futures link patches of different networks while the kernel is above _FAINT, and no further than
 # _FURTHEST dispersal distances. Linking all pairs would cost the square of the number of patches.
 _FAINT, _FURTHEST = 1e-3, 20.0
@@ -97,7 +97,7 @@ class Incidence(TurnoverModel):
 
     See Also
     --------
-    TurnoverModel : its other options.
+    TurnoverRates : its other options.
     """
 
     dispersal_kernel: Annotated[str, one_of(_KERNELS)] = "exponential"
@@ -149,8 +149,11 @@ class Incidence(TurnoverModel):
         return values
 
     def adapted_to(self, data: xr.Dataset) -> Self:
-        if "x" not in data or "area" not in data:
-            raise InputError(f"{self.name} needs each patch's x, y and area. Add a patch table.")
+        if "area" not in data or not ("x" in data or has_distance_table(data)):
+            raise InputError(
+                f"{self.name} needs each patch's x, y and area. Add a patch table. A table of "
+                "distances (--distances) may take the place of x and y."
+            )
         if not self.false_zeros and (missed := _certain_misses(data)):
             raise InputError(
                 f"Repeat or control visits show {missed} false zeros. Set false_zeros to true."
@@ -190,18 +193,8 @@ class Incidence(TurnoverModel):
     def _rescued(self) -> bool:
         return self.rescue_effect
 
-    def _links(self, data: xr.Dataset, reach: float = 0.0) -> Links:
-        """All pairs within a network, and any others that are within `reach` metres."""
-        network = np.unique(data["network"].to_numpy().astype(str), return_inverse=True)[1]
-        patches, centres = np.arange(len(network)), np.column_stack([data["x"], data["y"]])
-        belongs = scipy.sparse.csr_array((np.ones(len(network)), (patches, network)))
-        near = scipy.spatial.KDTree(centres).query_pairs(reach, output_type="ndarray")
-        pairs = scipy.sparse.triu(belongs @ belongs.T, 1)
-        pairs += scipy.sparse.csr_array((np.ones(len(near)), tuple(near.T)), pairs.shape)
-        pairs = scipy.sparse.csr_array(pairs + pairs.T)
-        rows, sources = pairs.indptr.astype(np.int64), pairs.indices.astype(np.int64)
-        offsets = centres.repeat(np.diff(rows), axis=0) - centres[sources]
-        return Links(rows, sources, np.hypot(*offsets.T).clip(min=_NEAREST))
+    def _links(self, data: xr.Dataset) -> Links:
+        return links_of(data)
 
     def _detection(self, values: Mapping[str, Quantity]) -> Quantity:
         return 1 - values["false_zero"] if self.false_zeros else 1.0
@@ -213,8 +206,7 @@ class Incidence(TurnoverModel):
         factors: Mapping[str, Quantity],
         xp: ModuleType,
     ) -> Rates:
-        log_area, links = design.log_area[:, None], design.links
-        emigration = self._emigration(design.log_area[links.sources], values, xp)
+        log_area = design.log_area
         reach = xp.exp(values["immigration_area_exponent"] * log_area) / values["half_colonisation"]
         hazard = values["extinction_rate"] * xp.exp(-values["extinction_area_exponent"] * log_area)
         return Rates(
@@ -226,13 +218,9 @@ class Incidence(TurnoverModel):
             extinction=-xp.expm1(-hazard * factors["extinction"]),
             detection=with_odds_times(self._detection(values), factors["detection"]),
             reach=reach * factors["colonisation"] ** 0.5,  # the odds of colonisation are (S / y)²
-            weights=emigration * self._kernel(values, xp, links.distance),
+            emigration=xp.exp(values["emigration_area_exponent"] * log_area),
+            weights=self._kernel(values, xp, design.links.distance),
         )
-
-    def _emigration(
-        self, log_area: np.ndarray, values: Mapping[str, Quantity], xp: ModuleType
-    ) -> Quantity:
-        return xp.exp(values["emigration_area_exponent"] * log_area)
 
     def _kernel(
         self, values: Mapping[str, Quantity], xp: ModuleType, distance: np.ndarray
@@ -250,21 +238,21 @@ class Incidence(TurnoverModel):
         starts = self.last_states(data, draws, rng)
         starts = np.pad(starts, [(0, 0), (0, shape[0] - data.sizes["patch"])])
         model = self.adapted_to(data)
-        design = model.design(landscape, no_links(shape[0]))
+        design = model.design(landscape, no_links(shape[0]), future=True)
         lasting = {
             name: landscape[name].to_numpy()[:, None]
             for name in self.covariate_timings(data)
             if "year" not in landscape[name].dims
         }
-        coming = ComingYears(data, landscape, self.covariate_timings(data))
+        coming = self._coming(data, landscape)
         scaled = np.geomspace(1, _FURTHEST, 50)
-        each = self._each_draw(landscape["year"].to_numpy(), draws, rng)
+        each = self._each_draw(design, draws, rng)
         for first, values in zip(starts, each, strict=True):
             felt = _KERNELS[self.dispersal_kernel](np.log(scaled), values, np) > np.log(_FAINT)
             reach = values["dispersal_distance"] * scaled[min(felt.sum(), len(scaled) - 1)]
-            linked = design._replace(links=self._links(landscape, reach))
+            linked = design._replace(links=links_of(landscape, reach))
             luck = rng.random(shape), int(rng.integers(2**62))
-            yield partial(model._follow, linked, lasting | coming.one(rng), values, first, *luck)
+            yield partial(model._follow, linked, lasting | coming(rng), values, first, *luck)
 
     def _follow(
         self,
@@ -283,22 +271,25 @@ class Incidence(TurnoverModel):
             )
         if not plan.background_immigration:
             values = {**values, "background_colonisation": 0.0}
-        log_area = np.log(np.pi * plan.radius**2)  # of m², as the covariate is
-        columns = {**columns, "area": log_area[:, None]}
+        # A plan resizes a patch from its size in the starting year, and any later changes follow.
+        area = np.pi * plan.radius[:, None] ** 2 * np.exp(design.log_area - design.log_area[:, :1])
+        columns = {**columns, "area": area}
         for name, shift in plan.covariate_shifts.items():
-            known = np.nan_to_num(columns[name], nan=self.covariate_scales[name][0])
-            columns[name] = known + shift[:, None]
-        design = self._under(design._replace(log_area=log_area - np.log(1e4)), columns)
+            scale = self.covariate_scales.get(name)  # which a column in a function has not
+            mean = scale[0] if isinstance(scale, tuple) else np.nanmean(columns[name])
+            columns[name] = np.nan_to_num(columns[name], nan=mean) + shift[:, None]
+        design = self._under(design._replace(log_area=np.log(area / 1e4)), columns)
+        present = plan.present[:, None] & design.exists
         # An infinite number forces a patch to be occupied, or to be empty.
         if plan.releases.size:
             released = plan.releases.T > 0
             first, uniforms = first | released[:, 0], np.where(released, np.inf, uniforms)
-        uniforms = np.where(plan.present[:, None], uniforms, -np.inf)
+        uniforms = np.where(present, uniforms, -np.inf)
         rates, wiped_out = self.rates(design, values), None
         if plan.catastrophes:
             spared = plan.spared(design.shape[1], key).T
             wiped_out = np.random.default_rng(key).random(spared.shape) >= spared
-        first = first & plan.present
+        first = first & present[:, 0]
         return simulate_future(first, design.links, rates, self._rescued, uniforms, wiped_out)
 
     def plan_caveats(self, landscape: xr.Dataset, plans: list[Plan]) -> list[str]:
@@ -316,9 +307,9 @@ class Incidence(TurnoverModel):
                 "a chance equal to the share lost, and leaves the others whole. That is harsher "
                 "than thinning them all."
             )
-        for column in self._columns(landscape).values():
-            if "year" not in column.dims:
-                notes += gap_caveats(column, Filling.MEAN)
+        for name in self.covariate_timings(landscape):
+            if "year" not in (column := landscape[name]).dims:
+                notes += gap_caveats(column, Filling.SHARES if is_text(column) else Filling.MEAN)
         return notes
 
 

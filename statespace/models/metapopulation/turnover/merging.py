@@ -24,7 +24,7 @@ from statespace.models.tensors import Quantity
 _MOST_PARTS = 6  # smaller ones count as one, since the gradient's cost grows with the square
 _TINY = 1e-30  # keeps the shares of time defined when no part can ever be colonised or lost
 _STEP = 1e-60
-_REPLACED = ("initial", "colonisation", "extinction", "reach")
+_REPLACED = ("initial", "colonisation", "extinction", "reach", "emigration")
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -32,20 +32,18 @@ Arrays = Mapping[str, np.ndarray]
 class Unit(NamedTuple):
     """Parts of patches, or several that have been joined. Each field broadcasts to (part, year).
 
-    The first four are `Rates`, and the ``usual`` ones are those of a typical year. `emigration` is
-    the factor on the links from an occupied part, `emigration_as_circle` that of its whole patch,
-    and `link` the kernel at its distance from the parts before it.
+    The first five are `Rates`, and the ``usual`` ones are those of a typical year. `link` is the
+    kernel at a part's distance from the parts before it.
     """
 
     initial: Quantity
     colonisation: Quantity
     extinction: Quantity
     reach: Quantity
+    emigration: Quantity
     usual_colonisation: Quantity
     usual_extinction: Quantity
     usual_reach: Quantity
-    emigration: Quantity
-    emigration_as_circle: Quantity
     link: Quantity
 
     def named(self) -> dict[str, Quantity]:
@@ -80,13 +78,11 @@ class Merging:
     def rates(self, design: Design, arrays: Arrays) -> Rates:
         """The rates of every patch, from the fields of `Rates` and the parts' `Unit.named`."""
         rates = Rates(*(arrays[name] for name in Rates._fields)).broadcast(design.shape)
-        parts, gain = self._stacked(design, arrays), np.ones(design.shape[0])
+        parts = self._stacked(design, arrays)
         for group in self._groups:
-            *own, gains = self._joined(parts[:, group])
-            gain[self.patch[group[0]]] = gains[:, 0]
-            for name, values in zip(_REPLACED, own, strict=True):
+            for name, values in zip(_REPLACED, self._joined(parts[:, group]), strict=True):
                 getattr(rates, name)[self.patch[group[0]]] = values
-        return rates._replace(weights=rates.weights * gain[design.links.sources])
+        return rates
 
     def log_likelihood(
         self, design: Design, of_rates: Callable[[Arrays], tuple[float, Arrays]], arrays: Arrays
@@ -95,10 +91,8 @@ class Merging:
         if not self._groups:
             return of_rates(arrays)
         total, found = of_rates(self.rates(design, arrays)._asdict())
-        by, sources = dict(found), design.links.sources
-        by_gain, gain = np.zeros(design.shape), np.ones(design.shape[0])
-        by_gain[:, 0] = np.bincount(sources, by["weights"] * arrays["weights"], design.shape[0])
-        by_joined = np.array([*(by[name] for name in _REPLACED), by_gain])
+        by = dict(found)
+        by_joined = np.array([by[name] for name in _REPLACED])
         parts = self._stacked(design, arrays)
         by_parts = np.empty(parts.shape)
         for group in self._groups:
@@ -107,10 +101,9 @@ class Merging:
             moved = self._joined(parts[:, group, :][:, :, None] + steps)
             slopes = (moved.imag / _STEP * by_joined[:, None, patches]).sum(axis=0)
             by_parts[:, group] = slopes.reshape(len(parts), *group.shape, -1)
-            gain[patches] = moved[-1, 0, :, 0].real
         for name in _REPLACED:
             by[name][self.patch] = 0.0
-        by |= Unit(*by_parts).named() | {"weights": by["weights"] * gain[sources]}
+        by |= Unit(*by_parts).named()
         return total, {name: summed(by[name], np.shape(arrays[name])) for name in arrays}
 
     def _stacked(self, design: Design, arrays: Arrays) -> np.ndarray:
@@ -121,9 +114,9 @@ class Merging:
         return stacked
 
     def _joined(self, parts: np.ndarray) -> np.ndarray:
-        """From (field, part, ...), the `_REPLACED` rates and the gain on the weights of links."""
+        """From (field, part, ...), the `_REPLACED` rates."""
         whole = reduce(self._pair, (Unit(*part) for part in parts.swapaxes(0, 1)))
-        return np.array([*whole[: len(_REPLACED)], whole.emigration / whole.emigration_as_circle])
+        return np.array(whole[: len(_REPLACED)])
 
     def _pair(self, a: Unit, b: Unit) -> Unit:
         def fates(prefix: str) -> tuple[np.ndarray, ...]:

@@ -1,67 +1,46 @@
-"""What the incidence and occupancy models share: patches that are colonised and go extinct."""
+"""What the incidence and occupancy models share: their fit, predictions and simulations."""
 
 from __future__ import annotations
 
-import dataclasses
-from abc import abstractmethod
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import partial
-from types import ModuleType
-from typing import TYPE_CHECKING, Annotated, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import xarray as xr
 
 from statespace.models.arguments import check_steps
-from statespace.models.column_options import name_in, with_data_names
-from statespace.models.contract import Parameter
-from statespace.models.covariates import (
-    Filling,
-    Scale,
-    Standardised,
-    explained,
-    find,
-    gap_caveats,
-    settle_scales,
-    slope_name,
-    standardise,
-    standardise_values,
-)
+from statespace.models.column_options import name_in
 from statespace.models.effects import fitted_effects, fitted_or, fitted_or_fresh, scalar_parameters
+from statespace.models.formulas import WithFormulas
 from statespace.models.future_covariates import (
     ComingYears,
-    Timing,
-    future_caveats,
-    timings_of,
     with_coming_years,
     years_ahead,
 )
 from statespace.models.learning import BY_CHAINS, Learner, Row, Shocks, ShockValues, YearEffects
 from statespace.models.metapopulation.example import blank_survey
-from statespace.models.metapopulation.survey.detection import predicted_presence
+from statespace.models.metapopulation.survey.detection import Sightings, predicted_presence
+from statespace.models.metapopulation.survey.layout import CELLS, VISITS, exists
 from statespace.models.metapopulation.survey.model import (
     by_draw,
     first_impossible,
     grid,
 )
-from statespace.models.metapopulation.survey.parts import ModelOfParts
-from statespace.models.metapopulation.turnover.merging import Merging, Unit
+from statespace.models.metapopulation.turnover.covariates import PastVisits, with_every_visit
+from statespace.models.metapopulation.turnover.merging import Merging
 from statespace.models.metapopulation.turnover.rates import (
     YEARLY,
     Beliefs,
     Design,
-    Links,
-    Rates,
-    YearlyTarget,
-    no_links,
 )
 from statespace.models.metapopulation.turnover.simulation import (
     draw_history,
     simulate_future,
     simulate_occupancy,
 )
-from statespace.models.option_types import DISTINCT, Names
+from statespace.models.metapopulation.turnover.specification import TurnoverRates
 from statespace.models.tensors import Quantity
 
 if TYPE_CHECKING:
@@ -69,273 +48,24 @@ if TYPE_CHECKING:
 
     from statespace.models.metapopulation.turnover.filter import TurnoverFilter
 
-_TARGETS = ("initial", *YEARLY)
-
-INITIAL = Parameter(
-    "initial_occupancy",
-    "ψ",
-    "probability",
-    "Chance that a patch is occupied in the first year",
-    "Beta(1, 1)",
-    0.4,
-    "unit",
-)
-
 
 @dataclass(frozen=True, kw_only=True)
-class TurnoverModel(ModelOfParts):
-    """A model of presence in which only colonisation and extinction change a patch.
+class TurnoverModel(TurnoverRates):
+    """Fitting, prediction and simulation, for the options and rates of `TurnoverRates`."""
 
-    Parameters
-    ----------
-    year_effects : tuple of str
-        Which of "colonisation", "extinction" and "detection" vary at random among years.
-    initial_covariates, colonisation_covariates, extinction_covariates, detection_covariates
-        Names of covariates, by patch, year or both. "area" means its logarithm. The values of year
-        t act on that year's survey, and on the change from t to t + 1.
-    covariate_scales : mapping
-        The mean and sd by which each covariate is standardised. A fit sets them from its data,
-        so that predictions for other data use the same.
-    merged_patches : {"parts", "circle"}
-        Whether a merged patch is occupied while any of its parts is, or is one plain patch.
-    """
-
-    year_effects: Annotated[tuple[YearlyTarget, ...], DISTINCT] = ("colonisation", "extinction")
-    initial_covariates: Names = ()
-    colonisation_covariates: Names = ()
-    extinction_covariates: Names = ()
-    detection_covariates: Names = ()
-    covariate_scales: Mapping[str, Scale] = field(default_factory=dict)
-
-    #: The scale on which covariates and year effects act, where it is not the logit.
-    _scales: ClassVar[Mapping[str, str]] = {}
     #: Visits a year in simulated surveys that have no design to follow.
     _visits: ClassVar[int] = 1
 
-    # --- What each of the two models supplies
-
-    @property
-    @abstractmethod
-    def _dynamics(self) -> str:
-        """The `description`, but for year effects and covariates."""
-
-    @property
-    @abstractmethod
-    def _own_parameters(self) -> tuple[Parameter, ...]:
-        """The parameters other than slopes and the spread of year effects."""
-
-    @abstractmethod
-    def _rates(
-        self,
-        design: Design,
-        values: Mapping[str, Quantity],
-        factors: Mapping[str, Quantity],
-        xp: ModuleType,
-    ) -> Rates:
-        """The rates, not yet broadcast. `xp` is NumPy or PyTensor.
-
-        `factors` holds, for each target, the exponential of its covariate and year effects.
-        """
-
-    @abstractmethod
-    def _detection(self, values: Mapping[str, Quantity]) -> Quantity:
-        """The chance that a typical visit finds an occupied patch."""
-
-    @property
-    def _rescued(self) -> bool:
-        """Whether colonists save a population in the year that it would die."""
-        return False
-
-    def _links(self, data: xr.Dataset) -> Links:
-        return no_links(data.sizes["patch"])
-
-    def _emigration(
-        self, log_area: np.ndarray, values: Mapping[str, Quantity], xp: ModuleType
-    ) -> Quantity:
-        """The factor that a source's area puts on the weights of its links."""
-        return np.ones(log_area.shape)
-
-    def _kernel(
-        self, values: Mapping[str, Quantity], xp: ModuleType, distance: np.ndarray
-    ) -> Quantity:
-        """The factor that distance (m) puts on the weight of a link."""
-        return np.zeros(distance.shape)
-
-    # --- Declarations and data
-
-    @property
-    def description(self) -> str:  # type: ignore[override]
-        """For the report's methods paragraph; it depends on the options."""
-        varying = []
-        for target, names in self.covariates.items():
-            causes = ["log area" if name == "area" else name for name in names]
-            if target in self.year_effects:
-                causes.append("a random year effect")
-            subject = "Initial occupancy" if target == "initial" else target.capitalize()
-            if causes:
-                varying.append(f"{subject} varies with {' and '.join(causes)}.")
-        return " ".join([self._dynamics, *varying])
-
-    @property
-    def covariates(self) -> dict[str, tuple[str, ...]]:
-        """The names of the covariates on each target."""
-        return {target: getattr(self, f"{target}_covariates") for target in _TARGETS}
-
-    @property
-    def parameters(self) -> tuple[Parameter, ...]:
-        scale = {target: self._scales.get(target, "logit") for target in _TARGETS}
-        spreads = [
-            Parameter(
-                f"{target}_sd",
-                "σ",
-                scale[target],
-                f"Variation of {target} among years",
-                "LogNormal(-0.7, 0.6)",
-                0.5,
-                "positive",
-            )
-            for target in self.year_effects
-        ]
-        slopes = [
-            Parameter(
-                slope_name(target, name),
-                "β",
-                f"{scale[target]} per sd",
-                f"Change of {target.replace('initial', 'initial occupancy')} with one sd of "
-                + ("log area" if name == "area" else name),
-                "Normal(0, 1)",
-                0.0,
-            )
-            for target, names in self.covariates.items()
-            for name in names
-        ]
-        return (*self._own_parameters, *spreads, *slopes)
-
-    def adapted_to(self, data: xr.Dataset) -> Self:
-        model = with_data_names(self, data)
-        scales = settle_scales(model._columns(data).values(), model.covariate_scales)
-        return dataclasses.replace(model, covariate_scales=scales)
-
-    def _columns(self, data: xr.Dataset) -> dict[str, xr.DataArray]:
-        """Each covariate that is used, before it is standardised."""
-        used = sorted({name for names in self.covariates.values() for name in names})
-        columns = {name: find(data, name, also=["area"]) for name in used}
-        for name, column in columns.items():
-            if name_in(data, name) == "area":
-                columns[name] = column.copy(data=np.log(column.to_numpy()))
-        return columns
-
-    def caveats(self, data: xr.Dataset) -> list[str]:
-        notes = []
-        if self.year_effects and data.sizes["year"] < 6:
-            notes.append("With so few years, the variation among them rests largely on its prior.")
-        for column in self._columns(data).values():
-            notes += gap_caveats(column, Filling.MEAN)
-        return (
-            notes + self.merging_caveats(data) + future_caveats(data, self.covariate_timings(data))
-        )
-
-    def covariate_timings(self, data: xr.Dataset) -> dict[str, Timing]:
-        """See `statespace.models.abilities.HasCovariates`."""
-        return timings_of(
-            (name_in(data, name), Timing.SAME_YEAR if target == "detection" else Timing.NEXT_YEAR)
-            for target in YEARLY
-            for name in self.covariates[target]
-        )
-
-    def design(self, data: xr.Dataset, links: Links | None = None) -> Design:
-        """The geometry and standardised covariates of a survey; with its own links by default."""
-        columns = self._columns(data)
-        scales = settle_scales(columns.values(), self.covariate_scales)
-        standard = {
-            name: standardise(column, scales[name], ("patch", "year"))
-            for name, column in columns.items()
-        }
-        covariates = {
-            target: {slope_name(target, name): standard[name] for name in names}
-            for target, names in self.covariates.items()
-        }
-        shape = data.sizes["patch"], data.sizes["year"]
-        log_area = np.log(data["area"].to_numpy() / 1e4) if "area" in data else np.zeros(shape[0])
-        links = self._links(data) if links is None else links
-        parts = self.modelled_parts(data)
-        area_sd = scales["area"][1] if "area" in scales else 1.0
-        return Design(data["year"].to_numpy(), shape, links, log_area, covariates, parts, area_sd)
-
-    def _under(self, design: Design, columns: Mapping[str, np.ndarray]) -> Design:
-        """A design with other values (patch, year), in their own units, for some covariates."""
-        covariates = {target: dict(terms) for target, terms in design.covariates.items()}
-        for target, names in self.covariates.items():
-            for name in columns.keys() & names:
-                term = standardise_values(columns[name], self.covariate_scales[name])
-                covariates[target][slope_name(target, name)] = term
-        return design._replace(covariates=covariates)
-
-    def rates(self, design: Design, values: Mapping[str, Quantity]) -> Rates:
-        """Combine the parameters and year effects in `values` into the rates of every patch."""
-        arrays = self._compact_rates(design, values, np)
-        if design.parts.shape[1] == 1:
-            return Rates(**arrays).broadcast(design.shape)
-        return Merging(design.parts, self._rescued).rates(design, arrays)
-
-    def _compact_rates(
-        self, design: Design, values: Mapping[str, Quantity], xp: ModuleType
-    ) -> dict[str, Quantity]:
-        """The `Rates` by name, not broadcast; and those of the parts, if any patch has several."""
-        rates = self._rates(design, values, self._factors(design, values, xp), xp)._asdict()
-        return (
-            rates | self._parts(design, values, xp).named() if design.parts.shape[1] > 1 else rates
-        )
-
-    def _factors(
-        self, design: Design, values: Mapping[str, Quantity], xp: ModuleType, yearly: bool = True
-    ) -> dict[str, Quantity]:
-        """The exponential of the effects on each target; unless `yearly`, of the lasting ones."""
-        factors = {}
-        for target, terms in design.covariates.items():
-            acting = {n: term for n, term in terms.items() if yearly or term.values.shape[1] == 1}
-            shift, varies = explained(acting, values), yearly and target in self.year_effects
-            if varies:
-                shift = shift + values[f"{target}_by_year"][None, :]
-            factors[target] = xp.exp(shift) if acting or varies else 1.0
-        return factors
-
-    def _parts(self, design: Design, values: Mapping[str, Quantity], xp: ModuleType) -> Unit:
-        """Each part of a merged patch, as a patch of its own."""
-        merging = Merging(design.parts, self._rescued)
-        patch, log_share = merging.patch, np.log(merging.share)
-        covariates: dict[str, dict[str, Standardised]] = {}
-        for target, terms in design.covariates.items():
-            covariates[target] = {}
-            for name, term in terms.items():
-                own = term.values[patch] if len(term.values) == design.shape[0] else term.values
-                if name == slope_name(target, "area"):
-                    own = own + log_share[:, None] / design.area_sd
-                covariates[target][name] = term._replace(values=own)
-        whole = design.log_area[patch, None]
-        parts = design._replace(
-            links=no_links(len(patch)), log_area=whole[:, 0] + log_share, covariates=covariates
-        )
-        yearly = self._rates(parts, values, self._factors(parts, values, xp), xp)
-        usual = self._rates(parts, values, self._factors(parts, values, xp, yearly=False), xp)
-        radius = np.sqrt(1e4 * np.exp(whole) / np.pi)
-        return Unit(
-            *(yearly.initial, yearly.colonisation, yearly.extinction, yearly.reach),
-            *(usual.colonisation, usual.extinction, usual.reach),
-            self._emigration(parts.log_area[:, None], values, xp),
-            self._emigration(whole, values, xp),
-            self._kernel(values, xp, radius * merging.apart[:, None]),
-        )
-
     def _each_draw(
-        self, years: np.ndarray, draws: xr.Dataset, rng: np.random.Generator, redraw: bool = False
+        self, design: Design, draws: xr.Dataset, rng: np.random.Generator, redraw: bool = False
     ) -> Iterator[dict[str, Quantity]]:
-        """The values of each draw. Year effects that it lacks, or all if `redraw`, are drawn."""
+        """The values of each draw. Random effects that it lacks, or all if `redraw`, are drawn."""
         columns = scalar_parameters(draws)
         for target in self.year_effects:
             name, sd = f"{target}_by_year", columns[f"{target}_sd"][:, None]
-            fitted = fitted_effects(draws, name, {YEARLY[target]: years}, redraw)
+            fitted = fitted_effects(draws, name, {YEARLY[target]: design.years}, redraw)
             columns[name] = fitted_or_fresh(fitted, 0.0, sd, rng)
+        columns |= design.predictors.effects(draws, rng, redraw)
         for i in range(draws.sizes["draw"]):
             yield {name: column[i] for name, column in columns.items()}
 
@@ -350,11 +80,11 @@ class TurnoverModel(ModelOfParts):
     def build(self, data: xr.Dataset) -> pm.Model:
         from statespace.models.metapopulation.turnover.graph import build_graph
 
-        design, priors = self.design(data), self.resolved_priors()
+        design = self.design(data)
         return build_graph(
             data,
             declare=self.declare,
-            year_effects={t: priors[f"{t}_sd"] for t in self.year_effects},
+            effects=self.random_effects(data, design),
             rates_of=partial(self._compact_rates, design),
             detection_of=self._detection,
             defaults=self.values(),
@@ -381,7 +111,7 @@ class TurnoverModel(ModelOfParts):
         """For each draw: the beliefs, and the chance of seeing a patch if it is occupied."""
         design = self.design(data)
         survey_filter = self.survey_filter(data, design)
-        for values in self._each_draw(design.years, draws, rng):
+        for values in self._each_draw(design, draws, rng):
             rates = self.rates(design, values)
             yield (
                 survey_filter.beliefs(rates),
@@ -410,13 +140,14 @@ class TurnoverModel(ModelOfParts):
         ) -> tuple[np.ndarray, np.ndarray]:
             rates = self.rates(design, self._with_shocks(values, shocks[0][:, 0]))
             predicted, missed = survey_filter.beliefs(rates).predicted, 1 - rates.detection
-            return np.array([predicted, missed]), sightings.evidence(predicted, missed)
+            beliefs = np.array([predicted, sightings.detectability(missed)])
+            return beliefs, sightings.evidence(predicted, missed)
 
         def rows(draws: xr.Dataset, _: np.ndarray, rng: np.random.Generator) -> Iterator[Row]:
             effects = YearEffects([shocks], seen, sightings.surveyed, rng)
-            for values in self._each_draw(design.years, draws, rng):
-                (predicted, missed), _ = effects.follow(partial(run, values))
-                yield predicted_presence(predicted, sightings.detectability(missed), occupied, rng)
+            for values in self._each_draw(design, draws, rng):
+                (predicted, detectability), _ = effects.follow(partial(run, values))
+                yield predicted_presence(predicted, detectability, occupied, rng)
 
         return Learner(rows, how_years_learn=BY_CHAINS)
 
@@ -455,18 +186,15 @@ class TurnoverModel(ModelOfParts):
         """Simulate all years afresh, from true states that agree with the first year's survey."""
         design = self.design(data)
         survey_filter, rows = self.survey_filter(data, design), []
-        sightings = survey_filter.sightings
-        for values in self._each_draw(design.years, draws, rng, redraw):
+        for values in self._each_draw(design, draws, rng, redraw):
             rates = self.rates(design, values)
             first = rng.random(design.shape[0]) < survey_filter.beliefs(rates).filtered[:, 0]
             state = simulate_occupancy(
                 first, design.links, rates, self._rescued, rng.random(design.shape)
             )
-            found = state * rates.detection * sightings.coverage
-            detections = rng.binomial(sightings.visits.astype(int), found).astype(np.float32)
-            detections[~sightings.surveyed] = np.nan
-            rows.append({"occupied": detections.clip(max=1), "detections": detections})
-        return by_draw(rows, data)[list(self.responses(data))]
+            seen = survey_filter.sightings.replicate(state, 1 - rates.detection, rng)
+            rows.append({name: seen[name] for name in self.responses(data)})
+        return by_draw(rows, data)
 
     def forecast(
         self,
@@ -478,15 +206,22 @@ class TurnoverModel(ModelOfParts):
     ) -> xr.Dataset:
         """See `statespace.models.abilities.HasCovariates`. ``p_detected`` is for one visit."""
         ahead = years_ahead(data, steps) if ahead is None else ahead
-        model, rows = TurnoverModel.adapted_to(self, data), []
-        design, coming = model.design(ahead), ComingYears(data, ahead, self.covariate_timings(data))
-        starts = self.last_states(data, draws, rng)
-        each = self._each_draw(ahead["year"].to_numpy(), draws, rng)
-        for first, values in zip(starts, each, strict=True):
-            rates = model.rates(model._under(design, coming.one(rng)), values)
+        design, rows = WithFormulas.adapted_to(self, data).design(ahead, future=True), []
+        coming, starts = self._coming(data, ahead), self.last_states(data, draws, rng)
+        for first, values in zip(starts, self._each_draw(design, draws, rng), strict=True):
+            rates = self.rates(self._under(design, coming(rng)), values)
             uniforms = rng.random(design.shape)
             rows.append(simulate_future(first, design.links, rates, self._rescued, uniforms))
         return by_draw(rows, ahead).isel(year=slice(1, None))
+
+    def _coming(
+        self, data: xr.Dataset, ahead: xr.Dataset
+    ) -> Callable[[np.random.Generator], dict[str, np.ndarray]]:
+        """What draws the covariates (patch, year) of the years `ahead`, and of a visit in each."""
+        years = ComingYears(data, ahead, self.covariate_timings(data))
+        visits = PastVisits(data, [name_in(data, name) for name in self.covariates["detection"]])
+        shape = ahead.sizes["patch"], ahead.sizes["year"]
+        return lambda rng: years.one(rng) | visits.draw(shape, rng)
 
     def simulate(
         self,
@@ -495,22 +230,38 @@ class TurnoverModel(ModelOfParts):
         rng: np.random.Generator,
         data: xr.Dataset | None = None,
     ) -> xr.Dataset:
-        """Every patch is visited each year, as often as is usual in `data`."""
+        """Every patch is visited each year that it is habitat, as often as is usual in `data`.
+
+        If visits have covariates, all are made, and those that `data` lacks are like its others.
+        """
         check_steps(steps, 1 if data is None else data.sizes["patch"])
-        visits = self._visits if data is None else 1
-        if data is not None and "visits" in data:
-            visits = round(float(data["visits"].where(data["visits"] > 0).mean()))
-        blank = blank_survey(steps, data).drop_vars(["count", "spring"])
-        blank = with_coming_years(blank, data, self.covariate_timings(blank), rng)
-        design = (self if data is None else TurnoverModel.adapted_to(self, data)).design(blank)
-        draw = xr.Dataset(self.values(values)).expand_dims("draw")
-        rates = self.rates(design, next(self._each_draw(design.years, draw, rng)))
+        blank = self._blank_survey(steps, data, rng)
+        model = WithFormulas.adapted_to(self, blank if data is None else data)
+        design, draw = model.design(blank), xr.Dataset(model.values(values)).expand_dims("draw")
+        rates = model.rates(design, next(model._each_draw(design, draw, rng)))
         first = rng.random(design.shape[0]) < rates.initial[:, 0]
         state = simulate_occupancy(
             first, design.links, rates, self._rescued, rng.random(design.shape)
         )
-        detections = rng.binomial(visits, state * rates.detection).astype(float)
-        arrays = {"occupied": detections.clip(max=1), "true_occupancy": state.astype(np.int8)}
-        if visits > 1:
-            arrays |= {"detections": detections, "visits": np.full(design.shape, float(visits))}
-        return blank.assign({name: (("patch", "year"), array) for name, array in arrays.items()})
+        seen = Sightings(blank).replicate(state, 1 - rates.detection, rng)
+        found = {n: (blank[n].dims, array.astype(float)) for n, array in seen.items() if n in blank}
+        return blank.assign(found).assign(true_occupancy=(CELLS, state.astype(np.int8)))
+
+    def _blank_survey(
+        self, steps: int, data: xr.Dataset | None, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """The visits to simulate, and their covariates. None has found anything."""
+        blank = blank_survey(steps, data).drop_vars(["count", "spring"])
+        blank = with_coming_years(blank, data, self.covariate_timings(blank), rng)
+        habitat = exists(blank)
+        nothing = np.where(habitat, 0.0, np.nan)
+        blank = blank.assign(occupied=(CELLS, nothing), coverage=(CELLS, 1.0 * habitat))
+        visits = self._visits if data is None else 1
+        if data is not None and "visit" in blank.dims:
+            visits, blank = blank.sizes["visit"], with_every_visit(blank, data, rng)
+            blank["visit_occupied"] = VISITS, nothing[..., None] + np.zeros(visits)
+        elif data is not None and "visits" in data:
+            visits = round(float(data["visits"].where(data["visits"] > 0).mean()))
+        if visits == 1:
+            return blank
+        return blank.assign(detections=(CELLS, nothing), visits=(CELLS, float(visits) * habitat))

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from statespace.models.covariates import Terms
+from statespace.models.formulas import Predictors
 from statespace.models.tensors import Quantity
 
 #: What can vary at random among years.
@@ -31,21 +30,41 @@ def no_links(patches: int) -> Links:
 
 
 class Rates(NamedTuple):
-    """One set of rates, as arrays or as tensors: each broadcasts to (patch, year) but `weights`.
+    """One set of rates, as arrays or as tensors, which broadcast to (patch, year).
 
-    Connectivity is ``reach`` times the sum of the ``weights`` of the links from occupied patches.
+    Connectivity is ``reach`` times the sum, over the links from occupied patches, of their
+    ``weights`` times their sources' ``emigration``.
     """
 
     initial: Quantity  # only its first year counts
     colonisation: Quantity  # with no source occupied
     extinction: Quantity  # before any rescue
-    detection: Quantity  # on one visit to the whole of an occupied patch
     reach: Quantity
-    weights: Quantity
+    emigration: Quantity
+    detection: Quantity  # (patch, year, visit): on one visit to the whole of an occupied patch
+    weights: Quantity  # (link)
 
     def broadcast(self, shape: tuple[int, ...]) -> Rates:
         """With a value for every patch and year."""
-        return Rates._make([*(rate + np.zeros(shape) for rate in self[:-1]), self.weights])
+        *yearly, detection, weights = self
+        everywhere = np.zeros(shape)
+        yearly = [rate + everywhere for rate in yearly]
+        return Rates._make([*yearly, detection + everywhere[..., None], weights])
+
+    def within(self, exists: np.ndarray, lost: float = 1.0) -> Rates:
+        """Nothing starts in, reaches or survives in a patch that is no habitat.
+
+        With `lost` at 0, this carries a gradient for such rates back to the former ones.
+        """
+        if exists.all():
+            return self
+        next_year = a_year_on(exists)
+        return self._replace(
+            initial=self.initial * exists,
+            colonisation=self.colonisation * next_year,
+            reach=self.reach * next_year,
+            extinction=np.where(next_year, self.extinction, lost),
+        )
 
 
 class Beliefs(NamedTuple):
@@ -57,16 +76,36 @@ class Beliefs(NamedTuple):
     persists: np.ndarray  # occupied next year, if occupied
 
 
+class RandomEffect(NamedTuple):
+    """Normal effects of years or of groups, which are sampled as multiples of sd^(1 − centring)."""
+
+    name: str
+    sd: str
+    dim: str
+    labels: np.ndarray
+    centring: np.ndarray  # for each label
+
+
 class Design(NamedTuple):
     """The places and years to which a model is applied. It holds no observations."""
 
     years: np.ndarray
-    shape: tuple[int, int]
+    exists: np.ndarray  # (patch, year)
     links: Links
-    log_area: np.ndarray  # of hectares
-    covariates: Mapping[str, Terms]  # for each target; they broadcast to `shape`
+    log_area: np.ndarray  # of hectares, (patch, year), with one year if it never changes
+    predictors: Predictors  # of each target
     parts: np.ndarray  # (patch, part): shares of each patch's area, padded with zeros
-    area_sd: float  # of log area, where that is a covariate
+    part_predictors: Predictors  # with a row for each part of a merged patch
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of patches and of years."""
+        return self.exists.shape
+
+
+def a_year_on(exists: np.ndarray) -> np.ndarray:
+    """Whether each patch is habitat in the year after each. The last year is taken to go on."""
+    return np.column_stack([exists[:, 1:], exists[:, -1]])
 
 
 def with_odds_times(chance: Quantity, factor: Quantity) -> Quantity:

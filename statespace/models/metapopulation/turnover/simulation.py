@@ -26,7 +26,7 @@ def simulate_occupancy(
     state[:, 0] = first
     for t in range(years - 1):
         alive = state[:, t] if wiped_out is None else state[:, t] & ~wiped_out[:, t]
-        connectivity = rates.reach[:, t] * (weights @ alive)
+        connectivity = rates.reach[:, t] * (weights @ (alive * rates.emigration[:, t]))
         unreached = (1 - rates.colonisation[:, t]) / (1 + connectivity**2)
         extinction = rates.extinction[:, t] * (unreached if rescue else 1)
         state[:, t + 1] = uniforms[:, t + 1] >= np.where(alive, extinction, unreached)
@@ -43,7 +43,8 @@ def simulate_future(
 ) -> dict[str, np.ndarray]:
     """As `simulate_occupancy`, in the form of a forecast."""
     state = simulate_occupancy(first, links, rates, rescue, uniforms, wiped_out)
-    return {"p_occupied": state, "p_detected": (state * rates.detection).astype(np.float32)}
+    detected = state * rates.detection.mean(axis=2)
+    return {"p_occupied": state, "p_detected": detected.astype(np.float32)}
 
 
 def draw_history(beliefs: Beliefs, rng: np.random.Generator) -> np.ndarray:

@@ -58,3 +58,17 @@ def history_weights(initial, colonisation, extinction, detection, finds, visits)
     chance = np.c_[np.full(len(z), initial), chance]
     seen = (z * detection) ** finds * (1 - z * detection) ** (visits - finds)
     return z, (np.where(z, chance, 1 - chance) * seen).prod(axis=1)
+
+
+def forward_log_likelihood(visits, years, initial, colonisation, extinction):
+    """One site's, by products of 2 × 2 matrices. The rates are functions of the year.
+
+    `visits` is a table of ``year``, ``occupied``, and the ``chance`` of a find if it is occupied.
+    """
+    row = np.array([1 - initial, initial])
+    for year in years:
+        for visit in visits[visits.year == year].itertuples():
+            row = row @ np.diag([0, visit.chance] if visit.occupied else [1, 1 - visit.chance])
+        gain, loss = colonisation(year), extinction(year)
+        row = row @ np.array([[1 - gain, gain], [loss, 1 - loss]])
+    return np.log(row.sum())

@@ -1,0 +1,1 @@
+"""The occupancy model as compiled loops, which sample it without a PyMC graph."""
