@@ -190,7 +190,8 @@ def _columns(
         elif column.name not in layout.origins and _is_empty(frame[column.name]):
             column.role, column.why = "unread", "empty"
         elif column.role == "covariate" and frame[column.name].dtype == object:
-            column.why = _lumped(_kinds(layout.cells[column.name]), layout)
+            levels = list(frame[column.name].dropna().unique())
+            column.why = _lumped(levels if len(levels) <= _MOST_KINDS else None, layout)
         kept.append(column)
     return kept
 

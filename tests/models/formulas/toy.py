@@ -14,6 +14,8 @@ class Toy(WithFormulas):
     extinction_covariates: Covariates = ()
     detection_covariates: Covariates = ()
 
+    name = "toy-with-formulas"
+
     @property
     def covariate_rates(self):
         return (
