@@ -18,7 +18,7 @@ folding, and localization: an improved R-hat for assessing convergence of MCMC. 
 """
 
 import math
-from collections.abc import Container, Iterator
+from collections.abc import Container, Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -209,6 +209,6 @@ def elements(posterior: xr.Dataset) -> Iterator[tuple[str, str, np.ndarray]]:
             yield str(name), label, values[index].astype(float)
 
 
-def variable_of(label: str, variables: Container[str]) -> str:
+def variable_of(label: str, variables: Container[Hashable]) -> str:
     """The variable behind a label from `elements`. Its own name may hold a level in brackets."""
     return label if label in variables else label.partition("[")[0]

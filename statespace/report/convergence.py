@@ -38,7 +38,7 @@ def plot_traces(
     parameters = [parameters] if isinstance(parameters, str) else parameters
     if not parameters or not set(parameters) <= set(fit.summary.index):
         raise InputError("Name the parameters to plot as they stand in `fit.summary`.")
-    variables = list({variable_of(label, fit.posterior) for label in parameters})
+    variables = list({variable_of(label, fit.posterior.data_vars) for label in parameters})
     chains = {label: draws for _, label, draws in elements(fit.posterior[variables])}
     shown = np.arange(fit.posterior.sizes["draw"])[:: -(-fit.posterior.sizes["draw"] // _POINTS)]
     axes = style.panels(len(parameters), ax, height=1.9)
