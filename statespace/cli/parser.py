@@ -14,7 +14,7 @@ _MODEL = "a model's name, or a TOML model file (flags override it)"
 #: `viability` ranks patches unasked if there are no more than this.
 RANKED = 100
 #: The inputs with which `viability` starts from another survey than the fitted one.
-OTHER_SURVEY = ("patches", "surveys", "year_covariates")
+OTHER_SURVEY = ("patches", "surveys", "year_covariates", "distances")
 
 
 def build_parser(chosen: str) -> ArgumentParser:

@@ -122,6 +122,8 @@ def fit(
     """
     _check_ranges(seed=seed, replicates=replicates)
     begun = _begun_in(Path(out)) if resume and out is not None else {}
+    if begun and out is not None:
+        data = provenance.as_read_in(begun, model, data, Path(out))
     # In this order, since what is settled from the data may depend on the former options.
     asked, model = model, provenance.as_stored_in(begun, model, data).adapted_to(data)
     warn_of_model(model.doubts(data))

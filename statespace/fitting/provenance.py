@@ -7,17 +7,18 @@ import platform
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import xarray as xr
 
 from statespace._version import __version__
 from statespace.errors import InputError
 from statespace.models.contract import Model
+from statespace.models.covariates import covariate_names, is_text
 from statespace.models.origin import data_hash
 from statespace.models.registry import create_model, model_class
 
-__all__ = ["as_stored_in", "check_same_fit", "data_hash", "file_hashes", "versions"]
+__all__ = ["as_read_in", "as_stored_in", "check_same_fit", "data_hash", "file_hashes", "versions"]
 
 _LIBRARIES = ("pymc", "pytensor", "arviz", "numpy", "scipy", "xarray", "numba")
 _IN_WORDS = {
@@ -48,6 +49,33 @@ def versions() -> dict[str, str]:
     """The versions of Python and of the libraries that shape the results."""
     own = {"statespace": __version__, "python": platform.python_version()}
     return own | {library: version(library) for library in _LIBRARIES}
+
+
+@runtime_checkable
+class ReadsAnew(Protocol):
+    """For models whose reader now makes other data of the same files than a release's did."""
+
+    def as_formerly_read(self, data: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+        """The data as they were read then, and a clause for each error that this made in a fit."""
+
+
+def as_read_in(
+    record: Mapping[str, Any], model: Model, data: xr.Dataset, folder: Path
+) -> xr.Dataset:
+    """The data as a stored run read them, if an earlier release began it from the same files."""
+    if record.get("model") != model.name or record.get("data") == data_hash(data):
+        return data
+    former, faults = model.as_formerly_read(data) if isinstance(model, ReadsAnew) else (data, [])
+    former = former.drop_vars([name for name in covariate_names(former) if is_text(former[name])])
+    if record.get("data") != data_hash(former):
+        return data
+    if faults:
+        raise InputError(
+            f"Cannot resume {folder}: an earlier version of statespace began it, and read these "
+            f"files wrongly: {'; '.join(faults)}. Do not rely on its results. Fit afresh, into "
+            "another folder or with --overwrite."
+        )
+    return former
 
 
 def as_stored_in(record: Mapping[str, Any], model: Model, data: xr.Dataset) -> Model:

@@ -1,6 +1,6 @@
 """Patches as circles on a plane: projecting them, merging overlaps and finding networks.
 
-Nothing here holds a matrix over all pairs of patches.
+Nothing here makes a matrix over all pairs of patches, unless it is given one.
 """
 
 from collections.abc import Iterator
@@ -84,12 +84,26 @@ def find_networks(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         corners = scipy.spatial.Delaunay(points, qhull_options="QJ").simplices
         pairs = np.unique(np.sort(corners[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0)
     length = np.hypot(*(points[pairs[:, 0]] - points[pairs[:, 1]]).T)
-    nearest = np.full(len(x), np.inf)
+    return _clusters(len(x), pairs, length)
+
+
+def networks_by_distance(between: np.ndarray) -> np.ndarray:
+    """As `find_networks`, from a matrix of distances with inf where there is no route."""
+    either_way = np.minimum(between, between.T)
+    links = np.triu(np.where(np.isfinite(either_way), either_way, 0), 1)
+    tree = scipy.sparse.csgraph.minimum_spanning_tree(scipy.sparse.csr_matrix(links)).tocoo()
+    if not tree.nnz:
+        return np.arange(len(between))
+    return _clusters(len(between), np.column_stack([tree.row, tree.col]), tree.data)
+
+
+def _clusters(count: int, pairs: np.ndarray, length: np.ndarray) -> np.ndarray:
+    nearest = np.full(count, np.inf)
     np.minimum.at(nearest, pairs.ravel(), length.repeat(2))
-    gap = max(_SHORTEST_GAP, 10 * float(np.median(nearest)))
-    clusters = scipy.cluster.hierarchy.DisjointSet(range(len(x)))
+    gap = max(_SHORTEST_GAP, 10 * float(np.median(nearest[np.isfinite(nearest)])))
+    clusters = scipy.cluster.hierarchy.DisjointSet(range(count))
     for one, other in pairs[np.argsort(length, kind="stable")[: (length <= gap).sum()]].tolist():
         if clusters.subset_size(one) + clusters.subset_size(other) <= LARGEST_FOUND_NETWORK:
             clusters.merge(one, other)
     numbers: dict[int, int] = {}
-    return np.array([numbers.setdefault(clusters[i], len(numbers)) for i in range(len(x))])
+    return np.array([numbers.setdefault(clusters[i], len(numbers)) for i in range(count)])

@@ -265,6 +265,10 @@ class Model(HasOptions, ABC):
         """Settle the options that depend on the data, and refuse data that do not suit."""
         return with_data_names(self, data)
 
+    def why_not_read(self, input_name: str) -> str:
+        """Sentences that say why an input of its family cannot serve this model, if they help."""
+        return ""
+
     def column_uses(self, data: xr.Dataset) -> dict[str, Use]:
         """Correct the account of inputs, where it cannot tell what the model does with a column.
 

@@ -23,6 +23,7 @@ import xarray as xr
 
 from statespace.errors import InputError
 from statespace.io.tables import Table, some
+from statespace.models.covariates import gaps_in, is_text
 from statespace.models.unknown_places import settle_unknown
 
 _NOTICES = "later_notices"
@@ -114,7 +115,7 @@ def join_years(
             "use it."
         )
 
-    texts = {name: "" for name, values in data.items() if _is_text(values)}
+    texts = {name: "" for name, values in data.items() if is_text(values)}
     joined = data.reindex(year=later["year"].values, fill_value=texts)
     for name in shared:
         fitted = joined[name].variable.isel(year=slice(None, -new.sizes["year"]))
@@ -130,12 +131,12 @@ def with_notices(joined: xr.Dataset, data: xr.Dataset, table: Table) -> xr.Datas
     for name, values in new.items():
         if not _is_covariate(values) or "year" not in values.dims:
             continue
-        missing = is_missing(values)
+        missing = gaps_in(values)
         if "visit" in values.dims and "visit_occupied" in new:  # those not made need no value
             missing = missing & new["visit_occupied"].notnull()
         if missing.any():
             lacking = missing.any([d for d in values.dims if d != "year"])
-            extent = "no values" if is_missing(values).all() else "only some values"
+            extent = "no values" if gaps_in(values).all() else "only some values"
             table.notices.append(
                 f"The later years have {extent} of {name} (missing in "
                 f"{some(new['year'].values[lacking.values])}). If the model uses it, give it in a "
@@ -157,26 +158,17 @@ def later_notices(joined: xr.Dataset) -> list[str]:
     return joined.attrs.get(_NOTICES, "").splitlines()
 
 
-def is_missing(values: xr.DataArray) -> xr.DataArray:
-    """Where numbers are NaN, or text is empty."""
-    return values.isnull() | (values == "") if _is_text(values) else values.isnull()
-
-
 def differ(one: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
     """Where text differs, or numbers do by more than rounding. NaN differs from everything."""
-    if _is_text(one) or _is_text(other):
+    if is_text(one) or is_text(other):
         return one != other
     return ~(abs(one - other) <= 1e-6 * abs(other))
 
 
-def _is_text(values: xr.DataArray) -> bool:
-    return values.dtype.kind in "OU"
-
-
 def _shown(value: xr.DataArray) -> str:
-    if is_missing(value):
+    if gaps_in(value):
         return "empty"
-    return str(value.item()) if _is_text(value) else f"{value.item():g}"
+    return str(value.item()) if is_text(value) else f"{value.item():g}"
 
 
 def _is_covariate(values: xr.DataArray) -> bool:
@@ -189,8 +181,8 @@ def _compare_fitted_years(data: xr.Dataset, later: xr.Dataset, names: Sequence[s
     for name in names:
         fitted = data[name]
         again = later[name].sel(year=data["year"].values).transpose(*fitted.dims)
-        again, empty = fitted.copy(data=again.values), is_missing(fitted).values
-        differs = (~is_missing(again) & differ(again, fitted)).values
+        again, empty = fitted.copy(data=again.values), gaps_in(fitted).values
+        differs = (~gaps_in(again) & differ(again, fitted)).values
         for cells, verb in ((differs & ~empty, "contradicts"), (differs & empty, "adds to")):
             if cells.any():
                 cell = tuple(np.argwhere(cells)[0])

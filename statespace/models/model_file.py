@@ -59,7 +59,8 @@ class ModelFile:
         for name in self.sources:
             if name not in known:
                 raise InputError(
-                    f"{self.model.name} does not read {name}. Its inputs: {', '.join(known)}."
+                    self.model.why_not_read(name)
+                    or f"{self.model.name} does not read {name}. Its inputs: {', '.join(known)}."
                 )
         for item in self.model.inputs:
             if item.required and item.name not in self.sources:

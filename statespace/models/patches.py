@@ -105,6 +105,7 @@ def read_patch_table(
     spatial: bool = True,
     covariates: bool = False,
     precedence: Precedence | None = None,
+    by_distances: bool = False,
 ) -> Patches:
     """Read a table with a row for each patch, and check that it is a plausible landscape.
 
@@ -118,6 +119,9 @@ def read_patch_table(
     covariates : bool
         Also read the other columns, of numbers or text.
     precedence : Precedence, optional
+    by_distances : bool
+        Whether a table of distances places the patches. Positions are then only for maps, so none
+        is needed and nothing is merged.
 
     Raises
     ------
@@ -125,15 +129,19 @@ def read_patch_table(
         Naming the file, the row, the cause and the remedy.
     """
     precedence = precedence or Precedence()
-    measures = (dataclasses.replace(c, needed=spatial) for c in (*POSITION_COLUMNS, *SIZE_COLUMNS))
-    columns = (id_column(first=precedence.ids), *measures, *further)
+    places = (dataclasses.replace(c, needed=spatial and not by_distances) for c in POSITION_COLUMNS)
+    sizes = (dataclasses.replace(column, needed=spatial) for column in SIZE_COLUMNS)
+    columns = (id_column(first=precedence.ids), *places, *sizes, *further)
     table = read_table(
         source, columns, key=["patch"], covariates=covariates, text=covariates, input_name="patches"
     )
     axes = _choose_axes(table, source, precedence)
     size = [name for name in precedence.sizes if name in table][:1]
+    if by_distances and table.frame[axes].isna().any(axis=None):
+        axes = []
+        table.notices.append("Positions were not read, since some patches lack them.")
     if spatial:
-        _require_columns(table, axes, size)
+        _require_columns(table, bool(axes) or by_distances, size)
     elif table.frame[axes + size].isna().any(axis=None):
         axes, size = [], []
         table.notices.append("Positions and areas were not read, since some patches lack them.")
@@ -146,14 +154,14 @@ def read_patch_table(
         table.frame["x"], table.frame["y"] = metres
         table.notices.append("Longitude and latitude were projected to metres from their centre.")
     elif axes and (doubt := doubt_about_metres(table)):
-        if size:
+        if size and not by_distances:
             raise table.error(doubt)
         table.notices.append(doubt)  # without sizes nothing is merged, so no result is at stake
 
     circle = np.arange(len(table))
     if axes:
         table.notices += extent_notices(table)
-    if axes and size:
+    if axes and size and not by_distances:
         circle = geometry.merge_overlaps(*(table[name].to_numpy() for name in ("x", "y", "area")))
         _check_overlaps(table, circle)
     return Patches(table, circle, placed=bool(axes), sized=bool(size))
@@ -229,22 +237,22 @@ def _note_unused(table: Table, axes: list[str], size: list[str]) -> None:
         table.receipt.pass_over_columns({column.name for column in columns} - set(chosen), why)
 
 
-def _require_columns(table: Table, axes: list[str], size: list[str]) -> None:
-    if axes and size:
+def _require_columns(table: Table, placed: bool, size: list[str]) -> None:
+    if placed and size:
         return
     x, y, lon, lat = POSITION_COLUMNS
     area, radius = SIZE_COLUMNS
-    wanted = [] if axes else ["x and y (or lon and lat)"]
+    wanted = [] if placed else ["x and y (or lon and lat)"]
     wanted += [] if size else ["area (or radius)"]
     pairs = (
         [[]]
-        if axes
+        if placed
         else [[c for c in pair if c.name not in table] for pair in ((x, y), (lon, lat))]
     )
     sizes = [[]] if size else [[area], [radius]]
     offers = (table.where_to_find(*pair, *measure) for pair in pairs for measure in sizes)
     remedy = next(filter(None, offers), "")
-    if axes and not remedy:
+    if placed and not remedy:
         remedy = f" To assume a radius of 20 m for all, {table.setting('constants.radius = 20')}."
     raise table.error(
         f"this model needs each patch's {' and '.join(wanted)}, and there is no such column. "

@@ -157,6 +157,28 @@ STUDIES = {
     "merged patches": Study("metapopulation", {"patches": _OVERLAPPING, "surveys": _COUNTED}),
     "visits": Study("metapopulation", {"patches": _BY_AREA, "surveys": _VISITS}),
     "totals of visits": Study("metapopulation", {"patches": _PATCHES, "surveys": _TOTALS}),
+    "changing landscape": Study(
+        "metapopulation",
+        {
+            "patches": _PATCHES.assign(
+                first_year=[None, 2002, None, None], last_year=[None, None, 2005, 2003]
+            ),
+            "surveys": _COUNTED.assign(area=np.repeat([2800.0, 1000, 2000, 450], 4))
+            .drop(index=[4, 15])
+            .assign(area=lambda table: table["area"].mask(table.index == 2, 900.0))
+            .reset_index(drop=True),
+        },
+    ),
+    "distances": Study(
+        "metapopulation",
+        {
+            "patches": _BY_AREA[["patch", "area"]],
+            "surveys": _COUNTED,
+            "distances": pd.DataFrame(
+                {"from": list("AABB"), "to": list("BCCD"), "distance": [300.0, 450, 500, 800]}
+            ),
+        },
+    ),
     "circles": Study(
         "movement",
         {

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from statespace.io import units
 from statespace.io.tables import Table, some
 from statespace.models import absences, later_years
+from statespace.models.covariates import gaps_in
 from statespace.models.metapopulation.survey import habitat, layout, records
 from statespace.models.metapopulation.survey.habitat import Habitat
 from statespace.models.metapopulation.survey.layout import BY_VISIT, CELLS, VISITS
@@ -71,9 +71,9 @@ def _with_covariate(
     if "year" in fitted.dims:
         return data, seen.assign({name: yearly})
 
-    later, given = yearly["year"] > data["year"].max(), ~later_years.is_missing(yearly)
+    later, given = yearly["year"] > data["year"].max(), ~gaps_in(yearly)
     unlike = given & later_years.differ(yearly, fitted)
-    changed = (unlike & later & ~later_years.is_missing(fitted)).any("year")
+    changed = (unlike & later & ~gaps_in(fitted)).any("year")
     if len(ignored := data["patch"].values[(unlike.any("year") & ~changed).values]):
         table.notices.append(
             f"{name} is not as it was fitted in {some(ignored)}. The fitted data were kept. Fit "
@@ -115,7 +115,7 @@ def _padded(data: xr.Dataset, **labels: np.ndarray) -> xr.Dataset:
 
 def _take_last_years(landscape: Habitat, table: Table, last_fitted: int) -> None:
     """Take up a column ``last_year``, for the patches that vanish after the fitted years."""
-    if (given := _of_patches(table, "last_year")) is None:
+    if (given := habitat.of_patches(table, "last_year")) is None:
         return
     members = landscape.patches["member"].to_index()
     limits = given.reindex(members).to_numpy(dtype=float)
@@ -128,26 +128,9 @@ def _take_last_years(landscape: Habitat, table: Table, last_fitted: int) -> None
     landscape.last[taken] = limits[taken]
 
 
-def _of_patches(table: Table, name: str, unit: str = "") -> pd.Series | None:
-    """The first value that a further column gives for each patch, in `unit`."""
-    if (found := habitat.measure_in(table, name, unit)) is None:
-        return None
-    scale = units.conversion(found[1], unit) if unit else (1.0, 0.0)
-    if scale is None:
-        raise table.error(f"{name} is said to be in {found[1]!r}, which is not like {unit}.")
-    values = table.frame.sort_values("year", kind="stable").groupby("patch")[found[0]]
-    if name != "area":  # which goes on to give each year's
-        table.refuse(
-            values.transform("nunique") > 1, f"this patch has more than one {name}. Give it one."
-        )
-        table.covariates.remove(found[0])
-    habitat.mark_as_used(table, found[0])
-    return values.first() * scale[0]
-
-
 def with_new_patches(data: xr.Dataset, table: Table, others: Collection[str]) -> xr.Dataset:
     """Add the patches that are unknown and have a ``first_year``. Without it an id is a slip."""
-    last, first = int(data["year"].max()), _of_patches(table, "first_year")
+    last, first = int(data["year"].max()), habitat.of_patches(table, "first_year")
     if first is None:
         return data
     known = [*data["member"].values, *data["patch"].values, *others]
@@ -171,7 +154,7 @@ def with_new_patches(data: xr.Dataset, table: Table, others: Collection[str]) ->
     facts = pd.DataFrame({"first_year": first[new]})
     for name, unit in (("x", "m"), ("y", "m"), ("area", "m2")):
         if name in data:
-            values = _of_patches(table, name, unit)
+            values = habitat.of_patches(table, name, unit)
             facts[name] = np.nan if values is None else values.reindex(new)
             refuse(
                 facts[name].isna() | ((facts[name] <= 0) & (name == "area")),

@@ -6,7 +6,7 @@ import numpy as np
 import scipy  # its subpackages load on first use, which keeps `inspect` quick
 import xarray as xr
 
-from statespace.models.later_years import is_missing
+from statespace.models.covariates import gaps_in
 from statespace.models.metapopulation.survey.layout import (
     CELLS,
     distances,
@@ -139,7 +139,7 @@ def _as_numbers(covariate: xr.DataArray) -> dict[str, xr.DataArray]:
     """A covariate itself; or, if it is text with few enough levels, an indicator for each."""
     if covariate.dtype.kind in "biuf":
         return {str(covariate.name): covariate.astype(float)}
-    known = ~is_missing(covariate)
+    known = ~gaps_in(covariate)
     levels = sorted(set(covariate.values[known.values]))
     if len(levels) > _MOST_LEVELS:
         return {}

@@ -103,6 +103,18 @@ class Habitat:
             share = np.where(own > 0, own / np.where(total > 0, total, 1), share)
         return np.where(member < 0, 1.0, share)
 
+    def take_limits(self, table: Table) -> None:
+        """Take up columns of the surveys for the limits that the patch table does not give."""
+        members = self.patches["member"].to_index()
+        for name, own in zip(LIMITS, (self.first, self.last), strict=True):
+            if (given := of_patches(table, name)) is not None:
+                given = given.reindex(members).to_numpy(dtype=float)
+                table.refuse(
+                    table["patch"].isin(members[abs(given - own) > 0]),
+                    f"this patch has another {name} in the patch table. Correct one.",
+                )
+                own[np.isnan(own)] = given[np.isnan(own)]
+
     def take_areas(self, table: Table, since: int = 0) -> None:
         """Take up the table's column of areas, from the year `since`. Each holds until the next."""
         given = _areas(table)
@@ -240,6 +252,23 @@ def mark_as_used(table: Table, name: str) -> None:
             if column.name == name and column.role == "covariate":
                 column.role = "wanted"
         receipt = receipt.joined
+
+
+def of_patches(table: Table, name: str, unit: str = "") -> pd.Series | None:
+    """The first value that a further column gives for each patch, in `unit`."""
+    if (found := measure_in(table, name, unit)) is None:
+        return None
+    scale = units.conversion(found[1], unit) if unit else (1.0, 0.0)
+    if scale is None:
+        raise table.error(f"{name} is said to be in {found[1]!r}, which is not like {unit}.")
+    values = table.frame.sort_values("year", kind="stable").groupby("patch")[found[0]]
+    if name != "area":  # which goes on to give each year's
+        table.refuse(
+            values.transform("nunique") > 1, f"this patch has more than one {name}. Give it one."
+        )
+        table.covariates.remove(found[0])
+    mark_as_used(table, found[0])
+    return values.first() * scale[0]
 
 
 def _areas(table: Table) -> pd.Series | None:

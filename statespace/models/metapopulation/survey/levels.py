@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from statespace.io import cells
 from statespace.io.tables import some
 from statespace.models.metapopulation.survey.layout import CELLS, VISITS
 
@@ -39,6 +40,7 @@ class Recorded:
     """
 
     def __init__(self, values: pd.Series, rows: pd.DataFrame) -> None:
+        values = _without_worded_fillers(values, rows.made)
         self.is_text = not pd.api.types.is_numeric_dtype(values)
         known = rows[["patch", "position", "step", "occasion", "weight", "made"]]
         known = known.assign(value=values)[values.notna() & (values != "")]
@@ -98,6 +100,20 @@ def combined(group: np.ndarray, values: pd.Series, weights: np.ndarray, groups: 
     total = np.bincount(group, weights, groups)
     offset = np.bincount(group, weights * (numbers - base[group]), groups)
     return base + offset / np.where(total > 0, total, 1)
+
+
+def _without_worded_fillers(values: pd.Series, made: pd.Series) -> pd.Series:
+    """A column of numbers in which only the rows without a result hold words, as numbers."""
+    if pd.api.types.is_numeric_dtype(values):
+        return values
+    readings = {text: cells.readings(text) for text in values.dropna().unique() if text}
+    given = [text for text in values[made].dropna().unique() if text]
+    worded = [text for text, numbers in readings.items() if not numbers]
+    if not given or not worded or not all(readings[text] for text in given):
+        return values
+    mark = "," if cells.decimal_marks(readings) == {","} else "."
+    numbers = {text: each.get(mark, np.nan) for text, each in readings.items()}
+    return values.map(numbers).astype(float)
 
 
 def _constant(rows: pd.DataFrame, within: list[str]) -> bool:

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
+from statespace.errors import InputError
 from statespace.io.tables import Source
 from statespace.models.contract import Model, Statistic, Use
 from statespace.models.later_years import add_notices
 from statespace.models.metapopulation.survey import reading as survey
 from statespace.models.metapopulation.survey.baselines import baselines
+from statespace.models.metapopulation.survey.former import as_formerly_read, former_faults
 from statespace.models.metapopulation.survey.layout import grid as grid
+from statespace.models.metapopulation.survey.layout import has_distance_table
 from statespace.models.metapopulation.survey.statistics import (
     occupancy_statistics,
     visit_statistics,
@@ -33,8 +37,44 @@ class SurveyModel(Model):
     family = "metapopulation"
     inputs = survey.SURVEY_INPUTS
 
+    #: For a model that a table of distances cannot serve, why: "its animals cross a plane".
+    needs_coordinates: ClassVar[str] = ""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.needs_coordinates:
+            cls.inputs = tuple(each for each in cls.inputs if each.name != "distances")
+
+    def why_not_read(self, input_name: str) -> str:
+        if input_name != "distances" or not self.needs_coordinates:
+            return ""
+        return (
+            f"{self.name} needs coordinates and cannot use a table of distances, because "
+            f"{self.needs_coordinates}. Give each patch x and y (or lon and lat) in its place, or "
+            "fit the model incidence, which needs no more than distances."
+        )
+
+    def refuse_distances(self, given: bool) -> None:
+        """Refuse a table of distances, if one is `given` and this model `needs_coordinates`."""
+        if given and self.needs_coordinates:
+            raise InputError(self.why_not_read("distances"))
+
     def read(self, sources: Mapping[str, Source]) -> xr.Dataset:
+        self.refuse_distances("distances" in sources)
         return survey.read_sources(sources)
+
+    def as_formerly_read(self, data: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+        """See `statespace.fitting.provenance.ReadsAnew`."""
+
+        def used_by(model: Model) -> set[str]:
+            uses = model.column_uses(data)
+            return {n for n in {"area", *uses} if n not in uses or uses[n].used}
+
+        used = elsewhere = used_by(self)
+        if getattr(self, "detection_covariates", ()):
+            elsewhere = used_by(dataclasses.replace(self, detection_covariates=(), priors={}))  # type: ignore[call-arg]
+        former = as_formerly_read(data)
+        return former, former_faults(data, former, used, used - elsewhere)
 
     def describe(self, data: xr.Dataset) -> dict[str, str]:
         used = [name for name, use in self.column_uses(data).items() if use.used]
@@ -48,6 +88,10 @@ class SurveyModel(Model):
             uses |= dict.fromkeys(("true", "observed"), Use(True, "only as none or some"))
         if not any(name in data and data[name].dims == ("year",) for name in named):
             uses["year_covariates.year"] = Use(False, "named by no option of this model")
+        if has_distance_table(data):
+            uses |= dict.fromkeys(
+                ("x", "y", "lon", "lat"), Use(False, "the distances serve instead")
+            )
         return uses | named
 
     def select(self, data: xr.Dataset, network: Any = None, years: Any = None) -> xr.Dataset:

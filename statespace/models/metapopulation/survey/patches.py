@@ -5,6 +5,7 @@ area, and its members are remembered so that their surveys can be added up.
 """
 
 import dataclasses
+from collections.abc import Container, Hashable
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,8 @@ from statespace.io.faults import RowsError
 from statespace.io.tables import Column, Source, Table, read_table, some
 from statespace.landscape import geometry
 from statespace.models.metapopulation.survey import habitat
+from statespace.models.metapopulation.survey.distance_table import read_distances
+from statespace.models.metapopulation.survey.layout import BY_VISIT
 from statespace.models.metapopulation.survey.levels import combined
 from statespace.models.patches import (
     POSITION_COLUMNS,
@@ -28,26 +31,34 @@ from statespace.models.patches import (
 PATCH = id_column()
 _NETWORK = Column("network", "text", required=False, missing=True, aliases=("network id",))
 _LIMITS = tuple(Column(name, "year", required=False, missing=True) for name in habitat.LIMITS)
-_RESERVED = {
+ALWAYS_RESERVED = {
     *(column.name for column in (PATCH, *POSITION_COLUMNS, *SIZE_COLUMNS, _NETWORK)),
-    *("visit", "visit_occupied", "visit_count", "visit_coverage", "other_patch"),
-    *habitat.VARIABLES,
     *("year", "occupied", "count", "spring", "detections", "visits", "coverage"),
     *("member", "member_patch", "member_share", "control", "control_true", "control_observed"),
     *("chain", "draw"),
 }
+_RESERVED = {*ALWAYS_RESERVED, "visit", *BY_VISIT, "other_patch", *habitat.VARIABLES}
 
 
-def read_patches(source: Source, spatial: bool) -> tuple[xr.Dataset, list[str], list[str]]:
+def read_patches(
+    source: Source, spatial: bool, distances: Source | None = None
+) -> tuple[xr.Dataset, list[str], list[str]]:
     """Return the merged patches, the notices, and the ids that were left out on request."""
-    patches, skipped = _read_despite_other_networks(source, spatial)
-    table = patches.table
-    data = _merged(table, patches.circle, patches.placed, patches.sized)
+    patches, skipped = _read_despite_other_networks(source, spatial, distances is not None)
+    table, between = patches.table, None
     left_out = list(table.left_out["patch"].dropna()) if len(table.left_out) else []
+    if distances is not None:
+        between, notices = read_distances(distances, list(table["patch"]), left_out + skipped)
+        table.notices += notices
+        if patches.placed:
+            table.notices.append("The table of distances is used. Coordinates only draw the maps.")
+    data = _merged(table, patches.circle, patches.placed, patches.sized, between)
     return data, table.notices, left_out + skipped
 
 
-def _read_despite_other_networks(source: Source, spatial: bool) -> tuple[Patches, list[str]]:
+def _read_despite_other_networks(
+    source: Source, spatial: bool, by_distances: bool
+) -> tuple[Patches, list[str]]:
     """Skip the faulty rows of networks that were not chosen, and give their ids.
 
     Their sound rows are kept, as patches without a network join that of their nearest neighbour.
@@ -56,7 +67,11 @@ def _read_despite_other_networks(source: Source, spatial: bool) -> tuple[Patches
     while True:
         try:
             patches = read_patch_table(
-                source, [_NETWORK, *_LIMITS], spatial=spatial, covariates=True
+                source,
+                [_NETWORK, *_LIMITS],
+                spatial=spatial,
+                covariates=True,
+                by_distances=by_distances,
             )
         except RowsError as error:
             if not isinstance(source, Excerpt) or not str(error).startswith(source.name):
@@ -87,13 +102,17 @@ def _in_other_networks(excerpt: Excerpt) -> dict[int, str]:
     return dict(zip(table.rows[other].tolist(), table["patch"][other], strict=True))
 
 
-def unplaced_patches(ids: pd.Series) -> xr.Dataset:
-    """The patches of a survey that has no patch table."""
-    table = Table("", pd.DataFrame({"patch": ids.unique()}), np.array([]))
-    return _merged(table, np.arange(len(table)), placed=False, sized=False)
+def unplaced_patches(
+    ids: pd.Series, distances: Source | None = None
+) -> tuple[xr.Dataset, list[str], list[str]]:
+    """As `read_patches`, for a survey that has no patch table."""
+    table, between = Table("", pd.DataFrame({"patch": ids.unique()}), np.array([])), None
+    if distances is not None:
+        between, table.notices = read_distances(distances, list(table["patch"]), None)
+    return _merged(table, np.arange(len(table)), False, False, between), table.notices, []
 
 
-def usable_covariates(table: Table, data: xr.Dataset) -> list[str]:
+def usable_covariates(table: Table, data: Container[Hashable]) -> list[str]:
     """The table's covariates whose names are free. The others get a notice."""
     taken = [name for name in table.covariates if name in _RESERVED or name in data]
     if taken:
@@ -113,7 +132,9 @@ def weighted_mean(
     return np.where(np.bincount(group, minlength=groups) > 0, mean, np.nan)
 
 
-def _merged(table: Table, group: np.ndarray, placed: bool, sized: bool) -> xr.Dataset:
+def _merged(
+    table: Table, group: np.ndarray, placed: bool, sized: bool, between: np.ndarray | None
+) -> xr.Dataset:
     frame, count = table.frame, int(group.max()) + 1
     members = frame["patch"].to_numpy(dtype=str)
     parts: list[list[str]] = [[] for _ in range(count)]
@@ -141,11 +162,14 @@ def _merged(table: Table, group: np.ndarray, placed: bool, sized: bool) -> xr.Da
         variables["area"] = ("patch", total, {"units": "m2"})
         variables["radius"] = ("patch", np.sqrt(total / np.pi), {"units": "m"})
     centres = (variables["x"][1], variables["y"][1]) if placed and sized else None
-    variables["network"] = ("patch", _networks(table, group, weight, ids, centres))
+    variables["network"] = ("patch", _networks(table, group, weight, ids, centres, between))
+    if between is not None:
+        variables["distance"] = (("patch", "other_patch"), between, {"units": "m"})
+        variables["other_patch"] = ("other_patch", ids)
     variables["member_patch"] = ("member", ids[group])
     variables["member_share"] = ("member", weight / total[group])
     variables |= _limits(table)
-    for name in usable_covariates(table, xr.Dataset()):
+    for name in usable_covariates(table, variables):
         if pd.api.types.is_numeric_dtype(frame[name]):
             values = mean(name)
         else:
@@ -175,9 +199,13 @@ def _networks(
     weight: np.ndarray,
     ids: np.ndarray,
     centres: tuple[np.ndarray, np.ndarray] | None,
+    between: np.ndarray | None,
 ) -> np.ndarray:
     if "network" not in table or table["network"].isna().all():
-        found = geometry.find_networks(*centres) if centres else np.zeros(len(ids), dtype=int)
+        if between is not None:
+            found = geometry.networks_by_distance(between)
+        else:
+            found = geometry.find_networks(*centres) if centres else np.zeros(len(ids), dtype=int)
         if found.max() > 0:
             table.notices.append(
                 f"No networks were given, so the patches were grouped by distance into "
@@ -185,7 +213,13 @@ def _networks(
                 "column to choose them."
             )
         return (found + 1).astype(str).astype(object)
-    if centres is None:
+    if between is not None:
+        to_labelled = np.minimum(between, between.T)[:, table["network"].notna()]
+        table.refuse(
+            table["network"].isna() & np.isinf(to_labelled).all(axis=1),
+            "this patch has no network, and no route to one that has. Give it one.",
+        )
+    elif centres is None:
         table.refuse(table["network"].isna(), "this patch has no network. Give it one.")
     # A merged patch belongs to the network of its largest part.
     by_part = table["network"].iloc[np.argsort(-weight, kind="stable")].dropna()
@@ -196,10 +230,13 @@ def _networks(
             "Patches that overlap a larger one of another network joined that network: "
             f"{some(table['patch'][moved.index])}."
         )
-    if centres and lacking.any():
-        x, y = (axis[~lacking] for axis in centres)
+    if lacking.any():
         for i in np.flatnonzero(lacking):
-            labels[i] = labels[~lacking][np.hypot(x - centres[0][i], y - centres[1][i]).argmin()]
+            if between is not None:
+                away = np.minimum(between[i], between[:, i])
+            elif centres:
+                away = np.hypot(*(axis - axis[i] for axis in centres))
+            labels[i] = labels[~lacking][away[~lacking].argmin()]
         table.notices.append(
             f"Patches with no network joined that of their nearest neighbour: {some(ids[lacking])}."
         )

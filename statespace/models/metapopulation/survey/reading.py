@@ -52,6 +52,7 @@ from statespace.io.tables import Source, Table, some
 from statespace.models import absences, later_years
 from statespace.models.contract import Input
 from statespace.models.metapopulation.survey import appending, habitat, records
+from statespace.models.metapopulation.survey.former import FormerReading
 from statespace.models.metapopulation.survey.habitat import Habitat
 from statespace.models.metapopulation.survey.layout import BY_VISIT
 from statespace.models.metapopulation.survey.levels import Recorded
@@ -68,16 +69,21 @@ from statespace.models.subsets import Years, read_for, select_years
 _Table: TypeAlias = Source | pd.DataFrame | str | Path
 
 SURVEY_INPUTS = (
-    Input("patches", "patch, x, y (m; or lon, lat), area (m²; or radius) [network, covariates]"),
+    Input(
+        "patches",
+        "patch, x, y (m; or lon, lat), area (m²; or radius) "
+        "[network, first_year, last_year, covariates]",
+    ),
     Input(
         "surveys",
-        "patch, year, count or occupied [spring, visit]; or detections, visits; or wide",
+        "patch, year, count or occupied [spring, visit, area]; or detections, visits; or wide",
     ),
     Input("controls", "true, observed", required=False),
     Input("year_covariates", "year, covariates", required=False),
+    Input("distances", "from, to, distance (m); or a square matrix; for x, y", required=False),
 )
 NONSPATIAL_INPUTS = (
-    Input("patches", "patch [network, covariates]", required=False),
+    Input("patches", "patch [network, first_year, last_year, covariates]", required=False),
     *SURVEY_INPUTS[1:],
 )
 
@@ -92,6 +98,7 @@ def read_survey(
     network: str | Sequence[str] | None = None,
     years: Years | None = None,
     spatial: bool = True,
+    distances: _Table | None = None,
 ) -> xr.Dataset:
     """Read a patch table and its yearly surveys.
 
@@ -102,12 +109,14 @@ def read_survey(
     ----------
     patches : table or None
         ``patch``; ``x, y`` (m) or ``lon, lat``; ``area`` (m²) or ``radius`` (m). Optional:
-        ``network``, without which networks are found by distance, and covariates. None reads
-        the surveys alone, for a model that is not spatial.
+        ``network``, without which networks are found by distance; ``first_year`` and
+        ``last_year``, outside which the patch is no habitat; and covariates. None reads the
+        surveys alone, for a model that is not spatial.
     surveys : table
         ``patch, year`` and ``count`` or ``occupied``; or ``detections, visits`` (seen on so many
         of so many visits); or ``patch`` and a column a year or a visit. Optional:
-        ``spring`` (how many of the row's nests survived the winter), ``visit``, and covariates.
+        ``spring`` (how many of the row's nests survived the winter), ``visit``, that year's
+        ``area`` (m²), and covariates of the visit, the patch, the year or both.
         An absent row or empty cell is "not surveyed", never zero.
     controls : table, optional
         ``true, observed``: the nests found by a thorough search, and by the ordinary survey.
@@ -119,6 +128,9 @@ def read_survey(
         Keep these years only, both ends included: ``"2000:2010"`` or ``(2000, 2010)``.
     spatial : bool
         Whether every patch must have a position and a size.
+    distances : table, optional
+        ``from, to, distance`` (m), or a square matrix with ids along its top and side, in place
+        of positions. A pair that is given one way holds both ways; one not given has no route.
 
     Returns
     -------
@@ -142,6 +154,7 @@ def read_survey(
         "surveys": surveys,
         "controls": controls,
         "year_covariates": year_covariates,
+        "distances": distances,
     }
     sources = {name: Source.of(table) for name, table in tables.items() if table is not None}
     data = read_for(partial(read_sources, spatial=spatial), sources, network, years)
@@ -150,20 +163,24 @@ def read_survey(
 
 def read_sources(sources: Mapping[str, Source], spatial: bool = True) -> xr.Dataset:
     """Read the files of `SURVEY_INPUTS`, or of `NONSPATIAL_INPUTS`."""
-    placed = read_patches(Source.of(sources["patches"]), spatial) if "patches" in sources else None
+    distances = Source.of(sources["distances"]) if "distances" in sources else None
+    placed = None
+    if "patches" in sources:
+        placed = read_patches(Source.of(sources["patches"]), spatial, distances)
     surveys = Source.of(sources["surveys"])
     if placed and isinstance(surveys, Excerpt) and surveys.networks is not None:
         chosen = select_networks(placed[0], surveys.networks)
         surveys = records.for_patches(surveys, chosen, placed[0], placed[2])
     table = records.read_records(surveys)
-    left_out: list[str]
-    data, notices, left_out = placed or (unplaced_patches(table["patch"]), [], [])
+    data, notices, left_out = placed or unplaced_patches(table["patch"], distances)
     records.settle_unknown_patches(table, data, left_out, surveys.drop_unknown)
     surveyed = table["year"][table["occupied"].notna()].to_numpy()
     if not len(surveyed):
         raise InputError(f"{table.name}: every count is empty. Write 0 where nothing was found.")
     later_years.refuse_stray_years(table, surveyed)
-    data = _with_records(data, table, np.arange(surveyed.min(), surveyed.max() + 1))
+    years = np.arange(surveyed.min(), surveyed.max() + 1)
+    former = FormerReading.of(data, table, years)
+    data = _with_records(data, table, years)
     absences.notice_none(table, table["occupied"])
     notices += table.notices
     if "controls" in sources:
@@ -173,12 +190,14 @@ def read_sources(sources: Mapping[str, Source], spatial: bool = True) -> xr.Data
         variables, more = records.read_year_covariates(sources["year_covariates"], data)
         data, notices = data.assign(variables), notices + more
     data.attrs = {"reading_notices": "\n".join(notices), "other_patches": "\n".join(left_out)}
+    data.encoding = data.encoding | former
     return select(data)
 
 
 def _with_records(patches: xr.Dataset, table: Table, years: np.ndarray) -> xr.Dataset:
     """The patches, with those variables of a survey that this table needs."""
     landscape = Habitat.of(patches, years)
+    landscape.take_limits(table)
     landscape.take_areas(table)
     landscape.settle_records(table)
     rows = records.placed(table, landscape)
@@ -221,6 +240,8 @@ def select_networks(data: xr.Dataset, network: str | Sequence[str]) -> xr.Datase
         choices = some(sorted(known, key=lambda name: (len(name), name)), 20)
         raise InputError(f"There is no network {unknown[0]!r}. Choose from: {choices}.")
     data = data.isel(patch=np.isin(labels, wanted))
+    if "other_patch" in data.dims:
+        data = data.sel(other_patch=data["patch"].to_numpy())
     if "member" in data.dims:
         kept = pd.Index(data["member_patch"].to_numpy()).isin(data["patch"].to_numpy())
         others = [*_other_patches(data), *data["member"].to_numpy()[~kept]]
@@ -240,7 +261,7 @@ def append_surveys(data: xr.Dataset, later: _Table) -> xr.Dataset:
     table = records.read_records(source)
     years = later_years.years_through(table, data)
     if "member" not in data.dims:
-        members = unplaced_patches(data["patch"].to_series())
+        members = unplaced_patches(data["patch"].to_series())[0]
         data = data.assign({name: members[name] for name in ("member_patch", "member_share")})
     others = _other_patches(data)
     data = appending.with_new_patches(data, table, others)

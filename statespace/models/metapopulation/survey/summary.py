@@ -7,7 +7,7 @@ import xarray as xr
 
 from statespace.io.tables import some
 from statespace.models.covariates import covariate_names as marked_covariates
-from statespace.models.later_years import is_missing
+from statespace.models.covariates import gaps_in
 from statespace.models.metapopulation.survey.habitat import LIMITS
 from statespace.models.metapopulation.survey.layout import (
     CELLS,
@@ -143,7 +143,7 @@ def content_notices(data: xr.Dataset) -> list[str]:
     if "count" in data and "visits" in data and "visit_count" not in data:
         notices.append("Of several visits in a year, the largest count is used.")
     for name in covariate_names(data):
-        missing = is_missing(data[name])
+        missing = gaps_in(data[name])
         if "visit" in missing.dims:
             lacking, cases = missing.transpose(*VISITS).values[each_visit(data).made], "visits"
         elif missing.ndim == 2:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from statespace.models.later_years import is_missing
+from statespace.models.covariates import gaps_in
 from statespace.models.metapopulation.survey import layout
 from statespace.models.metapopulation.survey.habitat import LIMITS
 from statespace.models.metapopulation.survey.layout import CELLS, VISITS
@@ -53,7 +53,7 @@ def _surveys(data: xr.Dataset) -> pd.DataFrame:
     yearly = {name: layout.grid(data, name) for name in _covariates(data, *CELLS)}
     told = np.zeros(habitat.shape, dtype=bool)
     for name in yearly:
-        told |= ~is_missing(data[name]).transpose(*CELLS).to_numpy()
+        told |= ~gaps_in(data[name]).transpose(*CELLS).to_numpy()
     # A year without habitat, between years with it, is written as an absence from an area of 0.
     interrupted = ~habitat & layout.exists(data.drop_vars("exists", errors="ignore"))
     if "yearly_area" in data or interrupted.any():

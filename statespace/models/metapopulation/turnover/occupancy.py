@@ -79,7 +79,9 @@ class Occupancy(TurnoverModel):
     def column_uses(self, data: xr.Dataset) -> dict[str, Use]:
         placed = ("x", "y", "lon", "lat", "area", "radius")
         unused = Use(False, f"{self.name} is not spatial")
-        uses = dict.fromkeys((*placed, "network"), unused)
+        uses = dict.fromkeys(
+            (*placed, "network", "distances.from", "distances.to", "distances.distance"), unused
+        )
         if data.sizes.get("member", 0) > data.sizes["patch"]:
             uses |= dict.fromkeys(placed, Use(True, "only to merge patches that overlap"))
         if "network" in data and data.attrs.get("other_patches"):
