@@ -52,6 +52,11 @@ class Converter:
         if source.swapped_dates is None:
             self._check_half_converted(dated)
 
+    def cell_texts(self, column: Column) -> np.ndarray:
+        """The text of each row, and "" where it is missing."""
+        codes, texts = self._factorize(column)
+        return np.array([text or "" for text in texts], dtype=object)[codes]
+
     def texts(self, column: Column) -> list[str]:
         """The distinct values of a column that are not missing."""
         return [text for text in self._factorize(column)[1] if text is not None]

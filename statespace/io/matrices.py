@@ -63,7 +63,7 @@ def _as_matrix(source: Source, columns: Sequence[Column], ids: Collection[str]) 
         if names_columns(row) >= _NAMES_TWO_COLUMNS:
             return _LONG_FORM
         labels = [cell for cell in map(cells.clean, row) if cell]
-        named = {key(label) for label in labels} & known
+        named = [label for label in labels if key(label) in known]
         # Ids are all different, unlike the numbers in the rows below.
         return len(named) if len(named) > 1 and len(set(labels)) == len(labels) else 0
 

@@ -46,6 +46,8 @@ class Column:
         Whether the model's reader goes on to refuse the empty cells that `missing` lets through.
     instead : tuple of str
         Other columns, any of which will do in place of this required one.
+    is_result : bool
+        A row that has none of these is of a visit not made, and its covariates may hold any words.
     """
 
     name: str
@@ -58,6 +60,7 @@ class Column:
     maximum: float | None = None
     needed: bool = False
     instead: tuple[str, ...] = ()
+    is_result: bool = False
 
 
 @dataclass(frozen=True, eq=False)

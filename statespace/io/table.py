@@ -47,6 +47,8 @@ class Table:
         What became of each row and column. A reader tells it of any that it passes over.
     spare : mapping
         The first cells under each header that is not one of the model's columns.
+    had_fillers : list of str
+        The covariates that held words in rows without a result, which were emptied.
     """
 
     name: str
@@ -61,6 +63,7 @@ class Table:
     adviser: Adviser = field(default_factory=Adviser, repr=False)
     receipt: Receipt = field(default_factory=Receipt, repr=False)
     spare: Spare = field(default_factory=dict, repr=False)
+    had_fillers: list[str] = field(default_factory=list)
 
     def __getitem__(self, column: str) -> pd.Series:
         return self.frame[column]

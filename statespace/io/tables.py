@@ -21,6 +21,7 @@ from statespace.io.conversion import Converter
 from statespace.io.duplicates import Combining, Duplicates
 from statespace.io.excerpts import Excerpt, cut
 from statespace.io.faulty_cells import FaultyCellsError, FaultyColumn, refusal
+from statespace.io.fillers import empty_worded_fillers
 from statespace.io.further_columns import further_columns
 from statespace.io.layout import lay_out
 from statespace.io.ownership import refuse_part_of_run
@@ -100,6 +101,7 @@ def _read(
     if isinstance(source, Excerpt):
         cut(layout, source, columns)
     present = [column for column in columns if column.name in layout.cells]
+    mended = empty_worded_fillers(source, layout, [c for c in columns if c.is_result])
     extra = further_columns(source, layout, columns, text) if covariates else []
     _check_settings(source, [column.name for column in (*columns, *extra)])
     converter = Converter(source, layout, [*present, *extra])
@@ -107,6 +109,7 @@ def _read(
     names = [column.name for column in extra]
     table = Table(source.name, frame, layout.rows, layout.notices, names, converter.units)
     table.found, table.headers, table.adviser = layout.found, layout.headers, adviser
+    table.had_fillers = mended
     table.receipt = receipt_for(source, layout, frame, columns, key)
     table.spare = {
         layout.headers[name]: list(map(cells.clean, layout.cells[name][:SAMPLE]))

@@ -33,7 +33,7 @@ def joined(data: xr.Dataset, table: Table, years: np.ndarray) -> xr.Dataset:
     fitted = covariate_names(data)
     for name in usable_covariates(table, data.drop_vars(fitted)):
         column = Recorded(table[name][rows.index], rows)
-        table.notices += column.notices(name)
+        column.tell(table, name)
         if name in fitted:
             data, seen = _with_covariate(data, seen, name, column, table)
         else:

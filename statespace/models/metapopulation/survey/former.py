@@ -32,13 +32,16 @@ class FormerReading:
     frame: pd.DataFrame
     covariates: list[str]
     years: np.ndarray
+    unread: list[str]  # the covariates that words in rows without a result kept from being read
 
     @classmethod
     def of(cls, patches: xr.Dataset, table: Table, years: np.ndarray) -> dict[str, Self]:
         """What a survey keeps in its ``encoding``; nothing if both readings are the same."""
         if not (table.covariates or "visit" in table or set(habitat.VARIABLES) & set(patches)):
             return {}
-        return {_KEY: cls(patches, table.frame.copy(), list(table.covariates), years)}
+        return {
+            _KEY: cls(patches, table.frame.copy(), list(table.covariates), years, table.had_fillers)
+        }
 
     def __deepcopy__(self, memo: object) -> Self:
         return self  # xarray would copy it with every copy of the data
@@ -53,7 +56,7 @@ class FormerReading:
         shape = seen["occupied"].shape
         for name in self.covariates:
             taken = name in ALWAYS_RESERVED or (name in patches and not is_text(patches[name]))
-            if not taken and pd.api.types.is_numeric_dtype(table[name]):
+            if not taken and name not in self.unread and pd.api.types.is_numeric_dtype(table[name]):
                 values = (rows if name in _OVERWRITTEN else table)[name][rows.index]
                 cell, weight = rows.cell.to_numpy(), rows.weight.to_numpy()
                 mean = weighted_mean(cell, values.to_numpy(float), weight, shape[0] * shape[1])

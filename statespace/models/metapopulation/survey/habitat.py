@@ -117,8 +117,9 @@ class Habitat:
 
     def take_areas(self, table: Table, since: int = 0) -> None:
         """Take up the table's column of areas, from the year `since`. Each holds until the next."""
-        given = _areas(table)
-        if given is None:
+        if (found := measure_in(table, "area", "m2")) is None:
+            return
+        if (given := _areas(table, *found)) is None:
             return
         member, whole, step = self.positions(table)
         recorded = np.full(self.area.shape, np.nan)
@@ -146,7 +147,7 @@ class Habitat:
             return
         differs = ~np.isclose(recorded, self._usual(), rtol=_SAME, atol=0) & ~np.isnan(recorded)
         if len(changed := self.patches["member"].to_numpy()[differs.any(axis=1)]):
-            ignoring = table.setting('columns.area = ""')
+            ignoring = table.setting(f'columns.{found[0]} = ""')
             table.notices.append(
                 f"Areas differ by year in {some(changed)}, and each year's is used. An area holds "
                 "until the next is given, and 0 is no habitat. If the column is not the patch's "
@@ -271,11 +272,8 @@ def of_patches(table: Table, name: str, unit: str = "") -> pd.Series | None:
     return values.first() * scale[0]
 
 
-def _areas(table: Table) -> pd.Series | None:
-    """Each row's area in m², if the table has a column that gives one for a patch and year."""
-    if (found := measure_in(table, "area", "m2")) is None:
-        return None
-    name, unit = found
+def _areas(table: Table, name: str, unit: str) -> pd.Series | None:
+    """Each row's area in m², if this column gives one for a patch and year."""
     scale = units.conversion(unit, "m2")
     if name == "area":  # under any other name it serves as a covariate too
         table.covariates.remove(name)

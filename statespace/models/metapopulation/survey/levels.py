@@ -13,13 +13,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from statespace.io import cells
-from statespace.io.tables import some
+from statespace.io.tables import Table, some
 from statespace.models.metapopulation.survey.layout import CELLS, VISITS
 
 Level = tuple[str, ...]
 
-_SENTINELS = (-999.0, -9999.0)
+_SENTINELS = (-999.0, -9999.0, "-999", "-9999")
 _INDEX = {"patch": "position", "year": "step", "visit": "occasion"}
 
 
@@ -40,7 +39,6 @@ class Recorded:
     """
 
     def __init__(self, values: pd.Series, rows: pd.DataFrame) -> None:
-        values = _without_worded_fillers(values, rows.made)
         self.is_text = not pd.api.types.is_numeric_dtype(values)
         known = rows[["patch", "position", "step", "occasion", "weight", "made"]]
         known = known.assign(value=values)[values.notna() & (values != "")]
@@ -78,12 +76,15 @@ class Recorded:
         labels = self.known.value.map("{:.15g}".format).astype(object)
         self.known, self.is_text = self.known.assign(value=labels), True
 
-    def notices(self, name: str) -> list[str]:
-        """What the user should know of how the column was read."""
-        if self.by_visit or not self.fillers:
-            return []
-        shown = some(value if self.is_text else f"{value:g}" for value in self.fillers)
-        return [f"In rows without a result, {name} = {shown} was taken to mean “not recorded”."]
+    def tell(self, table: Table, name: str) -> None:
+        """Add to the table's notices what was passed over."""
+        if not self.known.value.isin(_SENTINELS).any():  # so none "was read as a number"
+            table.notices[:] = [n for n in table.notices if not n.startswith(f"{name} holds -999")]
+        if self.fillers and not self.by_visit:
+            table.notices.append(
+                f"In rows without a result, {name} = {some(self.fillers)} was taken to mean “not "
+                "recorded”."
+            )
 
 
 def combined(group: np.ndarray, values: pd.Series, weights: np.ndarray, groups: int) -> np.ndarray:
@@ -100,20 +101,6 @@ def combined(group: np.ndarray, values: pd.Series, weights: np.ndarray, groups: 
     total = np.bincount(group, weights, groups)
     offset = np.bincount(group, weights * (numbers - base[group]), groups)
     return base + offset / np.where(total > 0, total, 1)
-
-
-def _without_worded_fillers(values: pd.Series, made: pd.Series) -> pd.Series:
-    """A column of numbers in which only the rows without a result hold words, as numbers."""
-    if pd.api.types.is_numeric_dtype(values):
-        return values
-    readings = {text: cells.readings(text) for text in values.dropna().unique() if text}
-    given = [text for text in values[made].dropna().unique() if text]
-    worded = [text for text, numbers in readings.items() if not numbers]
-    if not given or not worded or not all(readings[text] for text in given):
-        return values
-    mark = "," if cells.decimal_marks(readings) == {","} else "."
-    numbers = {text: each.get(mark, np.nan) for text, each in readings.items()}
-    return values.map(numbers).astype(float)
 
 
 def _constant(rows: pd.DataFrame, within: list[str]) -> bool:

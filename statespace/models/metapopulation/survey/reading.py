@@ -205,7 +205,7 @@ def _with_records(patches: xr.Dataset, table: Table, years: np.ndarray) -> xr.Da
     for name in usable_covariates(table, patches):
         column = Recorded(table[name][rows.index], rows)
         seen[name] = column.at(column.level, seen.sizes)
-        table.notices += column.notices(name)
+        column.tell(table, name)
     unused = {name for name in ("count", "spring") if table[name].isna().all()}
     if seen["visits"].to_numpy().max() <= 1:
         unused |= {"detections", "visits"}

@@ -26,8 +26,16 @@ _SURVEYS = (
         missing=True,
         aliases=("counts", "nests", "nest count", "autumn count"),
         instead=("occupied", "detections"),
+        is_result=True,
     ),
-    Column("occupied", "flag", False, True, ("presence", "present", "occupancy", "detected")),
+    Column(
+        "occupied",
+        "flag",
+        False,
+        True,
+        ("presence", "present", "occupancy", "detected"),
+        is_result=True,
+    ),
     Column("spring", "count", False, True, ("spring count", "spring nests")),
     Column("visit", "text", required=False),
     Column("share_surveyed", required=False, missing=True, minimum=0, maximum=1),
@@ -42,6 +50,7 @@ _CONTROLS = (
 
 def read_records(source: Source) -> Table:
     """Read and check a survey table. It gains any of count, occupied and spring that it lacks."""
+    source = Source.of(source)
     table = read_table(
         source,
         _SURVEYS,
@@ -53,6 +62,10 @@ def read_records(source: Source) -> Table:
         combining=_COMBINING,
     )
     visit_totals.check(table)
+    settings = source.with_names(table.covariates).columns
+    ignored = [name for name in table.covariates if settings.get(name) == ""]
+    table.receipt.pass_over_columns(ignored, "left out as asked")
+    table.covariates = [name for name in table.covariates if name not in ignored]
     frame = table.frame
     for name in ("count", "occupied", "spring", "share_surveyed"):
         if name not in frame:

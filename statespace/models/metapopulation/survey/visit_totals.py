@@ -5,7 +5,7 @@ from statespace.io.remedies import toml
 from statespace.io.tables import Column, Table
 
 COLUMNS = (
-    Column("detections", "count", required=False, missing=True),
+    Column("detections", "count", required=False, missing=True, is_result=True),
     Column("visits", "count", required=False, missing=True),
 )
 

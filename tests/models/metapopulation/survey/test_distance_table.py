@@ -87,9 +87,9 @@ def test_unequal_one_way_and_missing_pairs_are_kept_and_said(read):
         (",A,B,C|A,0,90,5|B,90,0,5", "same ids", None),
         ("from,to,distance|A,B,", "no two patches", None),
         (
-            "a,b,c|A,B,90|A,C,50",
+            "one,two,far|A,B,90|A,C,50",
             "no column",
-            {"columns": {"from": "a", "to": "b", "distance": "c"}},
+            {"columns": {"from": "one", "to": "two", "distance": "far"}},
         ),
     ],
 )
