@@ -108,6 +108,9 @@ class LifeCycleModel(ModelOfParts):
         "Harrison, P. J., Hanski, I. & Ovaskainen, O. (2011). Bayesian state-space modeling of "
         "metapopulation dynamics in the Glanville fritillary butterfly. Ecological Monographs 81.",
     )
+    needs_coordinates = (
+        "its females diffuse over a plane, where each patch intercepts those bound for others"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
