@@ -26,6 +26,7 @@ from statespace.wording import counted, listed, readable
 _EXACT = 1e-10  # the share of a column's variance that others leave, below which it has none
 _NEARLY = 0.05  # the same, for a warning: a variance inflation factor of 20
 _FEW_GROUPS = 5
+_RARE = 0.1  # as a share of the rows
 
 
 def refuse_collinear(predictor: Predictor) -> None:
@@ -80,13 +81,15 @@ def _dependent(
 
 def caveats(predictor: Predictor, data: xr.Dataset, filling: Filling) -> list[str]:
     """All that should be said of one rate's covariates in these data."""
-    return [*_gaps(predictor, data, filling), *notices(predictor)]
+    return [*_gaps(predictor, data, filling), *notices(predictor, data)]
 
 
-def notices(predictor: Predictor) -> list[str]:
+def notices(predictor: Predictor, data: xr.Dataset) -> list[str]:
     """The `caveats` that do not depend on what a model does with gaps."""
     return [
+        *_averages(predictor, data),
         *_spellings(predictor),
+        *_blended_classes(predictor),
         *_near_collinearity(predictor),
         *_lone_interactions(predictor),
         *_few_groups(predictor),
@@ -110,6 +113,26 @@ def _gaps(predictor: Predictor, data: xr.Dataset, filling: Filling) -> Iterator[
         cells = xr.DataArray(cells_of(predictor.raw[name], predictor.used), dims=rate.dims)
         used = cells.squeeze([dim for dim in rate.dims if dim not in column.dims])
         yield from gap_caveats(column, how, used)
+
+
+def _averages(predictor: Predictor, data: xr.Dataset) -> Iterator[str]:
+    rate = predictor.formula.rate
+    for name in predictor.formula.columns:
+        if rate.averages(data, name):
+            yield f"{name} differs between visits, so each year's mean of it acts on {rate.words}."
+
+
+def _blended_classes(predictor: Predictor) -> Iterator[str]:
+    for variable, coding in predictor.formula.codings.items():
+        if isinstance(coding, Levels) and not is_text(predictor.raw[variable.label]):
+            shares = zip(coding.levels, coding.shares, strict=True)
+            fractions = {level: share for level, share in shares if float(level) % 1}
+            if fractions and max(fractions.values()) < _RARE:
+                yield (
+                    f"{variable.label} has rare levels that are not whole numbers "
+                    f"({some(fractions)}). If they are means of merged patches or of combined "
+                    "rows, write the classes as text, which is not averaged."
+                )
 
 
 def _spellings(predictor: Predictor) -> Iterator[str]:

@@ -61,12 +61,17 @@ def spellings(counts: Counter[str]) -> list[list[str]]:
 
 
 def in_order(labels: Iterable[str]) -> list[str]:
-    """Alphabetically, whatever the case; or by size, if all are numbers."""
-    labels = sorted(labels, key=lambda label: (label.casefold(), label))
+    """Alphabetically, whatever the case and accents; or by size, if all are numbers."""
+    labels = sorted(labels, key=lambda label: (_plain_letters(label), label))
     try:
         return sorted(labels, key=float)
     except ValueError:
         return labels
+
+
+def _plain_letters(label: str) -> str:
+    letters = unicodedata.normalize("NFKD", label.casefold())
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
 def _label(value: object) -> str:

@@ -143,7 +143,7 @@ class WithFormulas(Model):
 
     def formula_notices(self, data: xr.Dataset) -> list[str]:
         """The `formula_caveats` but for gaps: what is worth knowing before a fit."""
-        said = (each for p in self.predictors(data).values() for each in checks.notices(p))
+        said = (each for p in self.predictors(data).values() for each in checks.notices(p, data))
         return list(dict.fromkeys(said))
 
     def covariate_timings(self, data: xr.Dataset) -> dict[str, Timing]:

@@ -16,6 +16,7 @@ from statespace.models.covariates import Standardised, is_text, widened_sd
 from statespace.models.effects import fitted_effects, fitted_or_fresh
 from statespace.models.formulas.codings import Coded, Levels, Scaling, coded
 from statespace.models.formulas.levels import labelled
+from statespace.models.formulas.rates import mean_of_visits
 from statespace.models.formulas.slopes import Slope
 from statespace.models.tensors import Quantity
 
@@ -191,6 +192,7 @@ class Predictor:
         """With other values for some columns, in their own units and under the data's names.
 
         Arrays have the rate's first ``dims``, and may lack the last. Other columns are ignored.
+        A further axis is that of visits, and is averaged.
         """
         given = {name: columns[own] for name, own in self.names.items() if own in columns}
         if not given:
@@ -199,6 +201,8 @@ class Predictor:
             if isinstance(coding, Levels) and variable.label in given:
                 given[variable.label] = _without_interpolation(given[variable.label], coding)
         for name, values in given.items():
+            if values.ndim > self.used.ndim:
+                values = mean_of_visits(values)
             given[name] = values.reshape(values.shape + (1,) * (self.used.ndim - values.ndim))
         return dataclasses.replace(self, raw={**self.raw, **given})
 

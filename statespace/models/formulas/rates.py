@@ -77,12 +77,21 @@ class Rate:
             return xr.DataArray(1.0 + np.arange(data.sizes[own]), dims=own, name=name)
         sizes = range(1, len(self.dims) + 1)
         levels = [dims for size in sizes for dims in itertools.combinations(self.dims, size)]
-        if own in data.variables and "visit" in set(data[own].dims) - set(self.dims):
-            raise InputError(
-                f"{own!r} cannot act on {self.words}, as it differs between the visits of a year. "
-                "Add a column with one value a year, such as its mean."
-            )
+        if self.averages(data, name):
+            if is_text(data[own]) or data[own].ndim == 1:
+                raise InputError(
+                    f"{own!r} cannot act on {self.words}, as it differs between the visits of a "
+                    "year. Add a column with one value a year."
+                )
+            yearly = data[own].isel(visit=0, drop=True)
+            means = mean_of_visits(data[own].transpose(..., "visit").to_numpy())
+            data = data.assign({own: yearly.copy(data=means)})
         return find(data, name, also=also, given_by=levels, acts_on=self.words, text=True)
+
+    def averages(self, data: xr.Dataset, name: str) -> bool:
+        """Whether a column was recorded at each visit, though this rate has one value a year."""
+        own = name_in(data, name)
+        return own in data.variables and "visit" in set(data[own].dims) - set(self.dims)
 
     def laid_out(self, column: xr.DataArray) -> np.ndarray:
         """A column's values along `dims`, with a length of 1 where it lacks one."""
@@ -107,3 +116,9 @@ class Rate:
         shared = tuple(axis for axis, dim in enumerate(self.dims) if dim not in column.dims)
         made = used.any(axis=shared, keepdims=True)
         return np.where(made, values, "" if is_text(values) else np.nan)
+
+
+def mean_of_visits(values: np.ndarray) -> np.ndarray:
+    """The mean of the known values along the last axis; NaN where there is none."""
+    known = (~np.isnan(values)).sum(axis=-1)
+    return np.nansum(values, axis=-1) / np.where(known > 0, known, np.nan)

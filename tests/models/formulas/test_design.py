@@ -75,6 +75,7 @@ def test_area_in_a_formula_is_not_the_logarithm_that_a_list_means():
     ("formula", "values", "levels"),
     [
         ("~ kind", ["b", "C", "a"], "b C"),
+        ("~ kind", ["hed", "äng", "skog"], "hed skog"),
         ("~ C(kind, 'c')", ["b", "C", "a"], "a b"),
         ("~ C(kind)", [10.0, 9.0, -1.5], "9 10"),
         ("~ factor(kind, 10)", [10.0, 9.0, -1.5], "-1.5 9"),
@@ -194,6 +195,16 @@ def test_fillers_at_visits_not_made_change_nothing():
     assert model.covariate_scales["detection: wind"][0] == pytest.approx(
         data["wind"].values[made].mean()
     )
+
+
+def test_a_yearly_rate_takes_the_mean_of_the_visits():
+    data = survey()
+    data["wind"][1::2, :, 2] = np.nan
+    _, predictor = applied(["wind"], data)
+    expected = z(np.nanmean(data["wind"], axis=2))
+    np.testing.assert_allclose(predictor.matrix()[..., 0], expected)
+    reversed_years = predictor.under({"wind": data["wind"].values[:, ::-1]})
+    np.testing.assert_allclose(reversed_years.matrix()[..., 0], expected[:, ::-1])
 
 
 def test_missing_text_has_the_mean_effect_of_the_levels():
