@@ -53,6 +53,12 @@ def lay_out(
     patches = fitted
     for scenario in scenarios:
         with _blaming(scenario):
+            if scenario.add and "other_patch" in data.dims:
+                raise InputError(
+                    "a patch cannot be added, as the table of distances has no routes to it. Put "
+                    "it in the tables of patches and distances, with the first_year in which it "
+                    "is to be made, and start from those."
+                )
             patches = _with_additions(patches, fitted, scenario, merged)
     limits.require_at_most(
         len(patches) * len(years), limits.PATCH_YEARS, "patch-years", "Ask for fewer steps."
@@ -267,6 +273,8 @@ def _refuse_engulfing(patches: pd.DataFrame) -> None:
 def _overlaps(patches: pd.DataFrame) -> Iterator[tuple[str, str, float]]:
     """Each ``grown`` patch with any other that its circle overlaps, and their centres' distance."""
     centres, radius = patches[["x", "y"]].to_numpy(), patches.radius.to_numpy()
+    if np.isnan(centres).any():  # patches that have only distances are no circles on a map
+        return
     tree = KDTree(centres)
     for one in np.flatnonzero(patches.grown):
         for other in tree.query_ball_point(centres[one], radius[one] + radius.max()):

@@ -12,6 +12,7 @@ from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from statespace.errors import InputError
 from statespace.management.viability import Viability
 from statespace.report import style
 from statespace.wording import counted
@@ -100,6 +101,8 @@ def plot_network_futures(
 @style.styled
 def plot_risk_map(result: Viability, ax: style.Panels = None) -> np.ndarray:
     """Map the baseline's chance that each patch, and each of several networks, ends up empty."""
+    if not has_map(result.patches):
+        raise InputError("These patches have no coordinates, so they cannot be mapped.")
     patches = result.patches.isel(scenario=0, year=-1)
     patches = patches.isel(patch=patches["present"].values)
     layers = {"patch": patches["p_extinct"]}
@@ -122,14 +125,16 @@ def plot_patch_ranking(ranking: pd.DataFrame, ax: style.Panels = None) -> np.nda
     ranking : pandas.DataFrame
         From `statespace.rank_patches`.
     ax : array of Axes, optional
-        Two.
+        Two; or one, for the list alone, if the patches have no coordinates.
     """
-    chart, listing = axes = style.panels(2, ax, height=4.8)
-    x, y = _map(chart, ranking, ranking["occupied_lost"].to_numpy(), "YlOrRd")
-    for rank, east, north in zip(ranking["rank"].head(5), x, y, strict=False):
-        label = chart.text(east, north, rank, ha="center", va="center", weight="bold")
-        label.set_path_effects([withStroke(linewidth=2.5, foreground="white")])
-    chart.set_title("Occupied patches lost with each patch")
+    axes = style.panels(2 if has_map(ranking) else 1, ax, height=4.8)
+    chart, listing = axes[0], axes[-1]
+    if has_map(ranking):
+        x, y = _map(chart, ranking, ranking["occupied_lost"].to_numpy(), "YlOrRd")
+        for rank, east, north in zip(ranking["rank"].head(5), x, y, strict=False):
+            label = chart.text(east, north, rank, ha="center", va="center", weight="bold")
+            label.set_path_effects([withStroke(linewidth=2.5, foreground="white")])
+        chart.set_title("Occupied patches lost with each patch")
     top = ranking.head(_LEADERS).iloc[::-1]
     rows, mean, error = np.arange(len(top)), top["occupied_lost"], 1.96 * top["occupied_lost_se"]
     listing.hlines(rows, top["occupied_lost_lower"], top["occupied_lost_upper"], linewidth=1.1)
@@ -139,6 +144,11 @@ def plot_patch_ranking(ranking: pd.DataFrame, ax: style.Panels = None) -> np.nda
     listing.set_yticks(rows, [f"{name} ({rank})" for name, rank in top["rank"].items()])
     listing.set(title="The greatest losses", xlabel="occupied patches lost", ylabel="patch (rank)")
     return axes
+
+
+def has_map(patches: pd.DataFrame | xr.Dataset) -> bool:
+    """Whether results by patch have coordinates, which a table of distances does not give."""
+    return bool(np.isfinite(patches["x"]).all())
 
 
 def _map(

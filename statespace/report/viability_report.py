@@ -235,12 +235,14 @@ def _places(result: Viability) -> Section:
     shown = larger.iloc[[0, len(larger) // 2, -1]].unique().tolist()
     which = "The safest network, a middling one and an unsafe one. " if len(shown) == 3 else ""
     figures = [
-        Chart(plots.plot_risk_map(result), "The baseline. Larger dots are larger patches."),
         Chart(
             plots.plot_network_futures(result, shown),
             f"{which}{_BANDS} Thin lines are single futures.",
         ),
     ]
+    if plots.has_map(result.patches):
+        caption = "The baseline. Larger dots are larger patches."
+        figures.insert(0, Chart(plots.plot_risk_map(result), caption))
     prose = f"{FILES['patches']} and {FILES['networks']} give the risks over time, by scenario."
     if len(table) == 1:
         return Section("Patches", prose, figures)
@@ -297,9 +299,11 @@ def _ranking(result: Viability, ranking: pd.DataFrame | None) -> Section:
     if close := int((lost[2:3] - lost[3:] <= _CLEAR * np.hypot(error[2:3], error[3:])).sum()):
         text += f" The order is not sure: {close} more are within Monte Carlo error of these."
     caption = (
-        "Numbers on the map are ranks. On the right, thick bars are the 95% Monte Carlo intervals "
-        "of the means: where they overlap, the order may be chance. Thin bars hold 95% of futures."
+        "Thick bars are the 95% Monte Carlo intervals of the means: where they overlap, the order "
+        "may be chance. Thin bars hold 95% of futures."
     )
+    if plots.has_map(ranking):
+        caption += " Numbers on the map are ranks."
     return Section(
         title,
         prose,

@@ -14,9 +14,16 @@ from statespace.evaluation.families.metapopulation import regress_effects, surve
 from statespace.evaluation.fits import FitSource, open_fit_of
 from statespace.fitting.result import Fit
 from statespace.models.metapopulation.capacity import metapopulation_capacity
+from statespace.models.metapopulation.survey.baselines import is_placed
+from statespace.models.metapopulation.survey.layout import (
+    exists,
+    has_distance_table,
+    landscape_changes,
+    yearly_area,
+)
 from statespace.report import style
 from statespace.report.section import Chart, Finding, Section, Table
-from statespace.wording import readable
+from statespace.wording import readable, spans
 
 __all__ = ["plot_patch_histories", "plot_patch_map", "plot_trajectories", "plot_year_effects"]
 
@@ -43,6 +50,8 @@ def sections(fit: Fit) -> list[Section]:
 def plot_patch_map(fit: FitSource, ax: style.Panels = None) -> np.ndarray:
     """Map how often each patch was occupied and, where the model has it, its quality.
 
+    A patch has its last area, and a cross if it is no habitat in the last year.
+
     Parameters
     ----------
     fit : Fit or path
@@ -62,9 +71,13 @@ def plot_patch_map(fit: FitSource, ax: style.Panels = None) -> np.ndarray:
         layers.append(("Patch quality (0 is average)", quality, style.DIVERGING, (-reach, reach)))
     x, y = (data[axis].values / 1000 for axis in "xy")
     shape = np.clip((np.ptp(y) + 0.1) / (np.ptp(x) + 0.1), 0.5, 1.3)
+    places = data.assign(area=("patch", yearly_area(data)[:, -1])) if "area" in data else data
+    gone = ~exists(data)[:, -1]
     axes = style.panels(len(layers), ax, height=3.8 * shape + 1.1)
     for panel, (title, values, colours, limits) in zip(axes, layers, strict=True):
-        style.patch_dots(panel, data, values, colours, limits)
+        east, north = style.patch_dots(panel, places, values, colours, limits)
+        if gone.any():
+            panel.plot(east[gone], north[gone], "x", color=style.OBSERVED, markersize=9)
         panel.set_title(title)
         panel.set_aspect("equal", adjustable="datalim")
     return axes
@@ -89,6 +102,10 @@ def plot_trajectories(fit: FitSource, ax: style.Panels = None) -> np.ndarray:
         state = _state(fit, true)
         total = None if state is None else state.sum("patch")
         _history(panel, title, fit.data[seen].sum("patch", min_count=1), total)
+    if not (habitat := exists(fit.data)).all():
+        totals = habitat.sum(axis=0)
+        axes[0].step(fit.data["year"], totals, where="mid", color=style.PRIOR, label="habitat")
+        axes[0].set_ylim(top=1.06 * totals.max())
     style.shared_legend(axes)
     return axes
 
@@ -121,9 +138,12 @@ def plot_patch_histories(
     nests, occupancy = _state(fit, "true_nests"), _state(fit, "true_occupancy")
     axes = style.panels(len(patches), ax, height=2.0)
     for panel, patch in zip(axes, patches, strict=True):
-        title = f"Patch {patch}"
+        title, own = f"Patch {patch}", data.sel(patch=[patch])
         if "area" in data:
-            title += f", {readable(float(data['area'].sel(patch=patch)) / 1e4)} ha"
+            ends = dict.fromkeys(map(readable, yearly_area(own)[0, [0, -1]] / 1e4))
+            title += f", {' to '.join(ends)} ha"
+        for year in data["year"].values[~exists(own)[0]]:
+            panel.axvspan(year - 0.5, year + 0.5, color=style.PRIOR, alpha=0.2, linewidth=0)
         if nests is not None:
             _history(panel, title, data["count"].sel(patch=patch), nests.sel(patch=patch))
             panel.set_ylabel("Nests")
@@ -150,7 +170,7 @@ def plot_year_effects(fit: FitSource, ax: style.Panels = None) -> np.ndarray:
         One for each effect.
     """
     fit = _open(fit)
-    names = [name for name in _YEAR_EFFECTS if name in fit.posterior]
+    names = _year_effects(fit)
     if not names:
         raise InputError(f"{fit.model.name} has no year effects to plot.")
     axes = style.panels(len(names), ax, height=2.9)
@@ -174,6 +194,12 @@ def _open(fit: FitSource) -> Fit:
     return open_fit_of(fit, "surveys of patches", "occupied")
 
 
+def _year_effects(fit: Fit) -> list[str]:
+    """The model's own. Those of a formula's ``(1 | year)`` are shown with its other terms."""
+    fitted = (name for name in _YEAR_EFFECTS if name in fit.posterior)
+    return [name for name in fitted if {"year", "transition"} & set(fit.posterior[name].dims)]
+
+
 def _history(ax: Axes, title: str, seen: xr.DataArray, true: xr.DataArray | None) -> None:
     if true is not None:
         style.band(ax, true["year"], true, label="estimated to be there")
@@ -191,8 +217,10 @@ def _state(fit: Fit, name: str) -> xr.DataArray | None:
 
 
 def _occupancy(fit: Fit) -> np.ndarray:
+    """The share of its years as habitat in which each patch was occupied."""
     if (state := _state(fit, "true_occupancy")) is not None:
-        return state.mean(("chain", "draw", "year")).values
+        years = exists(fit.data).sum(axis=1)
+        return state.mean(("chain", "draw")).sum("year").values / np.where(years, years, np.nan)
     surveys = fit.data["occupied"].count("year")
     return (fit.data["occupied"].sum("year") / surveys.where(surveys > 0)).values
 
@@ -210,8 +238,11 @@ def _through_time(fit: Fit) -> Section:
     ]
     if fit.data["occupied"].sum() > 0:
         caption = "Single patches, from the most often occupied to the least. A year with no dot "
-        figures.append(Chart(plot_patch_histories(fit), caption + "was not surveyed."))
-    if set(_YEAR_EFFECTS) & set(fit.posterior) and fit.data.sizes["year"] > 1:
+        caption += "was not surveyed."
+        if not exists(fit.data).all():
+            caption += " In a shaded year the patch was no habitat."
+        figures.append(Chart(plot_patch_histories(fit), caption))
+    if _year_effects(fit) and fit.data.sizes["year"] > 1:
         caption = "Good and bad years, shared by all patches: medians with 50% and 95% intervals."
         if "laying_time" in fit.posterior:
             caption += (
@@ -248,7 +279,7 @@ def _status(fit: Fit) -> list[Finding]:
     if (occupancy := _state(fit, "true_occupancy")) is not None:
         text += (
             f" Allowing for what was missed, an estimated {_total(occupancy, year)} of all "
-            f"{last.size} were occupied"
+            f"{exists(fit.data, [year]).sum()} were occupied"
         )
         if (nests := _state(fit, "true_nests")) is not None:
             seen = int(fit.data["count"].sel(year=year).sum())
@@ -268,11 +299,14 @@ def _patches(fit: Fit) -> Section:
     if "network" in data and len(set(data["network"].values)) > 1:
         table["Network"] = data["network"].values
     if "area" in data:
-        table["Area (ha)"] = data["area"].values / 1e4
+        heading = "Last area (ha)" if "yearly_area" in data else "Area (ha)"
+        table[heading] = yearly_area(data)[:, -1] / 1e4
+    if not (habitat := exists(data)).all():
+        table["Habitat in"] = [spans(data["year"].values[own]) for own in habitat]
     table["Years surveyed"] = data["occupied"].count("year").values
     table["Years seen"] = data["occupied"].sum("year").values.astype(int)
     table["Share of years occupied"] = _occupancy(fit).round(2)
-    if "x" in data and "area" in data:
+    if is_placed(data) and "area" in data:
         table["Share of capacity (%)"] = (100 * metapopulation_capacity(data).share).round(1)
     prose = ""
     if "patch_quality" in fit.posterior:
@@ -291,17 +325,21 @@ def _patches(fit: Fit) -> Section:
     figures = []
     if "x" in data:
         caption = "The patches. Larger dots are larger patches, but are not drawn to scale."
+        if not habitat[:, -1].all():
+            caption += " A cross marks one that is no habitat in the last year."
         figures.append(Chart(plot_patch_map(fit), caption))
+    elif has_distance_table(data):
+        prose = f"{prose} There is no map, as the patches have distances but no x and y.".strip()
     return Section("Patches", prose, figures, [Table(table, "Every patch", folded=True)])
 
 
 def _capacity(fit: Fit) -> list[Section]:
     data = fit.data
-    if "x" not in data or "area" not in data:
+    if not is_placed(data) or "area" not in data:
         return []
     patches = metapopulation_capacity(data).assign(
-        area=data["area"].values / 1e4, occupied=_occupancy(fit)
-    )
+        area=yearly_area(data)[:, -1] / 1e4, occupied=_occupancy(fit)
+    )[exists(data)[:, -1]]
     rows = []
     for network, own in patches.dropna(subset="share").groupby("network"):
         shares = own.share.sort_values(ascending=False)
@@ -327,6 +365,8 @@ def _capacity(fit: Fit) -> list[Section]:
         "table of patches gives each one's share."
     )
     caption = "Every network of two or more patches"
+    if landscape_changes(data):
+        caption += ", as it is in the last year"
     return [Section("Capacity", prose, tables=[Table(table, caption, folded=len(table) > 10)])]
 
 

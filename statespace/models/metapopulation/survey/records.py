@@ -15,6 +15,7 @@ from statespace.models.metapopulation.survey.habitat import Habitat
 from statespace.models.metapopulation.survey.layout import CELLS, VISITS
 from statespace.models.metapopulation.survey.patches import PATCH, usable_covariates
 from statespace.models.unknown_places import loosely, settle_unknown
+from statespace.wording import spans
 
 _YEAR = Column("year", "year", aliases=("survey year",))
 _SURVEYS = (
@@ -293,6 +294,12 @@ def read_year_covariates(source: Source, data: xr.Dataset) -> tuple[dict[str, tu
         )
     values = table.frame.set_index("year").reindex(years)
     names = usable_covariates(table, data)
+    if (later := table["year"][table["year"] > years[-1]]).size and names:
+        table.notices.append(
+            f"The covariates of {spans(later)} come after the last survey, and were not read. To "
+            "have forecasts and futures follow them, give the same table to --future (future= in "
+            "Python)."
+        )
     for name in names:
         if not pd.api.types.is_numeric_dtype(values[name]):
             values[name] = values[name].astype(object).fillna("")

@@ -277,7 +277,7 @@ class Incidence(TurnoverModel):
         for name, shift in plan.covariate_shifts.items():
             scale = self.covariate_scales.get(name)  # which a column in a function has not
             mean = scale[0] if isinstance(scale, tuple) else np.nanmean(columns[name])
-            columns[name] = np.nan_to_num(columns[name], nan=mean) + shift[:, None]
+            columns[name] = (np.nan_to_num(columns[name], nan=mean).T + shift).T
         design = self._under(design._replace(log_area=np.log(area / 1e4)), columns)
         present = plan.present[:, None] & design.exists
         # An infinite number forces a patch to be occupied, or to be empty.

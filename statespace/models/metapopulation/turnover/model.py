@@ -218,8 +218,10 @@ class TurnoverModel(TurnoverRates):
         self, data: xr.Dataset, ahead: xr.Dataset
     ) -> Callable[[np.random.Generator], dict[str, np.ndarray]]:
         """What draws the covariates (patch, year) of the years `ahead`, and of a visit in each."""
-        years = ComingYears(data, ahead, self.covariate_timings(data))
-        visits = PastVisits(data, [name_in(data, name) for name in self.covariates["detection"]])
+        timings = self.covariate_timings(data)
+        on_detection = [name_in(data, name) for name in self.covariates["detection"]]
+        years = ComingYears(data, ahead, timings)
+        visits = PastVisits(data, [name for name in on_detection if name not in timings])
         shape = ahead.sizes["patch"], ahead.sizes["year"]
         return lambda rng: years.one(rng) | visits.draw(shape, rng)
 

@@ -21,12 +21,15 @@ def simulate_occupancy(
     (patch, year) dies after that year's census, before it has sent any colonists.
     """
     patches, years = rates.extinction.shape
-    weights = scipy.sparse.csr_array((rates.weights, links.sources, links.rows), (patches, patches))
+    weights = None
+    if links.sources.size:  # else building it would take longer than all the rest
+        weights = scipy.sparse.csr_array((rates.weights, links.sources, links.rows), (patches,) * 2)
     state = np.empty((patches, years), bool)
     state[:, 0] = first
     for t in range(years - 1):
         alive = state[:, t] if wiped_out is None else state[:, t] & ~wiped_out[:, t]
-        connectivity = rates.reach[:, t] * (weights @ (alive * rates.emigration[:, t]))
+        arriving = 0.0 if weights is None else weights @ (alive * rates.emigration[:, t])
+        connectivity = rates.reach[:, t] * arriving
         unreached = (1 - rates.colonisation[:, t]) / (1 + connectivity**2)
         extinction = rates.extinction[:, t] * (unreached if rescue else 1)
         state[:, t + 1] = uniforms[:, t + 1] >= np.where(alive, extinction, unreached)

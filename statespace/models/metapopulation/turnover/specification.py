@@ -170,9 +170,12 @@ class TurnoverRates(ModelOfParts, WithFormulas):
         return notes + last_year_caveats(data, timings) + future_caveats(data, timings)
 
     def covariate_timings(self, data: xr.Dataset) -> dict[str, Timing]:
-        """See `statespace.models.abilities.HasCovariates`. Those of visits are not among them."""
-        timings = super().covariate_timings(data)
-        return {name: when for name, when in timings.items() if "visit" not in data[name].dims}
+        """See `statespace.models.abilities.HasCovariates`. Visits are drawn apart from years."""
+        return {
+            name: timing
+            for name, timing in super().covariate_timings(data).items()
+            if Timing.NEXT_YEAR in timing or "visit" not in data[name].dims
+        }
 
     def random_effects(self, data: xr.Dataset, design: Design) -> list[RandomEffect]:
         """The effects of years and of groups that a fit to these data estimates."""
