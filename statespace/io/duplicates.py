@@ -175,11 +175,13 @@ class Duplicates:
         for name in self._about("method"):
             if "visit" in self.absent and self._separates(name) and _numbered(self.others[name]):
                 return self._own_column("visit", name, "If they are repeat visits")
-            return self._keep_one(
-                name,
-                "Surveys of different kinds have different scales, and must not be combined. "
-                "Several surveys of one population cannot be fitted together.",
+            one = self._keep_one(
+                name, "Surveys of different kinds have different scales, and must not be combined."
             )
+            if "survey" in self.absent and self._separates(name):
+                remedy = table.setting(f"columns.survey = {toml(self.headers[name])}")
+                return f"{one} To fit all as surveys of one population, {remedy}."
+            return one
         for name in self._about("visit") if "visit" in self.absent else ():
             if self._separates(name):
                 return self._own_column("visit", name, "If they are repeat visits")

@@ -78,6 +78,14 @@ class HasCovariates(Protocol):
 
 
 @runtime_checkable
+class StatesAssumptions(Protocol):
+    """For models whose futures assume more than covariates, such as effort or a harvest."""
+
+    def future_assumptions(self, data: xr.Dataset, ahead: xr.Dataset) -> list[str]:
+        """Say what stands for those in the years `ahead`."""
+
+
+@runtime_checkable
 class HasHiddenStates(Protocol):
     """For models whose sampler integrates the hidden states out."""
 

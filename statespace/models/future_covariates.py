@@ -34,6 +34,8 @@ class Timing(Flag):
 
     SAME_YEAR = auto()
     NEXT_YEAR = auto()
+    #: Not weather but a decision, such as a harvest. Its model says what stands for it.
+    PLANNED = auto()
 
     def needed(self, years: np.ndarray) -> np.ndarray:
         """Which of the `years` of ``ahead`` have a row that bears on the future."""
@@ -139,7 +141,7 @@ def later_caveats(data: xr.Dataset, timings: Mapping[str, Timing], last: int) ->
     later, said = data.sel(year=slice(last, None)), []
     years = later["year"].to_numpy()
     for name, timing in timings.items():
-        if "year" in later[name].dims:
+        if "year" in later[name].dims and Timing.PLANNED not in timing:
             lacking = _by_place(gaps_in(later[name])).all(axis=0) & timing.needed(years)
             if lacking.any():
                 said.append(
@@ -158,7 +160,7 @@ def future_caveats(
     past, years = _remembered(past, ahead, timings), ahead["year"].to_numpy()
     said, repeated, doubts = [], [], []
     for name, timing in timings.items():
-        if "year" not in past[name].dims:
+        if "year" not in past[name].dims or Timing.PLANNED in timing:
             continue
         course = _Course(past[name], ahead[name])
         needed = timing.needed(years)

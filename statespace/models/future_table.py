@@ -14,7 +14,7 @@ import xarray as xr
 from statespace.errors import InputError
 from statespace.io.cells import as_text
 from statespace.io.tables import Column, Source, Table, read_table, some
-from statespace.models.abilities import HasCovariates
+from statespace.models.abilities import HasCovariates, StatesAssumptions
 from statespace.models.column_options import name_in
 from statespace.models.contract import Model
 from statespace.models.covariates import gaps_in, is_text
@@ -51,6 +51,8 @@ def with_future(
             )
         ahead, table = _read_future(Source.of(future), data, ahead, yearly)
         notices = [f"{table.name}: {notice}" for notice in table.notices]
+    if isinstance(model, StatesAssumptions):
+        notices = model.future_assumptions(data, ahead) + notices
     return ahead, future_caveats(data, timings, ahead) + notices
 
 

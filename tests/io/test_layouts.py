@@ -401,10 +401,10 @@ def test_the_case_of_weekly_visits(tmp_path):
     assert "varies, from 3 to 8" in summed.attrs["notices"].splitlines()[0]
 
 
-def test_the_case_of_two_surveys(tmp_path):
-    message, (data,) = case("two-surveys", "gompertz").remedied(tmp_path)
-    assert "cannot be fitted together" in message
-    assert data["count"].values[0, :2].tolist() == [507, 483]
+def test_the_case_of_two_surveys():
+    data = ss.read_series(case("two-surveys", "gompertz").files["series"])
+    assert data["record_survey"].values.tolist() == ["air", "ground"]
+    assert data["each_count"].values[0, :2, 0].tolist() == [507, 483]
 
 
 # --- Captures and larvae

@@ -205,7 +205,9 @@ def test_species_and_methods_are_never_combined(study, name, header, check):
     mixed = pd.concat([table.assign(**{header: "one"}), table.assign(**{header: "other"})])
     as_series = (name, header) == ("series", "Taxon")
     right = mixed.rename(columns={header: "species"}) if as_series else table
-    assert "duplicates" not in check(study, name, mixed, right)
+    as_surveys = (name, header) == ("series", "Method")
+    together = [mixed.rename(columns={header: "survey"})] if as_surveys else []
+    assert "duplicates" not in check(study, name, mixed, right, *together)
 
 
 def test_combined_species_draw_a_warning():

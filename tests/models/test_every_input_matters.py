@@ -32,7 +32,7 @@ QUICK = {("ricker", "one index"), ("occupancy", "whole survey"), ("spread", "fro
 #: Studies that a model refuses, as it cannot take repeat visits.
 REFUSED = {("ibm", "visits"), ("ibm", "totals of visits")}
 #: Columns that tell rows apart. Any change but a new label makes a clash, which is refused.
-KEYS = {"surveys.visit", "rearing.individual"}
+KEYS = {"surveys.visit", "series.visit", "rearing.individual"}
 KEYS |= {"temperature.year", "temperature.month", "temperature.day"}
 
 #: Values other than the default, for each option but the priors.
@@ -45,6 +45,14 @@ OTHER_VALUES = {
     "detection_limit": [0.35],
     "default_priors": ["fixed"],
     "count_scales": [[[1.0, 1.0]]],
+    "effort": ["hours"],
+    "known_se": ["se"],
+    "removals": ["harvest"],
+    "surveys": [["ground"]],
+    "lags": [2],
+    "trend": [True],
+    "trend_origin": [2001],
+    "synchrony": ["shared", "spatial"],
     "noise": ["demographic", "both"],
     "merged_patches": ["circle"],
     "quality_covariates": [["hosts"]],

@@ -40,6 +40,12 @@ _PLACED_SERIES = _SERIES.assign(
     x=np.repeat([400.0, 9000], 5),
     y=np.repeat([700.0, 5000], 5),
 )
+_HARVESTED = _PLACED_SERIES.drop(columns="grid_ref").assign(
+    hours=[1.0, 2, 2, 3, 2.5] * 2, se=[3.0, 5, 4, 9, 6] * 2, harvest=[0.0, 4, 2, 5, 3] * 2
+)
+_TWO_SURVEYS = _crossed(year=_YEARS[:3], survey=["air", "ground"], visit=[1, 2]).assign(
+    count=[50, 61, 9, 12, 70, 66, 15, 11, 41, 48, 8, 10], hours=1.0 + np.arange(12) % 5
+)
 _ONE_INDEX = _SERIES.head(5).drop(columns="site").assign(count=[1.5, 0.4, 0, 0.7, 2.25])
 
 _PATCHES = pd.DataFrame(
@@ -137,6 +143,12 @@ STUDIES = {
         {"series": _in_degrees(_PLACED_SERIES)},
         {"pooling": "pooled", "covariates": ["rain"]},
     ),
+    "harvested": Study(
+        "density",
+        {"series": _HARVESTED},
+        {"effort": "hours", "known_se": "se", "removals": "harvest", "synchrony": "spatial"},
+    ),
+    "two surveys": Study("density", {"series": _TWO_SURVEYS}, {"effort": "hours", "lags": 2}),
     "one index": Study("density", {"series": _ONE_INDEX}),
     "whole survey": Study("metapopulation", _WHOLE_SURVEY),
     "nests and covariates": Study(

@@ -24,7 +24,7 @@ def regime_probabilities(
     Parameters
     ----------
     fit : Fit or path
-        Of a `DensityModel`. Covariates are held at their means.
+        Of a `DensityModel`. Covariates are held at their means, and there are no removals.
     site : str, optional
         By default the typical site, or every site if they were fitted separately.
     draws : int
@@ -38,8 +38,7 @@ def regime_probabilities(
     warn_of_priors(fit)
     if not isinstance(fit.model, DensityModel):
         raise InputError(f"{fit.model.name} has no growth function whose dynamics can be classed.")
-    values = fit.model.growth_values(fit.draws(draws), site)
-    regime = analysis.attractor(fit.model.growth, values).regime
+    regime = fit.model.attractor(fit.draws(draws), site).regime
     if "site" not in regime.dims:
         regime = regime.expand_dims(site=[site or "typical"])
     shares = {name: (regime == name).mean("draw").to_pandas() for name in analysis.REGIMES}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
@@ -17,13 +17,26 @@ from statespace.errors import InputError
 from statespace.models.column_options import name_in, with_data_names
 from statespace.models.contract import Method, Model, Parameter, Statistic, Use
 from statespace.models.covariates import Filling, find, gap_caveats, keeping_scales, scale_of
+from statespace.models.density import (
+    coming_years,
+    counting,
+    records,
+    series,
+    simulation,
+    synthetic,
+    units,
+)
 from statespace.models.density import priors as defaults
-from statespace.models.density import series, simulation, units
+from statespace.models.density.conditions import COUNT, ROUGH, Conditions, record_table, removals_of
+from statespace.models.density.later_series import append_series
 from statespace.models.density.observation import LOGNORMAL, OBSERVATIONS, draw_counts
 from statespace.models.density.pooling import POOLINGS, at_sites, scatter_of
+from statespace.models.density.process import survivors
+from statespace.models.density.series_rows import LOCATION
+from statespace.models.density.spec import Year
 from statespace.models.density.statistics import simple_predictions, summarise_counts
-from statespace.models.density.stretches import Stretches, lay_out
-from statespace.models.future_covariates import Timing
+from statespace.models.density.stretches import Stretches, covariate_table, lay_out
+from statespace.models.future_covariates import Timing, timings_of
 from statespace.models.growth.definition import Numbers, Rate, Size, as_parameter
 from statespace.models.learning import Learner
 from statespace.models.option_types import Names, Positive, one_of
@@ -42,10 +55,7 @@ PMMH = Method(
     "pmmh", "particle marginal Metropolis–Hastings", warmup=600, draws=1000, max_draws=20_000
 )
 
-_OBSERVATION_SD = Parameter(
-    "observation_sd", "τ", "log", "counting error, beyond Poisson error for whole counts",
-    "Gamma(2, 6)", 0.2, "positive",
-)  # fmt: skip
+_WITH_KNOWN_SE = ("auto", "lognormal")
 
 
 def declare_parameters(**parameters: tuple[str | Parameter, float]) -> tuple[Parameter, ...]:
@@ -55,7 +65,7 @@ def declare_parameters(**parameters: tuple[str | Parameter, float]) -> tuple[Par
 
 @dataclass(frozen=True, kw_only=True)
 class StateSpaceModel(Model):
-    """A hidden population that is counted once a year, at one or many sites.
+    """A hidden population that is counted each year, at one or many sites.
 
     A subclass sets `name` and `process_parameters`, and writes `advance`. It may also replace
     `start`, and `observe` together with `log_density`. It is fitted by PMMH.
@@ -79,6 +89,16 @@ class StateSpaceModel(Model):
     detection_limit : float, optional
         The lognormal records less than this as zero. By default ½ for whole numbers, and half the
         smallest positive value for an index with zeros.
+    effort : str, optional
+        The column that multiplies the expected count. Abundance is then for one unit of it.
+    known_se : str, optional
+        The column of each count's standard error, in the unit of the count.
+    removals : str, optional
+        The column of animals taken after that year's count, and before growth. They are subtracted
+        from the state's first variable.
+    surveys : tuple of str
+        The labels in the column ``survey``, which a fit fills in. Abundance is on the scale of the
+        first: by default, the first in alphabetical order.
     default_priors : {"scaled", "fixed"}
         "scaled" centres the priors of sizes by the counts, and admits slow growth and weak
         regulation. "fixed" takes no notice of the counts' unit; runs stored without this option
@@ -94,6 +114,10 @@ class StateSpaceModel(Model):
     covariates: Names = ()
     breaks: tuple[int, ...] = ()
     detection_limit: Positive | None = None
+    effort: str | None = None
+    known_se: str | None = None
+    removals: str | None = None
+    surveys: Names = ()
     default_priors: Literal["scaled", "fixed"] = "scaled"
     count_scales: tuple[tuple[float, float], ...] = ()
 
@@ -114,6 +138,20 @@ class StateSpaceModel(Model):
         names = [parameter.name for parameter in self.site_parameters]
         if not set(self.varying or ()) <= set(names):
             raise self.option_error("varying", f"a list of names from {', '.join(names)}")
+        named = [name for name in self._column_options.values() if name]
+        if len(set(named)) < len(named):
+            raise InputError("effort, known_se and removals must each name a different column.")
+        if self.known_se and (self._observes_in_own_way or self.observation not in _WITH_KNOWN_SE):
+            raise InputError(
+                "known_se needs the lognormal observation model, whose error it sets. Leave "
+                'observation at "auto", or leave known_se out.'
+            )
+
+    def _check_names(self, names: Iterable[str], what: str) -> None:
+        # The surveys are known only from the data, and their priors wait for that.
+        waiting = len(self.surveys) < 2
+        now = [n for n in names if not (waiting and counting.SURVEY_PARAMETER.fullmatch(n))]
+        super()._check_names(now, what)
 
     # --- The process
 
@@ -143,17 +181,49 @@ class StateSpaceModel(Model):
         n = np.atleast_2d(state)[0]
         return log_densities(p.observation_kind, count, n, p.observation_sd, p.detection_limit)
 
+    def move(
+        self, state: np.ndarray, p: SimpleNamespace, year: Year, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Take the year's removals, and `advance`."""
+        if self.removals:
+            first = np.atleast_2d(state)[0]
+            first[:] = survivors(first, year.removed)
+        return self.advance(state, p, rng)
+
     # --- Declarations
+
+    @property
+    def state_size(self) -> int:
+        """How many numbers make up the state, with these options."""
+        return self.variables
+
+    @property
+    def _column_options(self) -> dict[str, str | None]:
+        return {"effort": self.effort, "known_se": self.known_se, "removals": self.removals}
+
+    @property
+    def _observes_in_own_way(self) -> bool:
+        return type(self).log_density is not StateSpaceModel.log_density
 
     @property
     def site_parameters(self) -> tuple[Parameter, ...]:
         """The parameters that describe one site."""
-        return (*self.process_parameters, *self._observation_parameters)
+        return (*self.process_parameters, *self._observation_parameters, *self._survey_parameters)
 
     @property
     def _observation_parameters(self) -> tuple[Parameter, ...]:
-        own = type(self).log_density is not StateSpaceModel.log_density
-        return () if own or self.observation == "poisson" else (_OBSERVATION_SD,)
+        if self._observes_in_own_way or self.observation == "poisson":
+            return ()
+        return (counting.BEYOND_KNOWN_SD if self.known_se else counting.OBSERVATION_SD,)
+
+    @property
+    def _survey_parameters(self) -> tuple[Parameter, ...]:
+        return counting.survey_parameters(self.surveys, self._observation_parameters)
+
+    @property
+    def _common_parameters(self) -> tuple[Parameter, ...]:
+        """Those that describe the sites together, and so have one value however they are pooled."""
+        return ()
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -181,8 +251,9 @@ class StateSpaceModel(Model):
 
     def _declared_parameters(self) -> tuple[Parameter, ...]:
         if self.pooling == "separate":
-            return tuple(dataclasses.replace(p, dims=("site",)) for p in self.site_parameters)
-        return (*self.site_parameters, *map(scatter_of, self.scattered))
+            apart = (dataclasses.replace(p, dims=("site",)) for p in self.site_parameters)
+            return (*apart, *self._common_parameters)
+        return (*self.site_parameters, *self._common_parameters, *map(scatter_of, self.scattered))
 
     def resolved_priors(self) -> dict[str, Prior]:
         resolved = super().resolved_priors()
@@ -204,7 +275,7 @@ class StateSpaceModel(Model):
         return (PMMH,)
 
     def responses(self, data: xr.Dataset) -> tuple[str, ...]:
-        return ("count",)
+        return ("count", records.EACH_COUNT) if records.has_records(data) else ("count",)
 
     def density_kind(self, data: xr.Dataset) -> str:
         return "index (a density)" if self._observation_of(data) == "lognormal" else "count"
@@ -215,12 +286,25 @@ class StateSpaceModel(Model):
         return series.read_series(sources["series"])
 
     def describe(self, data: xr.Dataset) -> dict[str, str]:
-        used = [name for name, use in self.column_uses(data).items() if use.used]
-        return series.describe_series(series.with_breaks(data, self.breaks), used)
+        used = [name for name, use in super().column_uses(data).items() if use.used]
+        facts = series.describe_series(series.with_breaks(data, self.breaks), used)
+        titles = {"effort": "Effort", "known_se": "Standard errors", "removals": "Removals"}
+        return facts | {
+            titles[option]: name for option, name in self._named_in(data).items() if name
+        }
+
+    def _named_in(self, data: xr.Dataset) -> dict[str, str | None]:
+        """The columns of effort, errors and removals, as the data spell them."""
+        return {
+            option: name and name_in(data, name) for option, name in self._column_options.items()
+        }
 
     def column_uses(self, data: xr.Dataset) -> dict[str, Use]:
-        placed = dict.fromkeys(series.LOCATION, Use(False, "no fit of a series uses positions"))
-        return placed | super().column_uses(data)
+        named = self._named_in(data)
+        uses = dict.fromkeys(LOCATION, Use(False, 'only synchrony = "spatial" uses positions'))
+        uses |= {name: Use(False, why) for name, why in counting.overlooked(data, named).items()}
+        uses |= super().column_uses(data)
+        return uses | {name: Use(True, f"in {option}") for option, name in named.items() if name}
 
     def idle_options(self, data: xr.Dataset) -> dict[str, str]:
         idle = super().idle_options(data)
@@ -230,7 +314,7 @@ class StateSpaceModel(Model):
                 idle["pooling"] = idle["varying"]
         elif self.pooling != "partial":
             idle["varying"] = f'it is for pooling = "partial", not "{self.pooling}"'
-        own = type(self).log_density is not StateSpaceModel.log_density
+        own = self._observes_in_own_way
         if not own and (observation := self._observation_of(data)) != "lognormal":
             idle["detection_limit"] = f"it is for the lognormal, and observation is {observation}"
         if self.count_scales and self.count_scales != self.adapted_to(data).count_scales:
@@ -248,14 +332,17 @@ class StateSpaceModel(Model):
 
     def to_tables(self, data: xr.Dataset) -> dict[str, pd.DataFrame]:
         """Lay data out as the table that `read` takes."""
-        return {"series": series.series_table(data)}
+        return {
+            "series": series.series_table(data, list(filter(None, self._named_in(data).values())))
+        }
 
     def append(self, data: xr.Dataset, later: Source) -> xr.Dataset:
         """Add a file of later counts."""
-        return keeping_scales(series.append_series(data, later), data, self.covariate_timings(data))
+        return keeping_scales(append_series(data, later), data, self.covariate_timings(data))
 
     def adapted_to(self, data: xr.Dataset) -> Self:
-        stretches = self.stretches(data)
+        model = self._with_columns_of(data)
+        stretches = model.stretches(data)
         if np.isfinite(stretches.count).sum() <= len(stretches.slices()):
             raise InputError("No population was counted twice, so there is no change to fit.")
         if not (stretches.count > 0).any():
@@ -266,7 +353,6 @@ class StateSpaceModel(Model):
                     f"The break in {year} is before the first year, {first}. Remove it."
                 )
         shared = "pooled" if data.sizes["site"] == 1 else self.pooling
-        model = with_data_names(self, data)
         scales = defaults.scales_of(stretches, data.sizes["site"], by_site=shared == "separate")
         return dataclasses.replace(
             model,
@@ -274,6 +360,14 @@ class StateSpaceModel(Model):
             pooling=shared,
             count_scales=scales if self.default_priors == "scaled" else (),
         )
+
+    def _with_columns_of(self, data: xr.Dataset) -> Self:
+        """The model with its columns spelt as in the data, and with the data's surveys."""
+        surveys = counting.settled_surveys(self.surveys, data)
+        for name in () if surveys else filter(counting.SURVEY_PARAMETER.fullmatch, self.priors):
+            raise InputError(f"A prior was given for {name}, but these data have only one survey.")
+        model = with_data_names(self, data)
+        return dataclasses.replace(model, surveys=surveys, **self._named_in(data))  # type: ignore[arg-type]
 
     def scaled_as_fitted(self, data: xr.Dataset, fitted: xr.Dataset) -> xr.Dataset:
         """A reader's covariates carry their scale. Others, such as the year itself, need it."""
@@ -285,27 +379,57 @@ class StateSpaceModel(Model):
 
     def stretches(self, data: xr.Dataset) -> Stretches:
         """The counts, cut at the breaks and checked against the observation model."""
-        if "count" not in data or set(data["count"].dims) != {"site", "year"}:
-            raise InputError(f"{self.name} needs yearly counts, as read_series gives them.")
-        name, counts = self._observation_of(data), data["count"].values
-        limit = self.detection_limit or self._counting_scale(data)[1]
+        conditions = self.conditions(data)
+        name, counts = self._observation_of(data), conditions.records[..., COUNT]
+        limit = self._limits(data)
         if name != "lognormal" and (counts % 1 > 0).any():
             raise InputError(
                 f"The {name} observation model needs whole counts, but these include "
                 f'{counts[counts % 1 > 0][0]:g}. Use observation="lognormal" for an index.'
             )
-        if name == "lognormal" and ((counts > 0) & (counts < limit)).any():
-            raise InputError(f"Some counts are below the detection limit of {limit:g}. Lower it.")
-        error = self.resolved_priors().get("observation_sd")
-        if name == "lognormal" and error and error.fixed == 0:
-            raise InputError("The lognormal needs some error. Fix observation_sd at 0.001, not 0.")
+        if name == "lognormal" and (below := (counts > 0) & (counts < limit)).any():
+            passed = limit[np.nonzero(below)[-1][0]]
+            raise InputError(f"Some counts are below the detection limit of {passed:g}. Lower it.")
+        for parameter, prior in self.resolved_priors().items():
+            is_error = parameter.partition("[")[0] == "observation_sd" and "_site" not in parameter
+            if is_error and name == "lognormal" and prior.fixed == 0 and not self.known_se:
+                raise InputError(
+                    f"The lognormal needs some error. Fix {parameter} at 0.001, not 0."
+                )
         broken = series.with_breaks(data, self.breaks)
-        return lay_out(broken, OBSERVATIONS[name], float(limit), self.covariates)
+        return lay_out(broken, OBSERVATIONS[name], float(limit[0]), conditions)
+
+    def conditions(self, data: xr.Dataset) -> Conditions:
+        """What the data say of each site and year: covariates, records and removals."""
+        if "count" not in data or set(data["count"].dims) != {"site", "year"}:
+            raise InputError(f"{self.name} needs yearly counts, as read_series gives them.")
+        kind, named = OBSERVATIONS[self._observation_of(data)], self._named_in(data)
+        removed = np.zeros((data.sizes["site"], data.sizes["year"]))
+        if named["removals"]:
+            removed[:, 1:] = np.nan_to_num(removals_of(data, named["removals"]))[:, :-1]
+        return Conditions(
+            covariates=covariate_table(data, self.covariates),
+            records=record_table(
+                data, kind, self._limits(data), named["effort"], named["known_se"]
+            ),
+            removed=removed,
+            time=np.zeros(data.sizes["year"]),
+            survey=counting.survey_numbers(self.surveys, data),
+            distances=np.zeros((0, 0)),
+        )
+
+    def _limits(self, data: xr.Dataset) -> np.ndarray:
+        """The lognormal's detection limit, for each record."""
+        if records.has_records(data) and not self.detection_limit:
+            return data["record_limit"].values
+        limit = self.detection_limit or self._counting_scale(data)[1]
+        return np.full(data.sizes.get("record", 1), limit)
 
     def _observation_of(self, data: xr.Dataset) -> str:
         if self.observation != "auto":
             return self.observation
-        return "negative-binomial" if self._counting_scale(data)[0] else "lognormal"
+        whole = self._counting_scale(data)[0]
+        return "negative-binomial" if whole and not self.known_se else "lognormal"
 
     def _counting_scale(self, data: xr.Dataset) -> tuple[bool, float]:
         if self.default_priors == "fixed" and units.common_step(data["count"].values) > 1:
@@ -343,7 +467,7 @@ class StateSpaceModel(Model):
                 f"The prior of {listed(p.name for p in self._centred_sizes)} is centred by the "
                 "fitted counts, so that their unit does not matter."
             )
-        if self._observation_parameters:
+        if self._observation_parameters and not (self.known_se or records.has_records(data)):
             said.append(
                 "With one count a year, process noise and counting error are told apart only by "
                 "how long a change lasts. Their sum is known better than either, and the split "
@@ -353,10 +477,13 @@ class StateSpaceModel(Model):
             "Populations are in the unit of the counts: the share of animals that a count finds "
             "is not estimated, and is taken to be the same every year."
         )
-        if data.sizes["site"] > 1 and self.pooling != "separate":
+        counts = self.conditions(data).records[..., COUNT]
+        said += counting.caveats(data, self._named_in(data), self.surveys, counts)
+        if data.sizes["site"] > 1 and self.pooling != "separate" and not stretches.distances.size:
             said.append(
                 "Sites are taken to fluctuate independently. If the check of synchrony fails, they "
-                "share good and bad years, and the intervals of shared parameters are too narrow."
+                "share good and bad years, and the intervals of shared parameters are too narrow: "
+                "set the option synchrony."
             )
         if data.sizes["site"] > 1 and self.pooling != "separate" and not self.scattered:
             said.append(
@@ -388,8 +515,14 @@ class StateSpaceModel(Model):
         years = np.bincount(stretches.site, minlength=data.sizes["site"])
         level = np.bincount(stretches.site, stretches.rough, len(years)) / np.maximum(years, 1)
         level[years == 0] = stretches.rough.mean()
+        if self._survey_parameters:
+            logs = records.rough_log_scales(stretches.records[..., ROUGH], stretches.survey)
+            values |= {
+                counting.scale_name(s): np.exp(x)
+                for s, x in zip(self.surveys[1:], logs[1:], strict=False)
+            }
         if self.pooling == "separate":
-            values = {name: np.full(len(level), value) for name, value in values.items()}
+            values |= {p.name: np.full(len(level), values[p.name]) for p in self.site_parameters}
         size, unit = self._size_parameter()
         if size in values:
             values[size] = np.exp(level if self.pooling == "separate" else level.mean()) / unit
@@ -420,7 +553,7 @@ class StateSpaceModel(Model):
     ) -> np.ndarray:
         """The values (draw, site, column) at the data's sites."""
         table = np.zeros((draws.sizes["draw"], data.sizes["site"], len(self.columns)))
-        for p in self.site_parameters:
+        for p in (*self.site_parameters, *self._common_parameters):
             values = at_sites(p, draws, data["site"].values, rng, redraw)
             table[..., self.columns.index(p.name)] = values
         return table
@@ -462,7 +595,16 @@ class StateSpaceModel(Model):
 
     def covariate_timings(self, data: xr.Dataset) -> dict[str, Timing]:
         """See `statespace.models.abilities.HasCovariates`."""
-        return {name_in(data, name): Timing.SAME_YEAR for name in self.covariates}
+        timings = [(name, Timing.SAME_YEAR) for name in self.covariates]
+        if self.effort:
+            timings.append((self.effort, Timing.SAME_YEAR | Timing.PLANNED))
+        if self.removals:
+            timings.append((self.removals, Timing.NEXT_YEAR | Timing.PLANNED))
+        return timings_of((name_in(data, name), timing) for name, timing in timings)
+
+    def future_assumptions(self, data: xr.Dataset, ahead: xr.Dataset) -> list[str]:
+        """See `statespace.models.abilities.StatesAssumptions`."""
+        return coming_years.assumptions(self, data, ahead)
 
     def simulate(
         self,
@@ -474,10 +616,25 @@ class StateSpaceModel(Model):
     ) -> xr.Dataset:
         """Simulate `steps` years of counts, with the true ``abundance`` beside them.
 
-        With `data`, its sites start from their first counts and its covariates are used.
-        Otherwise there are `sites` sites, and covariates are standard normal.
+        With `data`, its sites start from their first counts and its columns, visits and surveys are
+        used. Otherwise there are `sites` sites, covariates are standard normal, and any effort,
+        errors, removals and positions are invented.
         """
-        return simulation.simulate(self, values, steps, rng, data, sites)
+        if data is None:
+            design = synthetic.built_in_design(self, steps, sites, rng, self._needs_positions)
+            return synthetic.simulate(self, values, design, rng, None)
+        model = self._with_columns_of(data)
+        return synthetic.simulate(
+            model, values, synthetic.design_from(model, data, steps), rng, data
+        )
+
+    @property
+    def _needs_positions(self) -> bool:
+        return False
+
+    def drift(self, values: Mapping[str, Numbers], time: Numbers) -> Numbers:
+        """The factor by which a trend has moved the capacity, so many years from its origin."""
+        return 1.0
 
     def usual_size(self, values: Mapping[str, np.ndarray]) -> Numbers:
         """Where simulated populations start, given each site's values."""

@@ -18,7 +18,7 @@ from statespace.errors import InputError
 from statespace.inference.external import external_density
 from statespace.models.contract import Parameter
 from statespace.models.density.compiled_growth import address_of
-from statespace.models.density.nuts.joint_density import joint_density
+from statespace.models.density.nuts.joint_density import Cells, joint_density
 from statespace.models.density.spec import CountModel, GrowthModel
 
 
@@ -46,13 +46,14 @@ def without_likelihood(model: CountModel, data: xr.Dataset) -> pm.Model:
 
 def with_populations(model: GrowthModel, data: xr.Dataset) -> pm.Model:
     """A graph with the hidden populations, in the coordinates of `joint_density`."""
-    stretches, free = model.stretches(data), np.arange(len(model.growth.parameters))
-    sites, size = stretches.site[stretches.bounds[:-1]], len(stretches.count)
+    cells = Cells.of(model, model.stretches(data))
+    free = np.union1d(np.arange(len(model.growth.parameters)), model.estimated_growth_columns())
+    sites, size = cells.site[cells.bounds[:-1]], cells.size
 
     def density(values: Mapping[str, np.ndarray]) -> tuple[float, dict[str, np.ndarray]]:
         rows, z = np.array(values["table"]), np.array(values["z"])
         parts, by_row, by_z, _ = joint_density(
-            address_of(model.growth), free, rows, z, tuple(stretches)
+            address_of(model.growth), free, rows, z, tuple(cells)
         )
         by_table = np.zeros(rows.shape)
         np.add.at(by_table, sites, by_row)

@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 import xarray as xr
+from annotated_types import Interval
 
 from statespace.errors import InputError
-from statespace.models.contract import Method, Parameter
+from statespace.models.contract import Method, Parameter, Use
 from statespace.models.covariates import slope_name
+from statespace.models.density import delayed, positions, process
+from statespace.models.density import synchrony as shared_years
 from statespace.models.density.base import PMMH, StateSpaceModel
+from statespace.models.density.conditions import Conditions
 from statespace.models.density.observation import draw_poisson
+from statespace.models.density.series_rows import LOCATION
+from statespace.models.density.spec import Year
 from statespace.models.growth import analysis
 from statespace.models.growth import functions as forms
 from statespace.models.growth.definition import Growth, Numbers
+from statespace.models.option_types import Parsed
 from statespace.models.priors import parse_prior
 
 if TYPE_CHECKING:
@@ -30,6 +38,15 @@ _NUTS = Method("nuts", "the No-U-Turn sampler", target_accept=0.9, backend="pyth
 _PROCESS_SD = Parameter(
     "process_sd", "σ", "log", "environmental noise in yearly growth", "Gamma(2, 4)", 0.3, "positive"
 )
+_MOST_LAGS = 6
+
+
+def _longest_lag(lags: object) -> object:
+    """Lags may also be listed, as [1, 2] or [2]."""
+    is_list = isinstance(lags, list | tuple) and lags and all(type(lag) is int for lag in lags)
+    if is_list and {1, *lags} == set(range(1, len({1, *lags}) + 1)):  # type: ignore[misc]
+        return max(lags)  # type: ignore[call-overload]
+    return lags
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,11 +61,25 @@ class DensityModel(StateSpaceModel):
     noise : {"environmental", "demographic", "both"}
         Environmental noise is σ ε. With demographic noise the population is a Poisson variate of
         its expectation, so it is whole and can die out; it is then fitted by PMMH.
-    observation, pooling, varying, covariates, breaks, detection_limit
+    lags : int
+        How many years' populations bear on growth. 2 adds last year's, as delayed density
+        dependence: see `statespace.models.density.process`.
+    trend : bool
+        Let the log of ``capacity`` change steadily. A growth function with no such parameter has
+        its whole scale changed, and so every equilibrium.
+    trend_origin : int, optional
+        The year to which the capacity then refers. By default, the middle of the fitted counts.
+    synchrony : {"shared", "spatial"}, optional
+        Correlate the sites' environmental noise: all alike, or less with distance.
+    observation, pooling, varying, covariates, breaks, detection_limit, effort, known_se, removals
         As for `StateSpaceModel`. By default the growth function's parameters vary among sites.
     """
 
     noise: Literal["environmental", "demographic", "both"] = "environmental"
+    lags: Annotated[int, Parsed(_longest_lag), Interval(ge=1, le=_MOST_LAGS)] = 1
+    trend: bool = False
+    trend_origin: int | None = None
+    synchrony: Literal["shared", "spatial"] | None = None
 
     growth: ClassVar[Growth]
 
@@ -71,12 +102,23 @@ class DensityModel(StateSpaceModel):
     def _check_combination(self) -> None:
         if len(set(names := (*self.columns, *self.covariates))) < len(names):
             raise InputError(f"Parameters and covariates need different names: {', '.join(names)}.")
+        if self.synchrony and self.noise == "demographic":
+            raise InputError('synchrony is of environmental noise. Use noise = "both".')
         super()._check_combination()
 
     @property
     def whole(self) -> bool:
         """Whether populations are whole numbers."""
         return self.noise != "environmental"
+
+    @property
+    def drifts(self) -> bool:
+        """Whether there is a trend, and a scale of the population for it to move."""
+        return self.trend and not process.is_proportional(self.growth)
+
+    @property
+    def state_size(self) -> int:
+        return self.lags
 
     @property
     def site_parameters(self) -> tuple[Parameter, ...]:
@@ -88,19 +130,36 @@ class DensityModel(StateSpaceModel):
             for name in self.covariates
         )  # fmt: skip
         noise = () if self.noise == "demographic" else (_PROCESS_SD,)
-        return (*self.growth.parameters, *noise, *self._observation_parameters, *effects)
+        usual = (*self.growth.parameters, *noise, *self._observation_parameters, *effects)
+        return (*usual, *self._optional_parameters)
+
+    @property
+    def _optional_parameters(self) -> tuple[Parameter, ...]:
+        trend = (process.TREND,) if self.drifts else ()
+        return (*process.lag_parameters(self.lags), *trend, *self._survey_parameters)
+
+    @property
+    def _common_parameters(self) -> tuple[Parameter, ...]:
+        if self.synchrony == "spatial":
+            return shared_years.SYNCHRONY, shared_years.DISTANCE
+        return (shared_years.SYNCHRONY,) if self.synchrony else ()
 
     @property
     def columns(self) -> tuple[str, ...]:
         effects = (slope_name(None, name) for name in self.covariates)
-        return (*self.growth.values(), "process_sd", "observation_sd", *effects)
+        optional = (p.name for p in (*self._optional_parameters, *self._common_parameters))
+        return (*self.growth.values(), "process_sd", "observation_sd", *effects, *optional)
+
+    @property
+    def _growth_parameters(self) -> tuple[Parameter, ...]:
+        return (*self.growth.parameters, process.TREND) if self.drifts else self.growth.parameters
 
     def _usually_varying(self) -> tuple[str, ...]:
         if self.whole:
             return (self._size_parameter()[0],)
         return tuple(
             p.name
-            for p in self.growth.parameters
+            for p in self._growth_parameters
             if parse_prior(self.priors.get(p.name, p.prior), p.name, p.support).fixed is None
         )
 
@@ -108,24 +167,116 @@ class DensityModel(StateSpaceModel):
     def methods(self) -> tuple[Method, ...]:
         return (PMMH,) if self.whole else (_NUTS, PMMH)
 
+    # --- The process
+
+    def expectation(
+        self, state: np.ndarray, p: SimpleNamespace, year: Year
+    ) -> tuple[np.ndarray, Numbers, Numbers]:
+        """From a state (lag, ...): what it grows to, the log shift of that, and the noise's sd."""
+        values, left = vars(p), process.survivors(state[0], year.removed)
+        grown = process.grown(
+            self.growth, left, p, self.drift(values, year.time) if self.drifts else None
+        )
+        effects = sum(values[slope_name(None, name)] * values[name] for name in self.covariates)
+        late, widening = process.delayed(state, left, p)
+        if not self.whole:  # only removals can end such a population
+            grown = np.where(left > 0, np.maximum(grown, 1e-300), grown)
+        return grown, effects + late, p.process_sd * widening
+
+    def drift(self, values: Mapping[str, Numbers], time: Numbers) -> Numbers:
+        return np.exp(values[process.TREND.name] * time) if self.drifts else 1.0
+
+    def move(
+        self, state: np.ndarray, p: SimpleNamespace, year: Year, rng: np.random.Generator
+    ) -> np.ndarray:
+        remembered = state if self.lags > 1 else state[None]
+        grown, shift, sd = self.expectation(remembered, p, year)
+        shock = rng.standard_normal(remembered[0].shape) if year.shock is None else year.shock
+        n = grown * np.exp(shift + sd * shock)
+        n = draw_poisson(n, rng) if self.whole else n
+        return np.stack([n, *state[:-1]]) if self.lags > 1 else n
+
     def advance(
         self, state: np.ndarray, p: SimpleNamespace, rng: np.random.Generator
     ) -> np.ndarray:
-        values = vars(p)
-        effects = sum(values[slope_name(None, name)] * values[name] for name in self.covariates)
-        shock = np.exp(effects + p.process_sd * rng.standard_normal(state.shape))
-        grown = self.growth.function(state, *(values[name] for name in self.growth.values()))
-        return draw_poisson(grown * shock, rng) if self.whole else np.maximum(grown, 1e-300) * shock
+        return self.move(state, p, Year(), rng)
 
     def start(
         self, abundance: np.ndarray, p: SimpleNamespace, rng: np.random.Generator
     ) -> np.ndarray:
-        return np.round(abundance) if self.whole else abundance
+        n = np.round(abundance) if self.whole else abundance
+        return np.stack([n, *[n * np.nan] * (self.lags - 1)]) if self.lags > 1 else n
+
+    # --- Data
+
+    @property
+    def _needs_positions(self) -> bool:
+        return self.synchrony == "spatial"
+
+    def conditions(self, data: xr.Dataset) -> Conditions:
+        conditions, sites = super().conditions(data), data.sizes["site"]
+        if self.drifts:
+            time = data["year"].values - self._origin(data)
+            conditions = conditions._replace(time=time.astype(float))
+        if not self.synchrony:
+            return conditions
+        if sites > shared_years.MOST_SITES:
+            raise InputError(
+                f"synchrony takes at most {shared_years.MOST_SITES} sites, not {sites:,}. Fit "
+                "fewer, or add them up with sum_by_square."
+            )
+        placed = self._needs_positions and sites > 1
+        distances = positions.site_distances(data) if placed else np.zeros((sites, sites))
+        return conditions._replace(distances=distances)
+
+    def _origin(self, data: xr.Dataset) -> int:
+        if self.trend_origin is not None:
+            return self.trend_origin
+        counted = data["year"].values[data["count"].notnull().any("site").values]
+        return int(counted[0] + counted[-1]) // 2
+
+    def adapted_to(self, data: xr.Dataset) -> Self:
+        model = super().adapted_to(data)
+        if self.drifts:
+            model = dataclasses.replace(model, trend_origin=self._origin(data))
+        if self.synchrony and data.sizes["site"] == 1:
+            idle = {p.name for p in self._common_parameters}
+            priors = {name: prior for name, prior in model.priors.items() if name not in idle}
+            model = dataclasses.replace(model, synchrony=None, priors=priors)
+        return model
+
+    def column_uses(self, data: xr.Dataset) -> dict[str, Use]:
+        uses = super().column_uses(data)
+        if self._needs_positions and data.sizes["site"] > 1:
+            uses |= dict.fromkeys(LOCATION, Use(False, "other columns give the positions"))
+            uses |= dict.fromkeys(positions.position_columns(data), Use(True, "in synchrony"))
+        return uses
+
+    def idle_options(self, data: xr.Dataset) -> dict[str, str]:
+        idle = super().idle_options(data)
+        if self.trend and not self.drifts:
+            idle["trend"] = "this growth has no capacity to drift, and its own rate is the trend"
+        if not self.drifts:
+            idle["trend_origin"] = "there is no trend"
+        if data.sizes["site"] == 1:
+            names = ["synchrony", *(f"priors.{p.name}" for p in self._common_parameters)]
+            idle |= dict.fromkeys(names, "there is only one site")
+        return idle
+
+    def future_assumptions(self, data: xr.Dataset, ahead: xr.Dataset) -> list[str]:
+        said = super().future_assumptions(data, ahead)
+        if self.drifts:
+            said.append("The capacity's trend is taken to go on at the same rate.")
+        return said
+
+    # --- Fitting
 
     def filters(self, data: xr.Dataset) -> Filters:
         from statespace.models.density.particles.compiled import CompiledFilters
+        from statespace.models.density.particles.synchronous import SynchronousFilters
 
-        return CompiledFilters(self, self.stretches(data))
+        kind = SynchronousFilters if self.synchrony else CompiledFilters
+        return kind(self, self.stretches(data))
 
     def kernel(self, data: xr.Dataset, method: Method) -> Kernel | None:
         """NUTS on the compiled posterior; on the graph, for priors that it lacks; or PMMH."""
@@ -141,12 +292,16 @@ class DensityModel(StateSpaceModel):
         return super().build(data) if self.whole else with_populations(self, data)
 
     def estimated_growth_columns(self) -> np.ndarray:
-        """The positions of the growth function's parameters that are not the same fixed number."""
-        priors = self.resolved_priors()
+        """The positions of the parameters of growth that are not the same fixed number."""
+        priors, columns = self.resolved_priors(), self.columns
         estimated = [
-            priors[p.name].fixed is None or p in self.scattered for p in self.growth.parameters
+            columns.index(p.name)
+            for p in self._growth_parameters
+            if priors[p.name].fixed is None or p in self.scattered
         ]
-        return np.flatnonzero(estimated)
+        return np.array(estimated, dtype=np.int64)
+
+    # --- Analysis
 
     def growth_values(self, draws: xr.Dataset, site: str | None = None) -> dict[str, xr.DataArray]:
         """The growth function's arguments for each draw.
@@ -154,14 +309,34 @@ class DensityModel(StateSpaceModel):
         They are those of `site`. Without one they are the typical site's under partial pooling,
         and every site's, along ``site``, if sites were fitted separately.
         """
+        return self._values_at(draws, site, self.growth.values())
+
+    def attractor(self, draws: xr.Dataset, site: str | None = None) -> xr.Dataset:
+        """Where the population ends up under each draw, with any lags and without removals.
+
+        A trend is held at its origin. See `growth_values` for `site`.
+        """
+        values = self.growth_values(draws, site)
+        if self.lags == 1:
+            return analysis.attractor(self.growth, values)
+        effects = self._values_at(draws, site, self._lag_names).values()
+        return delayed.attractor(self.growth, values, list(effects))
+
+    @property
+    def _lag_names(self) -> list[str]:
+        return [p.name for p in process.lag_parameters(self.lags)]
+
+    def _values_at(
+        self, draws: xr.Dataset, site: str | None, names: Iterable[str]
+    ) -> dict[str, xr.DataArray]:
         if site is None or "site" not in draws.dims:
-            return {name: draws[name] for name in self.growth.values()}
+            return {name: draws[name] for name in names}
         if site not in draws["site"].values:
             raise InputError(
                 f"There is no site {site!r} in this fit, whose first is {draws['site'].values[0]}."
             )
         own = draws.sel(site=site, drop=True)
-        return {name: own.get(f"{name}_site", own[name]) for name in self.growth.values()}
+        return {name: own.get(f"{name}_site", own[name]) for name in names}
 
     def _depends_on_size(self) -> bool:
         return self.growth is not forms.density_independent
@@ -173,10 +348,22 @@ class DensityModel(StateSpaceModel):
 
     def analyse(self, settings: Mapping[str, float | str]) -> dict[str, Any]:
         """Equilibria, stability, the attractor and elasticities, without noise."""
-        return analysis.summarise(self.growth, self._growth_settings(settings))
+        return self._summary(settings)
+
+    def _summary(self, settings: Mapping[str, float | str]) -> dict[str, Any]:
+        values = self._growth_settings(settings)
+        if self.lags == 1:
+            summary = analysis.summarise(self.growth, values)
+        else:
+            every = self.values(settings)  # type: ignore[arg-type]
+            summary = delayed.summarise(self.growth, values, [every[n] for n in self._lag_names])
+        if self.drifts or self.removals:
+            summary["note"] = "Without removals, and with the capacity held at its given value."
+        return summary
 
     def _growth_settings(self, settings: Mapping[str, float | str]) -> dict[str, float]:
-        self.growth.values(settings)  # refuses the names that have no bearing on the analysis
+        # This refuses the names that have no bearing on the analysis.
+        self.growth.values({n: value for n, value in settings.items() if n not in self._lag_names})
         for name, value in settings.items():
             if parse_prior(value, name).fixed is None:
                 raise InputError(f"{name} must be set to a number, not {value!r}.")
@@ -189,6 +376,22 @@ class DensityModel(StateSpaceModel):
             said.append(
                 "This growth function assumes that there is an equilibrium, so an estimate of one "
                 "is no evidence for it. Compare the fit with that of density-independent."
+            )
+        if self.drifts:
+            said.append(
+                "The capacity changes by a constant factor each year, exp(trend). Its estimate, "
+                f"and any equilibrium, are for {self._origin(data)}."
+            )
+        if self.lags > 1 and process.is_proportional(self.growth):
+            said.append(
+                "Without density dependence, lags only make one year's growth follow the last's. "
+                "The long-run rate is intrinsic_rate / (1 + lag_2_effect + 2 lag_3_effect + ...)."
+            )
+        if self.synchrony:
+            said.append(
+                "Hidden populations and forecasts draw on all sites' counts together. One-step "
+                "predictions and their scores use each site's own, so they cannot show whether "
+                "synchrony is needed: its estimate and its check do."
             )
         if self.whole:
             said.append(

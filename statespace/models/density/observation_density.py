@@ -7,6 +7,14 @@ import math
 import numpy as np
 from numba import njit
 
+from statespace.models.density.conditions import (
+    COUNT,
+    EFFORT,
+    KNOWN_VARIANCE,
+    LIMIT,
+    ROUGH,
+    ROUGH_VARIANCE,
+)
 from statespace.models.density.observation import LOGNORMAL, POISSON
 
 HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
@@ -64,6 +72,33 @@ def log_densities(kind: int, count: float, n: np.ndarray, sd: float, limit: floa
         elif n[i] == 0 and count == 0:
             result[i] = 0.0
     return result
+
+
+@njit(cache=True, error_model="numpy")
+def log_densities_of_records(
+    kind: int, records: np.ndarray, columns: np.ndarray, row: np.ndarray, n: np.ndarray
+) -> np.ndarray:
+    """The same for all of a year's records. `columns` is from `spec.record_columns`."""
+    total = np.zeros(len(n))
+    for r in range(len(records)):
+        if not math.isnan(records[r, COUNT]):
+            share = records[r, EFFORT] * (1.0 if columns[r, 0] < 0 else row[columns[r, 0]])
+            sd = math.sqrt(row[columns[r, 1]] ** 2 + records[r, KNOWN_VARIANCE])
+            total += log_densities(kind, records[r, COUNT], n * share, sd, records[r, LIMIT])
+    return total
+
+
+@njit(cache=True, error_model="numpy")
+def guide(records: np.ndarray, columns: np.ndarray, row: np.ndarray) -> tuple[float, float]:
+    """Roughly what a year's records say of the log population: a mean and a variance."""
+    precision = weighted = 0.0
+    for r in range(len(records)):
+        if not math.isnan(records[r, COUNT]):
+            weight = 1 / (records[r, ROUGH_VARIANCE] + row[columns[r, 1]] ** 2)
+            log_scale = 0.0 if columns[r, 0] < 0 else math.log(row[columns[r, 0]])
+            precision += weight
+            weighted += weight * (records[r, ROUGH] - log_scale)
+    return (weighted / precision, 1 / precision) if precision > 0 else (0.0, np.inf)
 
 
 @njit(cache=True, error_model="numpy")

@@ -14,6 +14,7 @@ import xarray as xr
 
 from statespace.errors import InputError
 from statespace.models.contract import Parameter
+from statespace.models.density.process import TREND
 from statespace.models.effects import fitted_effects, fitted_or
 
 POOLINGS = ("partial", "pooled", "separate")
@@ -30,13 +31,16 @@ def scatter_of(parameter: Parameter) -> Parameter:
     """Declare the standard deviation of a parameter among sites."""
     # Sites differ in size by orders of magnitude, but far less in their rates.
     is_size = parameter.unit == "as counted" or parameter.name in ("capacity", "area")
+    prior, default = ("HalfNormal(1.5)", 0.8) if is_size else ("HalfNormal(0.5)", 0.2)
+    if parameter == TREND:
+        prior, default = "HalfNormal(0.05)", 0.02
     return Parameter(
         f"{parameter.name}_site_sd",
         f"sd({parameter.symbol})",
         LINKS[parameter.support][0],
         f"scatter of {parameter.name} among sites",
-        "HalfNormal(1.5)" if is_size else "HalfNormal(0.5)",
-        0.8 if is_size else 0.2,
+        prior,
+        default,
         "positive",
     )
 

@@ -8,15 +8,25 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from types import SimpleNamespace
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
 
 from statespace.models.contract import Parameter
+from statespace.models.density.conditions import EFFORT, KNOWN_VARIANCE, LIMIT, Conditions
+from statespace.models.density.counting import error_name, scale_name
 from statespace.models.density.stretches import Stretches
 from statespace.models.growth.definition import Growth, Numbers
 from statespace.models.priors import Prior
+
+
+class Year(NamedTuple):
+    """What bears on the growth into a year, besides covariates. See `Conditions`."""
+
+    removed: Numbers = 0.0
+    time: Numbers = 0.0
+    shock: np.ndarray | None = None  # standard normal, where sites share it
 
 
 class CountModel(Protocol):
@@ -27,6 +37,16 @@ class CountModel(Protocol):
 
     @property
     def covariates(self) -> tuple[str, ...]: ...
+    @property
+    def effort(self) -> str | None: ...
+    @property
+    def known_se(self) -> str | None: ...
+    @property
+    def removals(self) -> str | None: ...
+    @property
+    def surveys(self) -> tuple[str, ...]: ...
+    @property
+    def state_size(self) -> int: ...
     @property
     def columns(self) -> tuple[str, ...]: ...
     @property
@@ -40,17 +60,22 @@ class CountModel(Protocol):
     def advance(
         self, state: np.ndarray, p: SimpleNamespace, rng: np.random.Generator
     ) -> np.ndarray: ...
+    def move(
+        self, state: np.ndarray, p: SimpleNamespace, year: Year, rng: np.random.Generator
+    ) -> np.ndarray: ...
     def observe(
         self, state: np.ndarray, p: SimpleNamespace, rng: np.random.Generator
     ) -> np.ndarray: ...
     def log_density(self, count: float, state: np.ndarray, p: SimpleNamespace) -> np.ndarray: ...
 
+    def conditions(self, data: xr.Dataset) -> Conditions: ...
     def stretches(self, data: xr.Dataset) -> Stretches: ...
     def resolved_priors(self) -> dict[str, Prior]: ...
     def declare(self) -> dict[str, Any]: ...
     def values(self, overrides: Mapping[str, float] | None = None) -> dict[str, float]: ...
     def initial_values(self, data: xr.Dataset) -> dict[str, Numbers]: ...
     def usual_size(self, values: Mapping[str, np.ndarray]) -> Numbers: ...
+    def drift(self, values: Mapping[str, Numbers], time: Numbers) -> Numbers: ...
     def site_table(
         self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator, redraw: bool = False
     ) -> np.ndarray: ...
@@ -63,7 +88,16 @@ class GrowthModel(CountModel, Protocol):
 
     @property
     def whole(self) -> bool: ...
+    @property
+    def lags(self) -> int: ...
+    @property
+    def drifts(self) -> bool: ...
+    @property
+    def synchrony(self) -> str | None: ...
 
+    def expectation(
+        self, state: np.ndarray, p: SimpleNamespace, year: Year
+    ) -> tuple[np.ndarray, Numbers, Numbers]: ...
     def estimated_growth_columns(self) -> np.ndarray: ...
 
 
@@ -77,6 +111,30 @@ def namespace(
         observation_kind=stretches.kind,
         detection_limit=stretches.limit,
     )
+
+
+def record_columns(model: CountModel, survey: np.ndarray) -> np.ndarray:
+    """For each record, the columns of its survey's scale (-1 for the reference) and error."""
+    place = {name: column for column, name in enumerate(model.columns)}
+    usual = place["observation_sd"]
+    others = [(place[scale_name(s)], place.get(error_name(s), usual)) for s in model.surveys[1:]]
+    return np.array([(-1, usual), *others])[survey]
+
+
+def as_counted(
+    states: np.ndarray, p: SimpleNamespace, row: np.ndarray, record: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, SimpleNamespace]:
+    """States (variable, n) and ``p`` as a model's `observe` must see them, to make one record.
+
+    `row` and `record` have their columns and fields first, and `columns` is from `record_columns`.
+    """
+    scale, error = columns
+    seen = states.copy()
+    seen[0] *= record[EFFORT] * (1.0 if scale < 0 else row[scale])
+    own = {"observation_sd": np.sqrt(row[error] ** 2 + record[KNOWN_VARIANCE])}
+    if np.any(record[LIMIT] != p.detection_limit):
+        own["detection_limit"] = record[LIMIT]
+    return as_given(seen), SimpleNamespace(**vars(p) | own)
 
 
 def as_given(states: np.ndarray) -> np.ndarray:

@@ -10,10 +10,12 @@ import xarray as xr
 
 from statespace.errors import InputError
 from statespace.models.covariates import find, scale_of, standardise
-from statespace.models.density.observation import LOGNORMAL
+from statespace.models.density.conditions import COUNT, ROUGH, ROUGH_VARIANCE, Conditions
+from statespace.models.density.records import rough_log_scales
 
 #: The prior sd of a stretch's first log population, which is centred on its first count.
 FIRST_SD = 2.0
+_USUAL_ERROR = 0.1  # in weighing a year's counts against each other, before any is estimated
 
 
 class Stretches(NamedTuple):
@@ -27,14 +29,16 @@ class Stretches(NamedTuple):
     site, year : numpy.ndarray
         Positions in the data.
     count : numpy.ndarray
-        NaN in gaps.
+        NaN in gaps. The data's summary, where a year has several.
     rough, rough_variance : numpy.ndarray
-        What the count alone says of the log population, as a normal distribution, before any
-        ``observation_sd`` is added. In gaps the mean is interpolated and the variance infinite.
+        What the year's counts alone say of the log population, as a normal distribution, before
+        any ``observation_sd`` is added. In gaps the mean is interpolated and the variance infinite.
     covariates : numpy.ndarray
         Standardised, a column each.
     kind, limit
         The observation model, and the lognormal's detection limit.
+    records, removed, time, survey, distances
+        As in `Conditions`.
     """
 
     bounds: np.ndarray
@@ -46,15 +50,20 @@ class Stretches(NamedTuple):
     covariates: np.ndarray
     kind: int
     limit: float
+    records: np.ndarray
+    removed: np.ndarray
+    time: np.ndarray
+    survey: np.ndarray
+    distances: np.ndarray
 
     def slices(self) -> list[slice]:
         """Where each stretch is."""
         return [slice(*pair) for pair in zip(self.bounds[:-1], self.bounds[1:], strict=True)]
 
 
-def lay_out(data: xr.Dataset, kind: int, limit: float, covariates: Sequence[str]) -> Stretches:
+def lay_out(data: xr.Dataset, kind: int, limit: float, conditions: Conditions) -> Stretches:
     """Cut the data into stretches."""
-    counts = data["count"].transpose("site", "year").values.astype(float)
+    counts = np.where(conditions.counted, data["count"].transpose("site", "year").values, np.nan)
     site: list[int] = []
     year: list[int] = []
     bounds = [0]
@@ -67,21 +76,30 @@ def lay_out(data: xr.Dataset, kind: int, limit: float, covariates: Sequence[str]
             bounds.append(len(year))
     if not year:
         raise InputError("The series holds no counts.")
-    count = counts[site, year]
-
-    if kind == LOGNORMAL:
-        with np.errstate(divide="ignore"):
-            rough = np.log(np.where(count == 0, limit / 2, count))
-        variance = np.where(count == 0, 0.5, 0.0)
-    else:
-        rough, variance = np.log(count + 0.5), 1 / (count + 0.5)
-    gap = np.isnan(count)
-    rough[gap] = np.interp(np.flatnonzero(gap), np.flatnonzero(~gap), rough[~gap])
-    variance[gap] = np.inf
-    known = covariate_table(data, covariates)[site, year]
+    records = conditions.records[site, year]
     return Stretches(
-        np.array(bounds), np.array(site), np.array(year), count, rough, variance, known, kind, limit
+        *(np.array(bounds), np.array(site), np.array(year), counts[site, year]),
+        *_rough_populations(records, conditions.survey),
+        *(conditions.covariates[site, year], kind, limit, records),
+        *(conditions.removed[site, year], conditions.time[year]),
+        *(conditions.survey, conditions.distances),
     )
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _rough_populations(records: np.ndarray, survey: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pool each year's records. Other surveys serve only in years that lack the reference one."""
+    used = ~np.isnan(records[..., COUNT])
+    logs = records[..., ROUGH]
+    if survey.any():
+        logs = logs - rough_log_scales(logs, survey)[survey]
+        used &= (survey == 0) | ~used[:, survey == 0].any(axis=1, keepdims=True)
+    variances = np.where(used, records[..., ROUGH_VARIANCE], np.inf)
+    weights = 1 / (variances + _USUAL_ERROR**2)
+    rough = (weights / weights.sum(axis=1, keepdims=True) * np.where(used, logs, 0)).sum(axis=1)
+    gap = ~used.any(axis=1)
+    rough[gap] = np.interp(np.flatnonzero(gap), np.flatnonzero(~gap), rough[~gap])
+    return rough, 1 / (1 / variances).sum(axis=1)
 
 
 def period_numbers(data: xr.Dataset) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections.abc import Callable
 
@@ -14,29 +13,12 @@ from pyproj import Transformer
 from statespace.errors import InputError, ModelWarning
 from statespace.landscape.geometry import project
 from statespace.models.density.classical.aic import Selection, select_model
+from statespace.models.density.positions import LETTERS, grid_position
 from statespace.models.density.series import from_frame
 from statespace.models.density.units import why_units_may_differ
 from statespace.models.patches import position_names
 
-_LETTERS = "ABCDEFGHJKLMNOPQRSTUVWXYZ"  # five rows of five, from the north-west
-_REFERENCE = re.compile(r"([A-HJ-Z])([A-HJ-Z])((?:\d\d){0,5})")
 _BRITISH_GRID = "EPSG:27700"
-
-
-def grid_position(reference: str) -> tuple[float, float, float]:
-    """The south-west corner (m east, m north) and side (m) of an Ordnance Survey reference."""
-    match = _REFERENCE.fullmatch(reference.upper().replace(" ", ""))
-    if not match:
-        raise InputError(
-            f"{reference!r} is not an Ordnance Survey reference. Write two letters and an even "
-            "number of digits, such as TL623317."
-        )
-    (big_row, big_column), (row, column) = (divmod(_LETTERS.index(c), 5) for c in match.group(1, 2))
-    places = len(match[3]) // 2
-    side = 10.0 ** (5 - places)
-    east = 1e5 * (5 * (big_column - 2) + column) + side * int(match[3][:places] or 0)
-    north = 1e5 * (19 - 5 * big_row - row) + side * int(match[3][places:] or 0)
-    return east, north, side
 
 
 def sum_by_square(data: xr.Dataset, km: float | None = 100.0) -> xr.Dataset:
@@ -190,4 +172,4 @@ def _name(east: float, north: float, side: float, british: bool) -> str:
         divmod(19 - int(north // 1e5), 5),
     )
     digits = (f"{int(metres % 1e5):05d}"[: int(places)] for metres in (east, north))
-    return _LETTERS[5 * big_row + big_column + 2] + _LETTERS[5 * row + column] + "".join(digits)
+    return LETTERS[5 * big_row + big_column + 2] + LETTERS[5 * row + column] + "".join(digits)

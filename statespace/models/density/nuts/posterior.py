@@ -24,12 +24,10 @@ from statespace.models.compiled_priors import (
     unconstrained,
 )
 from statespace.models.density.compiled_growth import address_of
-from statespace.models.density.nuts.joint_density import (
-    joint_density,
-    noncentre,
-    noncentre_gradient,
-)
+from statespace.models.density.nuts.joint_density import Cells, joint_density
+from statespace.models.density.nuts.noncentring import noncentre, noncentre_gradient
 from statespace.models.density.pooling import LINKS
+from statespace.models.density.process import TREND
 from statespace.models.density.spec import GrowthModel
 from statespace.models.priors import BOUNDS
 
@@ -51,7 +49,8 @@ class Posterior:
 
     def __init__(self, model: GrowthModel, data: xr.Dataset) -> None:
         self.stretches = model.stretches(data)
-        self._model, self._arrays = model, tuple(self.stretches)
+        cells = Cells.of(model, self.stretches)
+        self._model, self._arrays = model, tuple(cells)
         self._address, self._sites = address_of(model.growth), data.sizes["site"]
         self._free_columns = model.estimated_growth_columns()
         self.coords = {"site": data["site"].values}
@@ -90,9 +89,9 @@ class Posterior:
         effects = [
             initial.get(f"{p.name}_site_raw", np.zeros(self._sites)) for p in model.scattered
         ]
-        self.start = np.concatenate([start, *effects, np.zeros(len(self.stretches.count))])
+        self.start = np.concatenate([start, *effects, np.zeros(cells.size)])
         #: The length of the vector before the populations.
-        self.size = len(self.start) - len(self.stretches.count)
+        self.size = len(self.start) - cells.size
         self.parts = {
             "parameters": slice(0, len(free)),
             "effects": slice(len(free), self.size),
@@ -139,14 +138,15 @@ class Posterior:
             _, link, inverse = LINKS[p.support]
             column = self._model.columns.index(p.name)
             own, by_site = link(table[:, column]), []
-            for shift in (-0.1, 0.0, 0.1):
+            step = 0.005 if p == TREND else 0.1  # a trend is multiplied by decades
+            for shift in (-step, 0.0, step):
                 shifted = table.copy()
                 shifted[:, column] = inverse(own + shift)
                 sites = self.stretches.site[self.stretches.bounds[:-1]]
                 by_site.append(np.bincount(sites, self.joint_density(shifted, z)[0], self._sites))
             below, at, above = by_site
-            J = np.nan_to_num((2 * at - below - above) / 0.01, posinf=0).clip(min=0)
-            h = np.nan_to_num(J * own + (above - below) / 0.2, posinf=0, neginf=0) * (J > 0)
+            J = np.nan_to_num((2 * at - below - above) / step**2, posinf=0).clip(min=0)
+            h = np.nan_to_num(J * own + (above - below) / (2 * step), posinf=0, neginf=0) * (J > 0)
             # Found with all else held still, this overstates what is known of a site.
             self._layout.evidence[:, index] = J / 2, h / 2
             effects[index] = 0
@@ -200,7 +200,7 @@ def _unpack(
         typical = _linked(table[0, column], lower, upper)
         for s in range(sites):
             z = position[len(free) + v * sites + s]
-            own, value = noncentre(typical, sd, evidence[0, v, s], evidence[1, v, s], z)
+            own, value, _ = noncentre(typical, sd, evidence[0, v, s], evidence[1, v, s], z)
             table[s, column], slope[v, s] = constrained(own, lower, upper)
             density += value
     return slots, table, slope, density
@@ -208,15 +208,13 @@ def _unpack(
 
 @njit(cache=True, error_model="numpy")
 def _log_posterior(
-    position: np.ndarray, layout: tuple, address: int, free_columns: np.ndarray, stretches: tuple
+    position: np.ndarray, layout: tuple, address: int, free_columns: np.ndarray, cells: tuple
 ) -> tuple[float, np.ndarray]:
     _, free, priors, slot_of, scattered, ranges, evidence = layout
-    bounds, site, sites = stretches[0], stretches[1], len(slot_of)
+    bounds, site, sites = cells[0], cells[1], len(slot_of)
     slots, table, slope, density = _unpack(position, layout)
     size = len(free) + len(scattered) * sites
-    densities, by_row, by_z, _ = joint_density(
-        address, free_columns, table, position[size:], stretches
-    )
+    densities, by_row, by_z, _ = joint_density(address, free_columns, table, position[size:], cells)
     gradient, by_slot, by_table = (
         np.empty(len(position)),
         np.zeros(len(slots)),
@@ -237,7 +235,7 @@ def _log_posterior(
             i = len(free) + v * sites + s
             J, h, by_own = evidence[0, v, s], evidence[1, v, s], by_table[s, column] * slope[v, s]
             by_typical, by_sd, _, _, gradient[i] = noncentre_gradient(
-                typical, slots[sd], J, h, position[i], by_own
+                typical, slots[sd], J, h, position[i], by_own, 0.0
             )
             by_table[s, column] = by_typical / typical_slope
             by_slot[sd] += by_sd

@@ -15,11 +15,20 @@ import numpy as np
 
 from statespace.errors import InputError
 from statespace.inference.particles import CollapseWarning, FilterResult, ParticleFilter, Process
-from statespace.models.density.spec import CountModel, as_given, namespace
+from statespace.models.density.conditions import COUNT
+from statespace.models.density.spec import (
+    CountModel,
+    Year,
+    as_counted,
+    as_given,
+    namespace,
+    record_columns,
+)
 from statespace.models.density.stretches import FIRST_SD, Stretches
 
-# The columns of a filter's inputs, which have a row for each year. The covariates follow.
-ROUGH, ROUGH_VARIANCE, COVARIATES = range(3)
+# The columns of a filter's inputs, which have a row for each year. The covariates follow, and
+# then the records, end to end.
+ROUGH, ROUGH_VARIANCE, REMOVED, TIME, COVARIATES = range(5)
 
 _RETRY = 16  # a filter that collapses is run again with this many times the particles
 
@@ -30,6 +39,7 @@ class Filters:
     def __init__(self, model: CountModel, stretches: Stretches) -> None:
         self.model, self.stretches = model, stretches
         self.sites = stretches.site[stretches.bounds[:-1]]
+        self.record_columns = record_columns(model, stretches.survey)
         #: For predictions and hidden states, whose error is averaged over draws and over counts.
         self.particles = 400 if len(stretches.count) < 2000 else 100
         self._filters = self._bind(self.process())
@@ -37,9 +47,10 @@ class Filters:
     def process(self, history: int = 0) -> Process:
         """The model as a process. Its state also remembers `history` years of abundance."""
         model, size = self.model, self.model.variables
+        first_record = COVARIATES + self.stretches.covariates.shape[1]
 
         def named(row: np.ndarray, inputs: np.ndarray, step: int) -> SimpleNamespace:
-            return namespace(model, self.stretches, row, inputs[step, COVARIATES:])
+            return namespace(model, self.stretches, row, inputs[step, COVARIATES:first_record])
 
         def store(states: np.ndarray, made: np.ndarray, step: int, method: str) -> None:
             made = np.atleast_2d(made)
@@ -72,7 +83,8 @@ class Filters:
             rng: np.random.Generator,
         ) -> None:
             states[size:] = previous[size:]
-            made = model.advance(as_given(previous[:size]), named(row, inputs, step), rng)
+            year = Year(inputs[step, REMOVED], inputs[step, TIME])
+            made = model.move(as_given(previous[:size]), named(row, inputs, step), year, rng)
             store(states, made, step, "advance")
 
         def proposal(
@@ -103,9 +115,12 @@ class Filters:
             row: np.ndarray,
             inputs: np.ndarray,
         ) -> None:
-            found = model.log_density(
-                observed[0], as_given(states[:size]), named(row, inputs, step)
-            )
+            p, found = named(row, inputs, step), np.zeros(states.shape[1])
+            records = inputs[step, first_record:].reshape(len(self.record_columns), -1)
+            for record, columns in zip(records, self.record_columns, strict=True):
+                if not math.isnan(record[COUNT]):
+                    seen, own = as_counted(states[:size], p, row, record, columns)
+                    found += model.log_density(record[COUNT], seen, own)
             log_density[0] = np.where(np.isfinite(states[0]), found, -np.inf)
 
         return Process(
@@ -136,7 +151,7 @@ class Filters:
         """
         result = self._run(self._filters[stretch], row, rng)
         conditional = np.where(np.isnan(result.conditional), -np.inf, result.conditional)
-        return conditional, _one_each(result, rng)[: self.model.variables]
+        return conditional, _one_each(result, rng)[: self.model.state_size]
 
     def smooth(self, stretch: int, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One path of abundance given all of a stretch's counts."""
@@ -144,13 +159,20 @@ class Filters:
         result = self._run(self._remembering[stretch], row, rng)
         return _one_each(result, rng)[self.model.variables :, -1][: len(result.conditional)]
 
+    def joint_paths(self, tables: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
+        """Abundance (draw, cell) given all sites' counts, if one site's bear on another's."""
+        return None
+
     @cached_property
     def _remembering(self) -> list[ParticleFilter]:
         return self._bind(self.process(history=int(np.diff(self.stretches.bounds).max())))
 
     def _bind(self, process: Process) -> list[ParticleFilter]:
         s = self.stretches
-        inputs = np.column_stack([s.rough, s.rough_variance, s.covariates])
+        records = s.records.reshape(len(s.count), -1)
+        inputs = np.column_stack(
+            [s.rough, s.rough_variance, s.removed, s.time, s.covariates, records]
+        )
         return [ParticleFilter(process, s.count[part], inputs[part]) for part in s.slices()]
 
     @np.errstate(all="ignore")

@@ -26,6 +26,11 @@ def test_gompertz_density_is_the_kalman_likelihood_times_white_noise(gappy, rng,
         Skellam(observation="lognormal", detection_limit=80.0, pooling="separate"),
         Allee(observation="poisson", breaks=(2005,)),
         Maculinea(varying=("area", "larval_survival")),
+        Allee(
+            lags=3, trend=True, removals="shot", effort="hours", synchrony="spatial", breaks=[2004]
+        ),
+        Maculinea(lags=2, trend=True, known_se="se", synchrony="shared", pooling="separate"),
+        Hassell(surveys=("air", "ground"), varying=("capacity", "survey_scale[ground]")),
     ],
     ids=lambda model: model.name,
 )
