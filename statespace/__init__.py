@@ -27,6 +27,8 @@ if TYPE_CHECKING:
         forecast as forecast,
         forecast_table as forecast_table,
     )
+    from statespace.evaluation.stacking import stacked_forecast as stacked_forecast
+    from statespace.evaluation.trends import Trends as Trends, trends as trends
     from statespace.evaluation.validation import Validation as Validation, validate as validate
     from statespace.fitting.fit import fit as fit
     from statespace.fitting.result import Fit as Fit, load as load

@@ -144,7 +144,43 @@ def _forecast(flags: Namespace) -> int:
         print(f"Approximate: {result.attrs['approximation']}", file=sys.stderr)
     for caveat in run.prior_caveats:
         print(f"Caveat on the run: {caveat}", file=sys.stderr)
+    _print_warnings(result.attrs["warnings"].splitlines())
     return _convergence(run)
+
+
+def stack(flags: Namespace) -> int:
+    with destinations.claimed_file(flags.out, flags.overwrite, _inputs(flags)):
+        tables = given_tables({"future": flags.future}, flags.read)
+        destinations.refuse_inputs([flags.out], _inputs(flags, tables))
+        settings: dict[str, Any] = {**tables, **_futures(flags), "validations": flags.validations}
+        result = ss.stacked_forecast(flags.runs, flags.steps, **settings)
+        destinations.write_tables({flags.out: ss.forecast_table(result)}, flags.overwrite)
+    print(f"Weights: {result.attrs['model']}\nForecast: {flags.out}")
+    if result.attrs["approximation"]:
+        print(f"Approximate: {result.attrs['approximation']}", file=sys.stderr)
+    for caveat in result.attrs["prior_caveats"].splitlines():
+        print(f"Caveat on {caveat}", file=sys.stderr)
+    _print_warnings(result.attrs["warnings"].splitlines())
+    if not result.attrs["converged"]:
+        print("NOT CONVERGED: a run or a fold did not. Do not rely on this.", file=sys.stderr)
+    return 0 if result.attrs["converged"] else _NOT_CONVERGED
+
+
+def trends(flags: Namespace) -> int:
+    with ExitStack() as held:
+        if flags.out:
+            held.enter_context(
+                destinations.claimed_file(flags.out, flags.overwrite, _inputs(flags))
+            )
+        result = ss.trends(flags.run, flags.start, flags.end, draws=flags.draws, seed=flags.seed)
+        print(result)
+        if flags.out:
+            table = result.table.reset_index()
+            if result.warnings:
+                table["warning"] = " ".join(result.warnings)
+            destinations.write_tables({flags.out: table}, flags.overwrite)
+            print(f"Trends: {flags.out}")
+    return _qualify(result.fit)
 
 
 def viability(flags: Namespace) -> int:
@@ -226,6 +262,8 @@ def analyse(flags: Namespace) -> None:
 
 
 def _fit(request: ModelFile, held: Claim, flags: Namespace) -> ss.Fit:
+    from statespace.evaluation.misfit import model_warnings
+
     data = request.read()
     _print_notices(request.model, data, sys.stderr)
     settings = {"resume": flags.resume, "overwrite": flags.overwrite, **request.sampler}
@@ -234,7 +272,13 @@ def _fit(request: ModelFile, held: Claim, flags: Namespace) -> ss.Fit:
     )
     print(run)
     ss.report.write_report(run, held.working / REPORT)
+    _print_warnings(model_warnings(run))
     return run
+
+
+def _print_warnings(warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
 
 
 def _compare(runs: Mapping[str, Path] | Sequence[Path], out: Path) -> int:

@@ -70,6 +70,23 @@ def build_parser(chosen: str) -> ArgumentParser:
     _add_futures(add)
     _add_output(add, "F.csv", required=True)
 
+    add = command("stack", "Forecast from several runs, weighted by their held-out predictions.")
+    add("runs", nargs="+", type=Path, metavar="RUN")
+    add("--steps", type=int, required=True, help="years ahead of the last survey")
+    held_out = "a validation by year of each run's model; by default they are made now"
+    add("--validations", nargs="+", type=Path, metavar="DIR", help=held_out)
+    _add_read(add, "future.columns.rain=Rainfall")
+    _add_futures(add, draws=1000)
+    _add_output(add, "F.csv", required=True)
+
+    add = command("trends", "The yearly trend and the change over a period, from a run of series.")
+    add("run", type=Path, metavar="RUN")
+    add("--start", type=int, metavar="YEAR", help="the period's first year; by default the data's")
+    add("--end", type=int, metavar="YEAR", help="and its last")
+    add("--draws", type=int, default=1000, help="paths of the true population (1000)")
+    add("--seed", type=int)
+    _add_output(add, "F.csv")
+
     add = command(
         "viability", "Extinction risk, scenarios and the patches that matter, from a run."
     )
@@ -135,10 +152,15 @@ def _add_output(add: _AddArgument, name: str, **settings: object) -> None:
     add("--overwrite", action="store_true", help="replace what statespace wrote there")
 
 
-def _add_futures(add: _AddArgument) -> None:
+def _add_futures(add: _AddArgument, draws: int = 250) -> None:
     coming = "covariates of the years to come; by default whole past years are resampled"
     add("--future", type=Path, metavar="F.csv", help=coming)
-    add("--draws", type=int, default=250, help="futures, each with its own posterior draw (250)")
+    add(
+        "--draws",
+        type=int,
+        default=draws,
+        help=f"futures, each with its own posterior draw ({draws})",
+    )
     add("--seed", type=int)
     _add_workers(add)
 

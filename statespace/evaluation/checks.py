@@ -23,6 +23,7 @@ from scipy.stats import rankdata
 from statespace.display import Displayed, Overview
 from statespace.errors import InputError
 from statespace.evaluation.fits import FitSource
+from statespace.evaluation.residuals import TITLES, residual_patterns
 from statespace.fitting.result import Fit, open_fit
 from statespace.wording import readable
 
@@ -117,6 +118,9 @@ class Checks(Displayed):
 def check(fit: FitSource) -> Checks:
     """Compare the model's statistics of the data with those of the fit's stored replicates.
 
+    For yearly counts, the one-step residuals are also checked for a lean to one side, a trend,
+    autocorrelation at lags 1 and 2, and a dependence on the count two years before.
+
     The data were also used in fitting, so the tail probabilities are conservative: a misfit is
     real evidence against the model, but passing does not show that it is right.
 
@@ -153,7 +157,19 @@ def check(fit: FitSource) -> Checks:
         )
         for statistic in fit.model.statistics(fit.data)
     ]
-    return replace(judge(checks), fit=fit)
+    return replace(judge([*checks, *_residual_checks(fit)]), fit=fit)
+
+
+def _residual_checks(fit: Fit) -> list[Check]:
+    """For yearly counts. Noise stands for the replicates, as `residuals` explains."""
+    stored = fit.groups[GROUPS["kept"]].sizes
+    patterns = residual_patterns(fit, stored["chain"] * stored["draw"]).overall
+    return [
+        Check(
+            name, TITLES[name], xr.DataArray(row[0]), {"kept": xr.DataArray(row[1:], dims="draw")}
+        )
+        for name, row in patterns.items()
+    ]
 
 
 def _statistics_of_replicates(fit: Fit, group: str) -> dict[str, xr.DataArray]:

@@ -142,7 +142,7 @@ def compare(
     >>> comparison.evidence, comparison.table.index[0]
     ('in-sample', 'Ricker')
     """
-    opened, folders = _open(runs)
+    opened, folders = open_runs(runs)
     require_same_data(opened)
     evidence = _evidence(opened)
     board = _scoreboard(opened, evidence, seed)
@@ -179,7 +179,8 @@ def approximations(run: Run) -> list[str]:
     return [text for text in (run.method.approximation, learning) if text]
 
 
-def _open(runs: Mapping | Iterable) -> tuple[dict[str, Run], dict[str, Path]]:
+def open_runs(runs: Mapping | Iterable) -> tuple[dict[str, Run], dict[str, Path]]:
+    """Fits and validations by name, and the folders of those that were given as folders."""
     if isinstance(runs, Run | str | PathLike):
         runs = [runs]
     given = list(runs.values() if isinstance(runs, Mapping) else runs)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from functools import partial
 from os import PathLike
@@ -14,9 +13,11 @@ import xarray as xr
 
 from statespace.errors import InputError
 from statespace.evaluation.fits import FitSource, posterior_for
+from statespace.evaluation.misfit import model_warnings
 from statespace.evaluation.onward import Simulator, onward
+from statespace.evaluation.summaries import ENDINGS, RunningSummary
 from statespace.evaluation.unseen import predict_unseen, thin_predictions
-from statespace.fitting.result import Fit
+from statespace.fitting.result import Fit, warn_of_model
 from statespace.inference.executor import Executor
 from statespace.io.recording import accounted
 from statespace.io.tables import Source
@@ -28,7 +29,6 @@ from statespace.models.future_table import FutureSource, covariates_of, tell
 from statespace.models.later_years import add_notices, later_notices
 from statespace.progress import Progress
 
-_TAIL = 0.025
 _CELLS_PER_BATCH = 12_000_000  # over all variables: about 100 MB
 _FIRST_COLUMNS = ("p_occupied", "p_detected")
 
@@ -71,15 +71,18 @@ def forecast(
     Returns
     -------
     xarray.Dataset
-        Probabilities (``p_...``), and for any other quantity its mean with a 95% interval
-        (``NAME``, ``NAME_lower``, ``NAME_upper``). With `surveys`, ``predicted`` is the
-        observation itself, and alone has an interval.
+        Probabilities (``p_...``), and for any other quantity its mean, 95% interval and median
+        (``NAME``, ``NAME_lower``, ``NAME_upper``, ``NAME_median``). Quote the median: a few large
+        futures pull the mean above most of them. With `surveys`, ``predicted`` is the observation
+        itself, and alone has an interval and a median.
         `forecast_table` lays the result out as a table.
 
     Warns
     -----
     ConvergenceWarning
         If the fit did not converge.
+    ModelWarning
+        If the model does not describe the data. That is kept in ``attrs["warnings"]``.
 
     Examples
     --------
@@ -115,19 +118,20 @@ def forecast(
     with Progress("Forecast", progress, draws, "futures") as bar:
         result = None if surveys is None else _learning(fit, data, draws, seed, bar)
         if result is None:
-            summary = _RunningSummary(draws)
+            summary = RunningSummary(draws)
             with Executor(workers, scheduler) as executor:
-                for batch in _batches(simulate, posterior, seed, executor):
+                for batch in in_batches(simulate, posterior, seed, executor):
                     summary.add(batch)
                     bar.advance(batch.sizes["draw"])
             result = summary.result()
     if surveys is not None:
         # The others may be expectations given a draw, whose spread would be no forecast interval.
-        limits = [str(name) for name in result if str(name).endswith(("_lower", "_upper"))]
+        limits = [str(name) for name in result if str(name).endswith(ENDINGS)]
         result = result.drop_vars([name for name in limits if not name.startswith("predicted_")])
     errors = [fit.method.approximation, result.attrs.get("approximation"), thin_predictions(result)]
     if "member" in data.dims and "patch" in result.dims:
         result = result.assign_coords({n: data[n] for n in ("member_patch", "member_share")})
+    warn_of_model(warned := model_warnings(fit))
     return result.assign_attrs(
         model=model.name,
         draws=draws,
@@ -135,6 +139,7 @@ def forecast(
         converged=int(fit.converged),
         approximation=" ".join(error for error in errors if error),
         prior_caveats="\n".join(fit.prior_caveats),
+        warnings="\n".join(warned),
     )
 
 
@@ -165,7 +170,7 @@ def _learning(
     found = _as_forecast(fit.model, data, found)
     if "predicted" not in found:
         return found
-    summary = _RunningSummary(draws)
+    summary = RunningSummary(draws)
     summary.add(found[["predicted"]])
     return found.assign(summary.result())
 
@@ -180,7 +185,7 @@ def _run(simulate: Simulator, task: tuple[xr.Dataset, np.random.SeedSequence]) -
     return simulate(task[0], np.random.default_rng(task[1]))
 
 
-def _batches(
+def in_batches(
     simulate: Simulator, draws: xr.Dataset, seed: int | None, executor: Executor
 ) -> Iterator[xr.Dataset]:
     """Simulate one draw to learn its size, then the rest in batches of bounded memory."""
@@ -195,44 +200,14 @@ def _batches(
         yield from executor.map(partial(_run, simulate), tasks[start : start + executor.workers])
 
 
-class _RunningSummary:
-    """Exact means and 95% intervals, from running sums and each cell's few outermost values."""
-
-    def __init__(self, draws: int) -> None:
-        self._draws = draws
-        self._kept = math.ceil(_TAIL * draws)
-        self._sums: dict[str, xr.DataArray] = {}
-        self._outermost: dict[str, np.ndarray] = {}
-
-    def add(self, batch: xr.Dataset) -> None:
-        for name in map(str, batch.data_vars):
-            variable = batch[name].transpose(..., "draw")
-            total = variable.sum("draw", skipna=False, dtype=float)
-            self._sums[name] = self._sums[name] + total if name in self._sums else total
-            if not name.startswith("p_"):
-                earlier = [self._outermost.pop(name)] if name in self._outermost else []
-                values = np.concatenate([*earlier, variable.values], axis=-1, dtype=float)
-                values.sort(axis=-1)
-                middle = slice(self._kept, -self._kept)
-                self._outermost[name] = np.delete(values, middle, axis=-1)
-
-    def result(self) -> xr.Dataset:
-        result = xr.Dataset()
-        for name, total in self._sums.items():
-            result[name] = total / self._draws
-            if name in self._outermost:
-                for end, position in (("lower", self._kept - 1), ("upper", -self._kept)):
-                    limit = total.copy(data=self._outermost[name][..., position])
-                    result[f"{name}_{end}"] = limit.where(total.notnull())
-        return result
-
-
 def forecast_table(result: xr.Dataset) -> pd.DataFrame:
     """Lay a forecast out as a table, with a row for each place and year.
 
     Patches that were merged because they overlap get a row each, with the merged patch's name in
     ``merged_into``. The model knows only the whole, so its forecast is shared out by area: a part
     with share s gets s times the abundance, and probability 1 - (1 - p)^s.
+
+    If the model does not describe the data, a last column ``warning`` says so in every row.
 
     Examples
     --------
@@ -255,7 +230,9 @@ def forecast_table(result: xr.Dataset) -> pd.DataFrame:
             part = _by_original_patch(part, result)
         order = sorted(layout, key=lambda dim: dim == "year")
         tables.append(part.to_dataframe(dim_order=order).reset_index())
-    return pd.concat(tables, ignore_index=True)
+    table = pd.concat(tables, ignore_index=True)
+    warning = " ".join(result.attrs.get("warnings", "").splitlines())
+    return table.assign(warning=warning) if warning else table
 
 
 def _by_original_patch(part: xr.Dataset, result: xr.Dataset) -> xr.Dataset:

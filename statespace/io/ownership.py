@@ -32,6 +32,7 @@ _RESULT_COLUMNS = (
     {"scenario", "year", "p_extinct"},
     {"scenario", "patch", "p_extinct"},
     {"rank", "occupied_lost", "occupied_lost_se"},
+    {"trend", "trend_lower", "change", "p_decline"},
     {"year", "p_occupied", "p_detected"},  # this and the rest are forecasts
     {"year", "p_detected", "abundance", "abundance_lower", "abundance_upper"},
     {"year", "front", "front_lower", "front_upper"},

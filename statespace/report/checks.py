@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from statespace.errors import InputError
 from statespace.evaluation.checks import GROUPS, Check, Checks, check
 from statespace.evaluation.fits import FitSource
+from statespace.evaluation.residuals import TITLES as RESIDUAL_CHECKS
 from statespace.fitting.result import Fit
 from statespace.report import style
 from statespace.report.section import Chart, Finding, Section, Table
@@ -137,6 +138,11 @@ def checks_section(fit: Fit) -> Section:
         "A misfit is a departure that is unlikely (5%) even allowing for the number of checks. "
         "Distrust conclusions that depend on that feature. Passing does not prove the model right."
     )
+    if checks.statistics.keys() & RESIDUAL_CHECKS:
+        prose += (
+            "\n\nThe checks of one-step residuals are correlations, set against those of noise "
+            "with the same gaps and the same likeness among sites."
+        )
     figures = []
     for along, caption in (
         (False, "The data (black line) against simulated data."),

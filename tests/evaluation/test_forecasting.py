@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import statespace as ss
-from statespace.evaluation import forecasting
+from statespace.evaluation import forecasting, summaries
 from tests.toy_patches import toy_fit, toy_survey
 
 
@@ -21,11 +21,12 @@ def fit():
 def test_streamed_summaries_equal_those_of_all_draws_at_once(draws, batch):
     values = np.random.default_rng(draws).lognormal(size=(draws, 3))
     whole = xr.Dataset({"n": (("draw", "year"), values), "p_x": (("draw", "year"), values > 1)})
-    summary = forecasting._RunningSummary(draws)
+    summary = summaries.RunningSummary(draws)
     for start in range(0, draws, batch):
         summary.add(whole.isel(draw=slice(start, start + batch)))
     result = summary.result()
     np.testing.assert_allclose(result.n, values.mean(axis=0))
+    np.testing.assert_allclose(result.n_median, np.median(values, axis=0))
     np.testing.assert_allclose(result.p_x, (values > 1).mean(axis=0))
     np.testing.assert_equal(
         result.n_lower.values, np.quantile(values, 0.025, 0, method="inverted_cdf")
@@ -33,6 +34,17 @@ def test_streamed_summaries_equal_those_of_all_draws_at_once(draws, batch):
     np.testing.assert_equal(
         result.n_upper.values, -np.quantile(-values, 0.025, 0, method="inverted_cdf")
     )
+
+
+def test_the_medians_of_a_vast_forecast_are_nearly_all_exact(monkeypatch):
+    monkeypatch.setattr(summaries, "_CENTRAL_VALUES", 1)
+    values = np.random.default_rng(0).normal(size=(250, 4000))
+    summary = summaries.RunningSummary(250)
+    for batch in np.array_split(values, 40):
+        summary.add(xr.Dataset({"n": (("draw", "patch"), batch)}))
+    error = abs(summary.result().n_median - np.median(values, axis=0))
+    assert (error > 1e-12).mean() < 0.01
+    assert error.max() < 2 * 1.25 / np.sqrt(250)  # the median's own standard error, twice
 
 
 def test_a_forecast_in_batches_follows_the_markov_chain(fit, monkeypatch):
@@ -45,7 +57,8 @@ def test_a_forecast_in_batches_follows_the_markov_chain(fit, monkeypatch):
         assert np.abs(error).max() < 4.5 * 0.5 / np.sqrt(400)
     assert result.equals(ss.forecast(fit, steps=3, draws=400, seed=1))
     assert list(ss.forecast_table(result)) == [
-        *("patch", "year", "p_occupied", "abundance", "abundance_lower", "abundance_upper")
+        *("patch", "year", "p_occupied", "abundance", "abundance_lower", "abundance_upper"),
+        "abundance_median",
     ]
 
 

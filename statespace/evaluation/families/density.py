@@ -8,8 +8,9 @@ import xarray as xr
 
 from statespace.errors import InputError
 from statespace.evaluation.fits import FitSource, posterior_for
+from statespace.evaluation.misfit import model_warnings
 from statespace.evaluation.onward import onward
-from statespace.fitting.result import open_fit, warn_of_priors
+from statespace.fitting.result import open_fit, warn_of_model, warn_of_priors
 from statespace.models.abilities import Forecasts
 from statespace.models.density.model import DensityModel
 from statespace.models.future_table import FutureSource
@@ -36,6 +37,7 @@ def regime_probabilities(
     """
     fit = open_fit(fit)
     warn_of_priors(fit)
+    warn_of_model(model_warnings(fit))
     if not isinstance(fit.model, DensityModel):
         raise InputError(f"{fit.model.name} has no growth function whose dynamics can be classed.")
     regime = fit.model.attractor(fit.draws(draws), site).regime
@@ -74,6 +76,11 @@ def quasi_extinction(
     -------
     xarray.DataArray
         By ``site`` and ``year``. ``attrs["notices"]`` says what stood for the covariates.
+
+    Warns
+    -----
+    ModelWarning
+        If the model does not describe the counts. That is kept in ``attrs["warnings"]``.
     """
     if not np.all(np.asarray(threshold) >= 0) or steps < 1:
         raise InputError("The threshold must be 0 or more, and the number of steps 1 or more.")
@@ -87,4 +94,5 @@ def quasi_extinction(
     abundance = simulate(posterior, np.random.default_rng(seed))["abundance"]
     fallen = ((abundance <= threshold).cumsum("year") > 0).where(abundance.notnull())
     risk = fallen.mean("draw").assign_coords(year=abundance["year"]).rename("p_quasi_extinct")
-    return risk.assign_attrs(notices="\n".join(notices))
+    warn_of_model(warned := model_warnings(fit))
+    return risk.assign_attrs(notices="\n".join(notices), warnings="\n".join(warned))

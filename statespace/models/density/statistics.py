@@ -17,6 +17,7 @@ from statespace.models.density.stretches import (
 )
 
 _BASELINE_DRAWS = 200
+_FEWEST_TRIPLES = 5
 
 
 def summarise_counts(data: xr.Dataset) -> list[Statistic]:
@@ -42,12 +43,31 @@ def summarise_counts(data: xr.Dataset) -> list[Statistic]:
         for lag, words in ((1, "a year"), (2, "two years")):
             memory = (centred * earlier(centred, lag)).mean(both) / spread
             found[f"autocorrelation_{lag}"] = (f"correlation of log counts {words} apart", memory)
+        found["partial_autocorrelation_2"] = (
+            "correlation of log counts two years apart, given the year between",
+            _partial_correlation(logs, earlier(logs, 1), earlier(logs, 2)),
+        )
         found["zeros"] = ("number of zero counts", (count == 0).sum(both))
         if data.sizes["site"] > 1:
             found["among_sites"] = ("spread among sites", logs.mean("year").std("site"))
             shared = (change.mean("site") ** 2).mean("year") / (change**2).mean(both)
             found["synchrony"] = ("synchrony of yearly changes among sites", shared)
     return [Statistic(name, title, value) for name, (title, value) in found.items()]
+
+
+def _partial_correlation(
+    now: xr.DataArray, last: xr.DataArray, before: xr.DataArray
+) -> xr.DataArray:
+    """Of the first and the last, given the middle one, within sites. Far below 0 in a cycle."""
+    known = (now + last + before).notnull()
+    now, last, before = (x.where(known) - x.where(known).mean("year") for x in (now, last, before))
+
+    def total(values: xr.DataArray) -> xr.DataArray:
+        return values.sum(("site", "year"))
+
+    now, before = (x - last * total(x * last) / total(last**2) for x in (now, before))
+    correlation = total(now * before) / (total(now**2) * total(before**2)) ** 0.5
+    return correlation.where(total(known) >= _FEWEST_TRIPLES)
 
 
 def simple_predictions(

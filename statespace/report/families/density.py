@@ -9,37 +9,41 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.patches import Patch, Rectangle
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from statespace.errors import InputError
 from statespace.evaluation.families.density import quasi_extinction, regime_probabilities
 from statespace.evaluation.fits import FitSource, open_fit_of
+from statespace.evaluation.forecasting import forecast
+from statespace.evaluation.misfit import model_warnings
+from statespace.evaluation.residuals import one_step_residuals
+from statespace.evaluation.trends import AVERAGE, TOTAL, Trends, trends_along
 from statespace.fitting.result import Fit
 from statespace.models.density.classical.aic import Selection
 from statespace.models.density.model import DensityModel
 from statespace.models.growth.analysis import REGIMES
 from statespace.report import style
 from statespace.report.estimates import result_finding
-from statespace.report.section import Chart, Section, Table
+from statespace.report.section import Chart, Finding, Section, Table
 from statespace.report.style import band, intervals, observations, panels, single, styled
 from statespace.wording import percent, readable
 
 __all__ = [
-    "plot_bifurcation", "plot_growth_curve", "plot_one_step", "plot_populations",
-    "plot_quasi_extinction", "plot_regimes", "plot_selection", "plot_squares",
+    "plot_bifurcation", "plot_forecast", "plot_growth_curve", "plot_one_step", "plot_populations",
+    "plot_quasi_extinction", "plot_regimes", "plot_selection", "plot_squares", "plot_trends",
 ]  # fmt: skip
 
-_SITES_SHOWN = 12
+_SITES_SHOWN, _TRENDS_SHOWN = 12, 40
+_FORECAST_YEARS = 10
 _HORIZON, _LOW_SHARE = 20, 0.1  # the report's quasi-extinction: years, and share of the mean count
 _REGIME_COLOURS = ("#DDDDDD", "#FFFFFF", style.SKY, "#1A1A1A", style.ORANGE)
 
 
 def sections(fit: Fit) -> list[Section]:
-    """The true population, the growth curve and its dynamics, and the risk of falling low."""
-    found = [_population(fit)] if "hidden_states" in fit.groups else []
+    """The true population and its trend, the growth curve, a forecast, and the risk of a fall."""
+    found = [_population(fit), *_trends(fit)] if "hidden_states" in fit.groups else []
     if isinstance(fit.model, DensityModel):
         found.append(_dynamics(fit))
-    return [*found, _risk(fit)]
+    return [*found, _forecast(fit), _risk(fit)]
 
 
 @styled
@@ -84,10 +88,8 @@ def plot_one_step(fit: FitSource, ax: style.Panels = None) -> np.ndarray:
     """One-step-ahead predictions at the first site, and every site's quantile residuals."""
     fit = _open(fit)
     rng, count = np.random.default_rng(0), fit.data["count"]
-    sample = fit.model.predict(fit.data, fit.draws(_affordable(fit, 400)), rng)["sample"]
-    ties = ((sample == count).sum("draw") + 1) * rng.random(count.shape)
-    rank = ((sample < count).sum("draw") + ties) / (sample.sizes["draw"] + 1)
-    residual = ndtri(rank.where(count.notnull() & sample.notnull().any("draw")))
+    sample = fit.model.predict(fit.data, fit.draws(_affordable(fit, 200)), rng)["sample"]
+    residual = one_step_residuals(fit)
     left, right = axes = panels(2, ax, columns=2, height=3)
     years = count["year"].values
     intervals(left, years, sample.isel(site=0))
@@ -99,12 +101,61 @@ def plot_one_step(fit: FitSource, ax: style.Panels = None) -> np.ndarray:
 
 
 @styled
+def plot_forecast(
+    result: xr.Dataset,
+    data: xr.Dataset | None = None,
+    sites: ArrayLike | None = None,
+    ax: style.Panels = None,
+) -> np.ndarray:
+    """Draw the median and 95% interval of a `forecast` of counts, after the counts in `data`."""
+    name = "count" if "count_median" in result else "predicted"
+    if f"{name}_median" not in result or "site" not in result.dims:
+        raise InputError("This needs a forecast of yearly counts, as ss.forecast returns it.")
+    sites = result["site"].values[:_SITES_SHOWN] if sites is None else np.atleast_1d(sites)
+    axes = panels(len(sites), ax, height=3.2 if len(sites) == 1 else 2.2)
+    for panel, site in zip(axes, sites, strict=True):
+        lower, median, upper = (
+            result[f"{name}_{end}"].sel(site=site).values for end in ("lower", "median", "upper")
+        )
+        years, shown = result["year"].values, [lower, upper]
+        panel.fill_between(years, lower, upper, color=style.ORANGE, alpha=0.2, linewidth=0)
+        panel.plot(years, median, ".-", color=style.ORANGE, linewidth=1.6)
+        if data is not None:
+            shown.append(data["count"].sel(site=site).values)
+            observations(panel, data["year"].values, shown[-1])
+            years = np.union1d(years, data["year"].values)
+        _count_scale(panel, "y", np.concatenate(shown))
+        style.whole_ticks(panel, years)
+        panel.set(ylabel="Count", title=str(site) if result.sizes["site"] > 1 else "")
+    _warn_in(axes[0], result.attrs.get("warnings", ""))
+    return axes
+
+
+@styled
+def plot_trends(found: Trends, ax: Axes | None = None) -> Axes:
+    """Draw the yearly trends (median and 95%) of the first 40 sites, and of all together."""
+    table = found.table.dropna(subset="trend")
+    together = table.index.isin([TOTAL, AVERAGE])
+    table = pd.concat([table[~together].head(_TRENDS_SHOWN).sort_values("trend"), table[together]])
+    ax, rows = single(ax, (6, 1 + 0.22 * len(table))), np.arange(len(table))
+    colours = np.where(table.index.isin([TOTAL, AVERAGE]), style.ORANGE, style.POSTERIOR).tolist()
+    ax.axvline(0, color=style.PRIOR, linewidth=0.8)
+    ax.hlines(rows, table["trend_lower"], table["trend_upper"], colors=colours)
+    ax.scatter(table["trend"], rows, c=colours, s=16)
+    ax.set_yticks(rows, list(table.index))
+    ax.set(xlabel="Yearly trend (%)", ylim=(len(table) - 0.5, -0.5))
+    _warn_in(ax, " ".join(found.warnings))
+    return ax
+
+
+@styled
 def plot_quasi_extinction(risk: xr.DataArray, ax: Axes | None = None) -> Axes:
     """Draw the result of `quasi_extinction`, a line for each site."""
     ax = single(ax, (6, 3))
     ax.plot(risk["year"], risk.T, color=style.POSTERIOR, alpha=max(risk.sizes["site"] ** -0.4, 0.2))
     ax.set(ylabel="Probability of quasi-extinction", ylim=(-0.02, 1.02))
     style.whole_ticks(ax, risk["year"].values)
+    _warn_in(ax, risk.attrs.get("warnings", ""))
     return ax
 
 
@@ -199,6 +250,48 @@ def _population(fit: Fit) -> Section:
     )
 
 
+def _trends(fit: Fit) -> list[Section]:
+    paths = fit.draws(group="hidden_states")["abundance"]
+    try:
+        found = trends_along(fit, paths)
+    except InputError:  # no draw has a path
+        return []
+    caption = "The yearly trend of the true population (median and 95% interval)."
+    several = len(found.table) > 1
+    return [
+        Section(
+            "Trend",
+            f"{found.headline} That comes from {paths.sizes['draw']} paths of the population; "
+            f"“statespace trends” takes any period.\n\n{' '.join(found.notes)}",
+            [Chart(plot_trends(found), caption)] if several else [],
+            [Table(found.table, "Trend and change (%).", len(found.table) > _SITES_SHOWN)],
+            [Finding(found.headline)],
+        )
+    ]
+
+
+def _forecast(fit: Fit) -> Section:
+    draws = _affordable(fit, 250)
+    result = forecast(fit, _FORECAST_YEARS, draws=draws, seed=0, progress=False)
+    warned = result.attrs["warnings"].splitlines()
+    prose = (
+        f"The counts of the next {_FORECAST_YEARS} years, from {draws} simulated futures. The line "
+        "is the median; a few large futures would pull a mean above most of them."
+    )
+    chart = Chart(plot_forecast(result, fit.data), "Counts (dots), and their forecast with 95%.")
+    # The model's doubts about its data are findings of the section on limits.
+    findings = [
+        Finding(text, "warning") for text in warned if text not in fit.model.doubts(fit.data)
+    ]
+    return Section(
+        "Forecast",
+        "\n\n".join([*(f"Warning: {text}" for text in warned), prose]),
+        [chart],
+        findings=findings,
+        points=result.attrs["notices"].splitlines(),
+    )
+
+
 def _dynamics(fit: Fit) -> Section:
     shares = regime_probabilities(fit, draws=1000 if fit.data.sizes["site"] < 30 else 200)
     mean = shares.mean()
@@ -234,14 +327,19 @@ def _risk(fit: Fit) -> Section:
         f"The probability of falling to {_LOW_SHARE:.0%} of the mean count within {_HORIZON} years "
         f"is {percent(float(final.mean()))}{averaged}."
     )
+    finding, warned = result_finding(fit, text), model_warnings(fit)
+    if warned:
+        doubt = "But the model does not suit these counts, so do not rely on that: see Forecast."
+        finding = Finding(f"{finding.text} {doubt}", "warning")
     return Section(
         "Risk of quasi-extinction",
-        f"{text} That comes from {draws} simulated futures, in which conditions vary as they did "
+        "".join(f"Warning: {warning}\n\n" for warning in warned)
+        + f"{text} That comes from {draws} simulated futures, in which conditions vary as they did "
         "during the counts. The threshold is a convention; quasi_extinction takes any other. "
         + " ".join(risk.attrs["notices"].splitlines()),
         [Chart(plot_quasi_extinction(risk), "The risk by each year, a line for each site.")],
         [Table(table, f"The risk within {_HORIZON} years.", folded=True)],
-        [result_finding(fit, text)],
+        [finding],
     )
 
 
@@ -272,6 +370,12 @@ def _residuals(ax: Axes, years: np.ndarray, values: ArrayLike, label: str) -> No
     ax.plot(years, values, "o", color=style.POSTERIOR, markersize=3, alpha=0.7)
     ax.set(ylabel=label)
     style.whole_ticks(ax, years)
+
+
+def _warn_in(ax: Axes, warnings: str) -> None:
+    """A picture is often shown alone, so it carries its own warning."""
+    if warnings:
+        _footnote(ax, "Warning: the model does not suit these counts.")
 
 
 def _footnote(ax: Axes, text: str) -> None:
