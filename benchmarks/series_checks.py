@@ -3,8 +3,8 @@
     python -m benchmarks.series_checks [SERIES]
 
 Each row is SERIES (50) simulated series of 30 yearly counts, with a counting error of 0.05 beyond
-Poisson error. Each is fitted by one short chain, which is enough for residuals. A pattern is flagged
-as it is for the warning beside forecasts.
+Poisson error. Each is fitted by one short chain, which is enough for residuals. A pattern is
+flagged as it is for the warning beside forecasts.
 """
 
 import sys

@@ -6,7 +6,7 @@ field       the series under $STATESPACE_FIELD_DATA/series
 simulated   six of each of seven kinds, none of which is quite the model
 
 Each series is fitted alone, at default settings, without its last five years. MODEL is gompertz
-unless given, and the last argument is its option default_priors. Errors are those of log(count + ½).
+unless given, and the last argument is its option default_priors. Errors are of log(count + ½).
 """
 
 import os
