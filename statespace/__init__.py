@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     )
     from statespace.evaluation.checks import Checks as Checks, check as check
     from statespace.evaluation.comparison import Comparison as Comparison, compare as compare
+    from statespace.evaluation.effects.curves import Effects as Effects, effects as effects
+    from statespace.evaluation.effects.prediction import predict_rates as predict_rates
     from statespace.evaluation.families.metapopulation import regress_effects as regress_effects
     from statespace.evaluation.families.movement import prior_from as prior_from
     from statespace.evaluation.forecasting import (

@@ -222,6 +222,36 @@ def _viability(flags: Namespace) -> int:
     return _convergence(run)
 
 
+def effects(flags: Namespace) -> int:
+    with ExitStack() as held:
+        if flags.out:
+            held.enter_context(
+                destinations.claimed_file(flags.out, flags.overwrite, _inputs(flags))
+            )
+        result = ss.effects(flags.run, at=assignments(flags.at, "--at"), points=flags.points)
+        print(*result.held.values(), sep="\n")
+        if len(changes := result.contrasts_in_words()):
+            print(changes.to_string(index=False))
+        for name, words in result.slopes_in_words().items():
+            print(f"{name}: {words}")
+        if flags.out:
+            contrasts = flags.out.with_stem(f"{flags.out.stem}-contrasts")
+            tables = {flags.out: result.table, contrasts: result.contrasts}
+            destinations.write_tables(tables, flags.overwrite, _inputs(flags))
+            print(f"Curves and levels: {flags.out}\nContrasts: {contrasts}")
+    return _qualify(result.fit)
+
+
+def predict(flags: Namespace) -> int:
+    with destinations.claimed_file(flags.out, flags.overwrite, _inputs(flags)):
+        run, tables = ss.load(flags.run), given_tables({"table": flags.table}, flags.read)
+        destinations.refuse_inputs([flags.out], _inputs(flags, tables))
+        rates = ss.predict_rates(run, tables["table"], draws=flags.draws, seed=flags.seed)
+        destinations.write_tables({flags.out: rates}, flags.overwrite)
+    print(f"Rates: {flags.out}")
+    return _qualify(run)
+
+
 def simulate(flags: Namespace) -> int:
     if flags.steps < 1 or (flags.seed or 0) < 0:
         raise InputError("--steps must be 1 or more, and --seed 0 or more.")

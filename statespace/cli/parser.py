@@ -104,6 +104,21 @@ def build_parser(chosen: str) -> ArgumentParser:
     _add_futures(add)
     _add_output(add, "DIR", required=True)
 
+    add = command("effects", "How each rate of a run changes with each of its covariates.")
+    add("run", type=Path, metavar="RUN")
+    elsewhere = "hold a column here, and not at its mean or reference"
+    add("--at", action="append", default=[], metavar="NAME=VALUE", help=elsewhere)
+    add("--points", type=int, default=50, help="along each curve (50)")
+    _add_output(add, "F.csv")
+
+    add = command("predict", "The rates of a run, for a table of new patches or covariates.")
+    add("run", type=Path, metavar="RUN")
+    add("--table", "--patches", type=Path, required=True, metavar="NEW", help="a row for each")
+    _add_read(add, "table.units.area=ha")
+    add("--draws", type=int, help="posterior draws to use; by default all")
+    add("--seed", type=int, default=0, help="for the random effects of new groups")
+    _add_output(add, "F.csv", required=True)
+
     add = command("simulate", "Simulate data from a model, or from one draw of a run.", reads=True)
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter's value")
     add("--scenario", type=Path, metavar="F.toml", help="changes to the landscape or to survival")

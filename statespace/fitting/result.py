@@ -16,6 +16,7 @@ import xarray as xr
 
 from statespace.display import Overview
 from statespace.errors import ConvergenceWarning, InputError, ModelWarning, PriorWarning
+from statespace.fitting import own_units
 from statespace.fitting.arviz_groups import arviz_groups, from_file, to_file, why_no_log_likelihood
 from statespace.fitting.draws import flatten
 from statespace.fitting.prior_influence import DOUBTFUL, Influence, prior_caveats, prior_influence
@@ -155,6 +156,15 @@ class Fit:
         """Which estimates their priors decide or drag, in sentences. Empty if there are none."""
         return prior_caveats(self.prior_influence)
 
+    @cached_property
+    def slopes(self) -> pd.DataFrame:
+        """The slopes of numbers, for one sd and for one unit of their columns.
+
+        ``mean``, ``lower`` and ``upper`` are as in `summary`, and ``per_unit_mean`` and so on are
+        in ``unit``. Factors and curves have no such slopes: see `statespace.effects`.
+        """
+        return own_units.slope_table(self.model, self.groups.get("observed_data"), self.posterior)
+
     @property
     def _rule_number(self) -> int:
         return self.record.get("convergence_rule", 1)
@@ -187,7 +197,12 @@ class Fit:
             lines.append(f"Unused columns: {unused}")
         lines += self.account.options_in_words()
         lines += [f"Caveat: {caveat}" for caveat in self.prior_caveats]
-        return "\n".join([*lines, self._marked_summary().to_string(float_format="{:.4g}".format)])
+        lines.append(self._marked_summary().to_string(float_format="{:.4g}".format))
+        return "\n".join([*lines, *self._slopes_in_words()])
+
+    def _slopes_in_words(self) -> list[str]:
+        slopes = own_units.in_words(self.slopes)
+        return [f"In its own units, {name} is {words}." for name, words in slopes.items()]
 
     def _marked_summary(self) -> pd.DataFrame:
         """The summary, with a warning in each row that its prior decides."""
@@ -222,6 +237,7 @@ class Fit:
                 *self.shortcut_notes,
                 *([f"Unused columns: {unused}. See .account."] if unused else []),
                 *self.account.options_in_words(),
+                *self._slopes_in_words(),
             ],
         ).html()
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from statespace.io.tables import Source
     from statespace.models.contract import Method
     from statespace.models.future_covariates import Timing
+    from statespace.models.natural_scales import NaturalScale
     from statespace.models.plan import Plan
 
 
@@ -83,6 +84,14 @@ class StatesAssumptions(Protocol):
 
     def future_assumptions(self, data: xr.Dataset, ahead: xr.Dataset) -> list[str]:
         """Say what stands for those in the years `ahead`."""
+
+
+@runtime_checkable
+class ShowsEffects(Protocol):
+    """Serves ``statespace effects`` and ``statespace predict``, and slopes in their own units."""
+
+    def natural_scales(self, data: xr.Dataset) -> list[NaturalScale]:
+        """Each rate that covariates can shift, and how to turn that shift into the rate."""
 
 
 @runtime_checkable

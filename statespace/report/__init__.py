@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     )
     from statespace.report.comparison_report import write_comparison as write_comparison
     from statespace.report.convergence import plot_traces as plot_traces
+    from statespace.report.effects import plot_effects as plot_effects
     from statespace.report.estimates import plot_prior_posterior as plot_prior_posterior
     from statespace.report.run_report import write_report as write_report
     from statespace.report.viability_plots import (

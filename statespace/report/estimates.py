@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from statespace.errors import InputError
 from statespace.evaluation.fits import FitSource
+from statespace.fitting import own_units
 from statespace.fitting.prior_influence import DOUBTFUL, Influence
 from statespace.fitting.result import Fit, open_fit
 from statespace.inference.diagnostics import variable_of
@@ -190,7 +191,10 @@ def _table(fit: Fit) -> pd.DataFrame:
                 "Evidence": "fixed" if fixed else str(fit.prior_influence.get(str(label), "")),
             }
         )
-    return pd.DataFrame(rows)
+    table = pd.DataFrame(rows)
+    if slopes := own_units.in_words(fit.slopes):
+        table.insert(4, "In the column's own units", table["Parameter"].map(slopes).fillna(""))
+    return table
 
 
 def _priors(fit: Fit) -> Table:

@@ -16,6 +16,7 @@ from statespace.io.wording import some
 from statespace.models.covariates import covariate_names
 from statespace.report.checks import checks_section
 from statespace.report.convergence import chains_in_words, convergence_section
+from statespace.report.effects import effects_sections
 from statespace.report.estimates import estimates_section
 from statespace.report.families import family_sections
 from statespace.report.page import banners_for, write_page
@@ -55,6 +56,7 @@ def _write(fit: Fit, file: Path) -> None:
         convergence = convergence_section(fit)
         sections = [
             *family_sections(fit),
+            *effects_sections(fit),
             checks_section(fit),
             estimates_section(fit),
             *_limits(fit),

@@ -22,9 +22,11 @@ from statespace.models.density.conditions import Conditions
 from statespace.models.density.observation import draw_poisson
 from statespace.models.density.series_rows import LOCATION
 from statespace.models.density.spec import Year
+from statespace.models.formulas import Rate, RateFormula
 from statespace.models.growth import analysis
 from statespace.models.growth import functions as forms
 from statespace.models.growth.definition import Growth, Numbers
+from statespace.models.natural_scales import NaturalScale, multiple
 from statespace.models.option_types import Parsed
 from statespace.models.priors import parse_prior
 
@@ -162,6 +164,13 @@ class DensityModel(StateSpaceModel):
             for p in self._growth_parameters
             if parse_prior(self.priors.get(p.name, p.prior), p.name, p.support).fixed is None
         )
+
+    def natural_scales(self, data: xr.Dataset) -> list[NaturalScale]:
+        """See `statespace.models.abilities.ShowsEffects`."""
+        rate = Rate(None, ("site", "year"), "log", also=tuple(self.covariates))
+        formula = RateFormula(rate, self.covariates, {})
+        held = "as a multiple of that of the same population at the reference values"
+        return [NaturalScale("growth", formula, "Relative yearly growth", multiple(), held)]
 
     @property
     def methods(self) -> tuple[Method, ...]:

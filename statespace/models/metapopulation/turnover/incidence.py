@@ -5,6 +5,7 @@ Hanski, I. (1994). A practical model of metapopulation dynamics. Journal of Anim
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -33,6 +34,7 @@ from statespace.models.metapopulation.turnover.rates import (
 )
 from statespace.models.metapopulation.turnover.simulation import simulate_future
 from statespace.models.metapopulation.turnover.specification import INITIAL
+from statespace.models.natural_scales import NaturalScale, multiple
 from statespace.models.option_types import one_of
 from statespace.models.plan import Plan
 from statespace.models.tensors import Quantity
@@ -227,6 +229,26 @@ class Incidence(TurnoverModel):
     ) -> Quantity:
         scaled = np.log(distance) - xp.log(values["dispersal_distance"])
         return xp.exp(_KERNELS[self.dispersal_kernel](scaled, values, xp))
+
+    def natural_scales(self, data: xr.Dataset) -> list[NaturalScale]:
+        """See `statespace.models.abilities.ShowsEffects`."""
+
+        def extinction(
+            values: Mapping[str, np.ndarray], shift: np.ndarray, area: np.ndarray
+        ) -> np.ndarray:
+            hazard = values["extinction_rate"] * (area / 1e4) ** -values["extinction_area_exponent"]
+            return -np.expm1(-hazard * np.exp(shift))
+
+        initial, colonised, lost, detection = super().natural_scales(data)
+        colonised = dataclasses.replace(
+            colonised,
+            label="Relative odds of colonisation",
+            convert=multiple(),
+            held="against a patch with the same connectivity and area, and the reference values",
+        )
+        held = " and ".join(filter(None, [lost.held, "before any rescue" if self._rescued else ""]))
+        lost = dataclasses.replace(lost, convert=extinction, held=held, by_area=True)
+        return [initial, colonised, lost, *([detection] if self.false_zeros else [])]
 
     # --- Management
 

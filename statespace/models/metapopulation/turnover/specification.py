@@ -27,6 +27,7 @@ from statespace.models.metapopulation.turnover.rates import (
     YearlyTarget,
     no_links,
 )
+from statespace.models.natural_scales import NaturalScale, chance, shifted_chance
 from statespace.models.option_types import DISTINCT
 from statespace.models.tensors import Quantity
 
@@ -153,6 +154,24 @@ class TurnoverRates(ModelOfParts, WithFormulas):
             for target in self.year_effects
         ]
         return (*self._own_parameters, *spreads, *self.formula_parameters)
+
+    def natural_scales(self, data: xr.Dataset) -> list[NaturalScale]:
+        """See `statespace.models.abilities.ShowsEffects`."""
+
+        def detection(values: Mapping[str, np.ndarray], shift: np.ndarray, _: object) -> np.ndarray:
+            return shifted_chance(self._detection(values), shift)
+
+        scales = {
+            "initial": ("Chance of being occupied in the first year", chance("initial_occupancy")),
+            "colonisation": ("Yearly chance of colonisation", chance("colonisation")),
+            "extinction": ("Yearly chance of extinction", chance("extinction")),
+            "detection": ("Chance that a visit finds an occupied patch", detection),
+        }
+        typical = dict.fromkeys(map(str, self.year_effects), "in a typical year")
+        return [
+            NaturalScale(name, self.formulas[name], *scale, typical.get(name, ""))
+            for name, scale in scales.items()
+        ]
 
     def caveats(self, data: xr.Dataset) -> list[str]:
         notes = []
