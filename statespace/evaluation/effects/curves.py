@@ -281,7 +281,10 @@ def _term(
     others = {other: _few_values(rate.columns[other]) for other in names[1:]}
     if rate.strata:
         others[rate.strata] = list(map(str, rate.draws[rate.strata].values))
-    fitted = rate.together(names)
+    # A main effect is shown at one level of the factors that it interacts with.
+    joint = [[rate.names[n] for n in each.columns] for each in rate.formula.terms]
+    partners = [n for each in joint if name in each for n in each if rate.columns[n].levels]
+    fitted = rate.together(list(dict.fromkeys([*names, *partners])))
     tables, changes = [], []
     for combination in itertools.product(*others.values()):
         setting = dict(zip(others, combination, strict=True))

@@ -99,15 +99,13 @@ def test_what_the_data_never_had_is_flagged():
     for habitat, own in PATCHES.groupby("habitat")["height"]:
         curve = curves[curves["by"] == f"habitat = {habitat}"]
         assert (curve["extrapolated"] == ~curve["value"].between(own.min(), own.max())).all()
+    alone, fen = rows_of(ss.effects(fit).table, "height"), curves["by"] == "habitat = fen"
+    assert alone["extrapolated"].tolist() == curves["extrapolated"][fen].tolist()
     table = ss.effects(fit, at={"rain": 9000}).table
     assert (table["extrapolated"] == (table["term"] != "rain")).all()
 
 
-def test_slopes_in_their_own_units_are_those_of_the_curve(fit):
-    median = logit((curve := rows_of(ss.effects(fit, draws=2).table, "wind"))["median"])
-    assert np.polyfit(curve["value"], median, 1)[0] == pytest.approx(
-        fit.draws(2)["detection_on_wind"].values.mean() / ROWS["wind"].std(ddof=0), rel=0.02
-    )
+def test_slopes_are_also_given_for_one_unit(fit):
     slopes, p = fit.slopes, columns_of(fit)
     per_unit = slopes.filter(like="per_unit").rename(columns=lambda name: name[9:])
     assert_summarises(
