@@ -145,10 +145,7 @@ class Flow:
 
     def visit_matrix(self) -> sparse.csr_array:
         """R as a sparse matrix [from, to], in the patches' own order."""
-        members, starts, pairs = self.circles.networks
-        return sparse.csr_array(
-            _by_rows(members, starts, pairs, self.visits), shape=(len(members), len(members))
-        )
+        return as_sparse(*self.circles.networks, self.visits)
 
     def pullback(
         self, by_residence: np.ndarray, by_visits: np.ndarray
@@ -290,6 +287,13 @@ def _pull_back_networks(
     return by_diagonal, by_log_decay
 
 
+def as_sparse(
+    members: np.ndarray, starts: np.ndarray, pairs: np.ndarray, blocks: np.ndarray
+) -> sparse.csr_array:
+    """One matrix over all patches, from the flat block of each network g, at ``pairs[g]``."""
+    return sparse.csr_array(_by_rows(members, starts, pairs, blocks), shape=(len(members),) * 2)
+
+
 @njit(cache=True)
 def _by_rows(
     members: np.ndarray, starts: np.ndarray, pairs: np.ndarray, blocks: np.ndarray
@@ -300,7 +304,7 @@ def _by_rows(
         for patch in members[starts[g] : starts[g + 1]]:
             rows[patch + 1] = starts[g + 1] - starts[g]
     rows = np.cumsum(rows)
-    values, columns = np.empty(len(blocks)), np.empty(len(blocks), np.int64)
+    values, columns = np.empty(rows[-1]), np.empty(rows[-1], np.int64)
     for g in range(len(starts) - 1):
         n = starts[g + 1] - starts[g]
         for j in range(n):

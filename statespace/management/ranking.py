@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,10 +14,12 @@ from statespace.errors import InputError
 from statespace.evaluation.fits import FitSource, posterior_for
 from statespace.inference.executor import Executor
 from statespace.io import limits
+from statespace.io.tables import some
 from statespace.management.futures import Futures, PairedFutures, starting_point
 from statespace.management.scenarios import BASELINE, lay_out
 from statespace.models.future_covariates import remembering
 from statespace.models.future_table import FutureSource, covariates_of, with_future
+from statespace.models.metapopulation.survey.layout import exists, yearly_area
 from statespace.models.subsets import select
 from statespace.progress import Progress
 
@@ -67,25 +70,28 @@ def rank_patches(
     fit, posterior = posterior_for(fit, steps, draws, seed)
     model, data = starting_point(fit, data, draws)
     data = select(fit.model, data, network)
-    count = data.sizes["patch"]
+    years = int(data["year"][-1]) + np.arange(steps + 1)
+    lasting = exists(data, years[1:]).any(axis=1)
+    ranked, count = np.flatnonzero(lasting), int(lasting.sum())
     limits.require_at_most(count, _MOST_PATCHES, "patches to rank", "Choose some networks.")
     if count < 2:
         raise InputError("There is only one patch, so there is nothing to rank.")
-    years = int(data["year"][-1]) + np.arange(steps + 1)
     landscape, plans = lay_out(data, [], years, background_immigration)
     landscape = remembering(landscape, data, fit.data, covariates_of(model, data))
     landscape, coming_years = with_future(fit.model, data, landscape, future)
     whole = plans[BASELINE]
-    losses = [dataclasses.replace(whole, present=np.arange(count) != i) for i in range(count)]
+    each = np.arange(len(lasting))
+    losses = [dataclasses.replace(whole, present=whole.present & (each != i)) for i in ranked]
     futures = Futures(model, data, landscape, [whole, *losses])
     with (
         Progress("Ranking patches", progress, draws, "futures") as bar,
         Executor(workers, scheduler) as executor,
     ):
-        batches = futures.summaries(_effects, posterior, seed, executor, bar)
+        batches = futures.summaries(partial(_effects, ranked), posterior, seed, executor, bar)
         effects = [draw for batch in batches for draw in batch]
 
     table = data[["network", "x", "y", "area"]].to_dataframe()
+    table = table.assign(area=yearly_area(data)[:, -1]).iloc[ranked].copy()
     for name in effects[0]:
         values = np.array([draw[name] for draw in effects])
         table[name] = values.mean(axis=0)
@@ -95,19 +101,23 @@ def rank_patches(
             table[f"{name}_lower"], table[f"{name}_upper"] = ends
     table = table.sort_values("occupied_lost", ascending=False, kind="stable")
     table.insert(0, "rank", np.arange(count) + 1)
+    if gone := list(data["patch"].to_numpy()[~lasting]):
+        coming_years.append(
+            f"Not ranked, as they are no habitat in the years to come: {some(gone)}."
+        )
     table.attrs["notices"] = "\n".join(coming_years)
     return table
 
 
-def _effects(draws: Iterator[PairedFutures]) -> list[dict[str, np.ndarray]]:
-    """For each draw, the effects of each patch's loss."""
+def _effects(ranked: np.ndarray, draws: Iterator[PairedFutures]) -> list[dict[str, np.ndarray]]:
+    """For each draw, the effects of the loss of each of the `ranked` patches."""
     effects = []
     for futures in draws:
         whole = next(futures)
         occupied, extinct, abundance = (
             np.array([_outcome(f) for f in futures]) - _outcome(whole)
         ).T
-        own = whole["p_occupied"][:, 1:].mean(axis=1)
+        own = whole["p_occupied"][ranked, 1:].mean(axis=1)
         effects.append(
             {
                 "occupied_lost": -occupied,

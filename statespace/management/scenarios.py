@@ -27,6 +27,7 @@ from statespace.models.contract import Model
 from statespace.models.covariates import is_text
 from statespace.models.future_covariates import with_coming_years
 from statespace.models.future_table import covariates_of
+from statespace.models.metapopulation.survey.layout import exists, yearly_radius
 from statespace.models.plan import Catastrophe, Plan
 from statespace.wording import readable
 
@@ -64,14 +65,24 @@ def lay_out(
         len(patches) * len(years), limits.PATCH_YEARS, "patch-years", "Ask for fewer steps."
     )
     patches = patches.assign(added=np.arange(len(patches)) >= len(fitted))
-    plans = {}
+    landscape = data.reindex(patch=patches.index.to_numpy(), year=years)
+    landscape = landscape.assign(
+        {str(name): ("patch", column.to_numpy()) for name, column in patches.items()}
+    )
+    patches, habitat, plans = _at_the_start(landscape), exists(landscape), {}
     for scenario in (Scenario(name=BASELINE), *scenarios):
         with _blaming(scenario):
             shifts = _checked_shifts(scenario, data, covariates)
-            plans[scenario.name] = _plan(patches, scenario, shifts, merged, len(years), background)
-    landscape = data.reindex(patch=patches.index.to_numpy(), year=years)
-    columns = {str(name): ("patch", column.to_numpy()) for name, column in patches.items()}
-    return landscape.assign(columns), plans
+            plans[scenario.name] = _plan(patches, habitat, scenario, shifts, merged, background)
+    return landscape, plans
+
+
+def _at_the_start(landscape: xr.Dataset) -> pd.DataFrame:
+    """The patches, with their first radii. Those that are ``gone`` are habitat in no later year."""
+    habitat = exists(landscape)
+    patches = landscape[["x", "y", "network", "added"]].to_dataframe()
+    later = habitat[:, 1:] if habitat.shape[1] > 1 else habitat
+    return patches.assign(radius=yearly_radius(landscape)[:, 0], gone=~later.any(axis=1))
 
 
 def simulate_scenario(
@@ -116,8 +127,10 @@ def simulate_scenario(
     plan = list(plans.values())[-1]
     survey = model.simulate_plan(values, landscape, plan, rng).drop_vars("added")
     survey = plan.with_shifted_covariates(survey)
-    area = landscape["area"] * (plan.radius / landscape["radius"]) ** 2
-    return survey.assign(radius=("patch", plan.radius), area=area).isel(patch=plan.present)
+    stretch = xr.Variable("patch", plan.radius / yearly_radius(landscape)[:, 0])
+    powers = {"radius": 1, "area": 2, "yearly_area": 2}
+    resized = {name: survey[name] * stretch**n for name, n in powers.items() if name in survey}
+    return survey.assign(resized).isel(patch=plan.present)
 
 
 @contextmanager
@@ -188,15 +201,21 @@ def _checked_shifts(
 
 def _plan(
     patches: pd.DataFrame,
+    habitat: np.ndarray,
     scenario: Scenario,
     shifts: Mapping[str, Shift],
     merged: Mapping[str, str],
-    years: int,
     background: bool,
 ) -> Plan:
     present = ~patches.added.to_numpy() | patches.index.isin([new.patch for new in scenario.add])
+    present, years = present & habitat.any(axis=1), habitat.shape[1]
 
     def chosen(selection: Selection) -> np.ndarray:
+        if gone := [name for name in selection.patches or () if patches.gone.get(name)]:
+            raise InputError(
+                f"patch {gone[0]} is no habitat in the years to come. Leave it out; or to restore "
+                "it, use [[add]] with a new name."
+            )
         return np.flatnonzero(present)[_chosen(patches[present], selection, merged)]
 
     present[[index for selection in scenario.remove for index in chosen(selection)]] = False
@@ -215,7 +234,14 @@ def _plan(
                     f"a release {year} years from now is beyond the {years - 1} simulated. Count "
                     "from the starting year, which is 0, or ask for more steps."
                 )
-            releases[year, chosen(release)] += release.nests
+            sites = chosen(release)
+            suitable = habitat[sites, year]
+            if not (suitable.all() if release.patches else suitable.any()):
+                raise InputError(
+                    f"patch {patches.index[sites[~suitable][0]]} is no habitat at years_from_now = "
+                    f"{year}, so nothing can be released there. Choose another patch or year."
+                )
+            releases[year, sites[suitable]] += release.nests
     everywhere = np.arange(len(patches))
     # Without a selection an absent patch is shifted too, so that a yearly covariate stays yearly.
     covariate_shifts = {
@@ -306,7 +332,7 @@ def shift_caveats(fitted: xr.Dataset, data: xr.Dataset, plans: Mapping[str, Plan
 
 def overlap_caveats(landscape: xr.Dataset, plans: Mapping[str, Plan]) -> list[str]:
     """Say where a scenario makes circles overlap."""
-    patches, notes = landscape[["x", "y", "radius", "added"]].to_dataframe(), []
+    patches, notes = _at_the_start(landscape), []
     for name, plan in plans.items():
         overlaps = _overlaps(_as_planned(patches, plan.radius, plan.present))
         if pairs := sorted({" and ".join(sorted(pair)) for *pair, _ in overlaps}):
@@ -318,4 +344,5 @@ def overlap_caveats(landscape: xr.Dataset, plans: Mapping[str, Plan]) -> list[st
 
 
 def _as_planned(patches: pd.DataFrame, radius: np.ndarray, present: np.ndarray) -> pd.DataFrame:
-    return patches.assign(radius=radius, grown=(radius > patches.radius) | patches.added)[present]
+    grown = (radius > patches.radius) | patches.added
+    return patches.assign(radius=radius, grown=grown)[present & ~patches.gone]

@@ -22,6 +22,7 @@ from statespace.management.scenario_file import ScenarioSource, read_scenario
 from statespace.management.scenarios import lay_out, overlap_caveats, shift_caveats
 from statespace.models.future_covariates import remembering
 from statespace.models.future_table import FutureSource, covariates_of, with_future
+from statespace.models.metapopulation.survey.layout import exists, yearly_area
 from statespace.progress import Progress
 
 _Arrays = dict[tuple[str, str], np.ndarray]  # by level and name
@@ -189,13 +190,14 @@ def viability(
     by_patch = {"patch": landscape["patch"].to_numpy(), "year": years[_patch_years(steps)]}
     patches = _estimates(sums, "patch", {"scenario": list(plans)} | by_patch, draws)
     patches = patches.assign_coords(
-        {name: landscape[name].variable for name in ("network", "x", "y", "area")}
+        {name: landscape[name].variable for name in ("network", "x", "y")}
+        | {"area": ("patch", yearly_area(landscape)[:, 0])}
     ).assign_coords(present=(("scenario", "patch"), [plan.present for plan in plans.values()]))
     networks = _estimates(sums, "network", axes, draws).assign(_intervals(patches=trajectories))
     region = _estimates(sums, "region", {"scenario": list(plans), "year": years}, draws).assign(
         _intervals(patches=trajectories.sum("network"), networks=(trajectories > 0).sum("network"))
     )
-    sizes = np.bincount(network[: data.sizes["patch"]], minlength=len(labels))
+    sizes = np.bincount(network[: data.sizes["patch"]][exists(data)[:, -1]], minlength=len(labels))
     return Viability(
         region,
         networks.assign_coords(patches=("network", sizes)),

@@ -28,9 +28,10 @@ class Plan:
     Attributes
     ----------
     present : ndarray of bool (patch)
-        An absent patch is matrix: it holds nothing, and intercepts no migrants.
+        An absent patch is matrix: it holds nothing, and intercepts no migrants. One that is present
+        is still habitat only in the years in which the landscape says so.
     radius : ndarray (patch)
-        Metres.
+        Metres, in the first year. Where areas change later, they keep their proportion to it.
     quality_shift : ndarray (patch)
         Added to patch quality, in standard deviations of the variation among patches.
     releases : ndarray of int (year, patch)

@@ -29,8 +29,8 @@ from tests.models.varied_studies import STUDIES
 from tests.release.densities import UNCOMPILED, likelihood_terms
 
 QUICK = {("ricker", "one index"), ("occupancy", "whole survey"), ("spread", "front")}
-#: Studies that a model refuses, as it cannot take repeat visits.
-REFUSED = {("ibm", "visits"), ("ibm", "totals of visits")}
+#: Studies that a model refuses, as it needs the count of each visit.
+REFUSED = {("ibm", "totals of visits")}
 #: Columns that tell rows apart. Any change but a new label makes a clash, which is refused.
 KEYS = {"surveys.visit", "series.visit", "rearing.individual"}
 KEYS |= {"temperature.year", "temperature.month", "temperature.day"}

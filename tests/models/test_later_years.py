@@ -163,17 +163,17 @@ def test_later_repeat_visits_are_used_or_declared_unusable(name):
     joined, notices = study.append(thrice)
     whole = study.read(pd.concat([study.rows[:8].assign(visit=1), thrice]))
     xr.testing.assert_equal(joined, whole)
-    if name == "ibm":
-        assert "cannot use repeat visits" in notices
-    else:  # three visits that find nothing are better proof of absence than one
-        assert chance_in_2006(study, joined) < chance_in_2006(study, study.append(once)[0])
-        assert not notices
+    # Three visits that find nothing are better proof of absence than one.
+    assert chance_in_2006(study, joined) < chance_in_2006(study, study.append(once)[0])
+    assert not notices
 
 
-def test_the_ibm_says_that_it_cannot_use_presence_alone():
+def test_the_ibm_uses_presence_alone_and_says_that_it_cannot_score_it():
     study = Study("ibm")
-    notices = study.append(study.later.drop(columns="count").assign(occupied=1))[1]
-    assert "4 later records of presence or absence alone" in notices
+    present, notices = study.append(study.later.drop(columns="count").assign(occupied=1))
+    assert "4 later records give presence or absence and no count" in notices
+    absent = study.append(study.later.drop(columns="count").assign(occupied=0))[0]
+    assert chance_in_2006(study, absent) < chance_in_2006(study, present)
 
 
 def test_a_model_without_false_zeros_says_that_later_visits_show_some():

@@ -4,6 +4,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from statespace.models.metapopulation.survey import layout
+from statespace.models.metapopulation.survey.layout import CELLS, VISITS
+from statespace.models.metapopulation.survey.past_visits import with_every_visit
 from statespace.models.metapopulation.survey.reading import read_survey
 
 _FIRST_YEAR = 2000
@@ -30,7 +33,10 @@ def invented_patches(count: int, rng: np.random.Generator) -> pd.DataFrame:
 
 
 def blank_survey(years: int, data: xr.Dataset | None = None) -> xr.Dataset:
-    """Every patch of `data`, or of a small invented network, surveyed each autumn and spring."""
+    """Every patch of `data`, or of a small invented network, surveyed each autumn and spring.
+
+    Patches are habitat when, and as large as, they are in `data`.
+    """
     if data is None:
         patches = invented_patches(_DEFAULT_PATCHES, np.random.default_rng(0))
         data = read_survey(patches, patches[["patch"]].assign(year=_FIRST_YEAR, count=0))
@@ -40,6 +46,30 @@ def blank_survey(years: int, data: xr.Dataset | None = None) -> xr.Dataset:
         if {"year", "control"} & set(variable.dims) and not variable.attrs.get("covariate")
     ).drop_dims("control", errors="ignore")
     design = design.reindex(year=int(data["year"][0]) + np.arange(years))
-    zeros = (("patch", "year"), np.zeros((design.sizes["patch"], years)))
+    habitat = layout.exists(data, design["year"].to_numpy())
+    if "exists" in data:
+        design["exists"] = CELLS, habitat
+    if "yearly_area" in data:
+        area = layout.yearly_area(data, design["year"].to_numpy())
+        design["yearly_area"] = CELLS, area, data["yearly_area"].attrs
+    zeros = CELLS, np.where(habitat, 0.0, np.nan)
     design = design.assign(count=zeros, occupied=zeros, spring=zeros)
-    return design.assign(coverage=design["count"] + 1).assign_attrs(simulated=1, notices="")
+    return design.assign(coverage=(CELLS, 1.0 * habitat)).assign_attrs(simulated=1, notices="")
+
+
+def with_repeat_visits(
+    blank: xr.Dataset, data: xr.Dataset | None, rng: np.random.Generator
+) -> xr.Dataset:
+    """A `blank_survey` with every visit that `data` tells apart, or else its usual number."""
+    if data is None or not ("visit" in data.dims or "visits" in data):
+        return blank
+    nothing = layout.grid(blank, "occupied")
+    if "visit" in data.dims:
+        visits = data.sizes["visit"]
+        each = VISITS, nothing[..., None] + np.zeros(visits)
+        blank = with_every_visit(blank, data, rng).assign(visit_occupied=each, visit_count=each)
+    else:
+        visits = round(float(data["visits"].where(data["visits"] > 0).mean()))
+    if visits == 1:
+        return blank
+    return blank.assign(detections=(CELLS, nothing), visits=visits * blank["coverage"])

@@ -28,10 +28,10 @@ PRIORS = {
 
 
 class SharedGraph:
-    def __init__(self, model, patches, years):
+    def __init__(self, model, patches, years, redesign=lambda design: design):
         self.model, self.likelihood = model, None
         typical = np.indices((patches, years)).sum(axis=0) % 2
-        self.design = tiny.with_counts(tiny.design(patches, years), typical)
+        self.design = redesign(tiny.with_counts(tiny.design(patches, years), typical))
         self.setting = model.setting(self.design)
         self.graph = model._graph(self.design, lambda inputs: self.likelihood(inputs))
         self.target = FlatGraph(self.graph)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from statespace.landscape.changing_circles import eras
 from statespace.models.metapopulation.count_filter import within_patch as cells
 from statespace.models.metapopulation.count_filter.within_patch import LANES
 from statespace.numerics.vector_math import kernel, summing_kernel
@@ -23,7 +24,9 @@ class Migration(NamedTuple):
     Patches are padded to whole blocks, and the spare ones neither send nor receive.
     """
 
-    visits: np.ndarray  # R at [to, from]
+    starts: np.ndarray  # the first year of each era of one landscape, and then the years
+    era: np.ndarray  # (year)
+    visits: np.ndarray  # R at [era, to, from]
     squared: np.ndarray
     variance: np.ndarray  # (year, from): of the females
     by_arrival_variance: np.ndarray  # (year, to)
@@ -34,16 +37,25 @@ class Migration(NamedTuple):
 
 
 @kernel
-def prepare(visits: np.ndarray, order: np.ndarray, years: int, space: np.ndarray) -> Migration:
-    """Lay out `visits` [from, to] with its patches in `order`. `space` is from `room_for`."""
-    blocks = -(-len(order) // LANES)
-    n = blocks * LANES
-    arranged = np.zeros((n, n))
-    for j, source in enumerate(order):
-        for i, target in enumerate(order):
-            arranged[i, j] = visits[source, target]
+def prepare(
+    visits: np.ndarray, places: np.ndarray, order: np.ndarray, space: np.ndarray
+) -> Migration:
+    """Lay out a network's visits with its patches in `order`. `space` is from `room_for`.
+
+    Each year's matrix [from, to] is in the flat `visits`, from that year's entry of `places` on.
+    """
+    years, blocks, starts = len(places), -(-len(order) // LANES), eras(places)
+    n, era = blocks * LANES, np.empty(years, np.int64)
+    arranged = np.zeros((len(starts) - 1, n, n))
+    for e in range(len(arranged)):
+        era[starts[e] : starts[e + 1]], own = e, _square(visits, places[starts[e]], len(order))
+        for j, source in enumerate(order):
+            for i, target in enumerate(order):
+                arranged[e, i, j] = own[source, target]
     size = years * blocks * n
     return Migration(
+        starts,
+        era,
         arranged,
         arranged * arranged,
         np.empty((years, n)),
@@ -52,6 +64,11 @@ def prepare(visits: np.ndarray, order: np.ndarray, years: int, space: np.ndarray
         np.empty((blocks, LANES, 2 * years)),
         space[size : 3 * size].reshape(blocks, 2 * years, n),
     )
+
+
+@kernel(inline="always")
+def _square(flat: np.ndarray, start: int, n: int) -> np.ndarray:
+    return flat[start : start + n * n].reshape(n, n)
 
 
 def room_for(patches: int, years: int) -> np.ndarray:
@@ -86,13 +103,13 @@ def migrate(
     n, scores, lane_scores = len(mean), np.zeros(len(mean)), np.empty(LANES)
     for j in range(n):
         m.variance[t, j] = mean[j] * dispersion[j]
-    arrival_variance = m.squared @ m.variance[t]
+    visits, arrival_variance = m.visits[m.era[t]], m.squared[m.era[t]] @ m.variance[t]
     for b in range(tape.shape[1]):
         c, first, females, kept = tape[t, b], b * LANES, m.at_sources[b, 2 * t], m.scores[t, b]
         for j in range(n):
             kept[j], females[j] = scores[j], mean[j] * _revision(dispersion[j] * scores[j])
         for i in range(LANES):
-            row, immigrants = m.visits[first + i], 0.0
+            row, immigrants = visits[first + i], 0.0
             for j in range(n):
                 immigrants += row[j] * females[j]
             c.immigrants[i] = immigrants + 1e-100
@@ -105,7 +122,7 @@ def migrate(
         for i in range(LANES):
             lane_scores[i] = m.at_targets[b, i, 2 * t + 1] = c.score[i]
             scores[first + i] += c.score[i]
-        _add_rows(m.visits[first : first + LANES], lane_scores, scores)
+        _add_rows(visits[first : first + LANES], lane_scores, scores)
 
 
 @summing_kernel
@@ -114,7 +131,7 @@ def reverse_migrate(
 ) -> None:
     """From the derivatives for next year's nests to those for this year's eclosion."""
     mean, dispersion = _females(tape[t])
-    n, by_immigrants = len(mean), np.empty(LANES)
+    n, by_immigrants, visits = len(mean), np.empty(LANES), m.visits[m.era[t]]
     by_scores, by_females, by_mean, by_dispersion = np.zeros((4, n))
     for b in range(tape.shape[1] - 1, -1, -1):
         c, first, scores = tape[t, b], b * LANES, m.scores[t, b]
@@ -122,7 +139,7 @@ def reverse_migrate(
         for j in range(n):
             kept[j], by_females[j] = by_scores[j], 0.0
         for i in range(LANES):
-            row, by_score = m.visits[first + i], by_scores[first + i]
+            row, by_score = visits[first + i], by_scores[first + i]
             for j in range(n):
                 by_score += row[j] * by_scores[j]
             c.by_score[i] = by_score
@@ -133,14 +150,14 @@ def reverse_migrate(
             m.by_arrival_variance[t, first + i] = c.by_immigrant_variance[i]
             by_females[first + i] = c.by_revision[i] / mean[first + i]
             by_mean[first + i] -= by_females[first + i] * c.revision[i]
-        _add_rows(m.visits[first : first + LANES], by_immigrants, by_females)
+        _add_rows(visits[first : first + LANES], by_immigrants, by_females)
         for j in range(n):
             x, revision = dispersion[j] * scores[j], females[j] / mean[j]
             by_x = by_females[j] * (mean[j] if x > 0 else (1 - x) * revision * females[j])
             by_mean[j] += by_females[j] * revision
             by_scores[j] += by_x * dispersion[j]
             by_dispersion[j] += by_x * scores[j]
-    by_variance = m.by_arrival_variance[t] @ m.squared
+    by_variance = m.by_arrival_variance[t] @ m.squared[m.era[t]]
     for b in range(tape.shape[1]):
         c = tape[t, b]
         for i in range(LANES):
@@ -152,16 +169,20 @@ def reverse_migrate(
 
 
 @kernel
-def gather(m: Migration, order: np.ndarray, by_visits: np.ndarray) -> None:
+def gather(m: Migration, places: np.ndarray, order: np.ndarray, by_visits: np.ndarray) -> None:
     """The reverse of `prepare`, once every year has been reversed."""
-    through_variance = m.by_arrival_variance.T @ m.variance
-    for b in range(len(m.at_targets)):
-        through_means = m.at_targets[b] @ m.at_sources[b]
-        for i in range(b * LANES, min((b + 1) * LANES, len(order))):
-            for j, source in enumerate(order):
-                by_visits[source, order[i]] = (
-                    through_means[i - b * LANES, j] + 2 * m.visits[i, j] * through_variance[i, j]
-                )
+    for e in range(len(m.visits)):
+        low, high, visits = m.starts[e], m.starts[e + 1], m.visits[e]
+        by_own = _square(by_visits, places[low], len(order))
+        through_variance = m.by_arrival_variance[low:high].T @ m.variance[low:high]
+        for b in range(len(m.at_targets)):
+            at_targets = m.at_targets[b, :, 2 * low : 2 * high].copy()
+            through_means = at_targets @ m.at_sources[b][2 * low : 2 * high]
+            for i in range(b * LANES, min((b + 1) * LANES, len(order))):
+                for j, source in enumerate(order):
+                    by_own[source, order[i]] += (
+                        through_means[i - b * LANES, j] + 2 * visits[i, j] * through_variance[i, j]
+                    )
 
 
 @summing_kernel

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from statespace.landscape.circles import Flow
+from statespace.models.metapopulation.count_filter.counts import Counts
 from statespace.models.metapopulation.count_filter.likelihood import (
     SCALARS,
     CountFilter,
@@ -13,7 +13,9 @@ from statespace.models.metapopulation.count_filter.likelihood import (
 from statespace.models.metapopulation.life_cycle.drivers import (
     Drivers,
     Gradients,
+    Movement,
     Setting,
+    by_year,
     flow_gradients,
 )
 from statespace.models.metapopulation.life_cycle.parameters import INITIAL_SHAPE
@@ -25,16 +27,16 @@ class NestFilter:
 
     def __init__(self, setting: Setting, data: xr.Dataset) -> None:
         self._setting, self._controls = setting, Controls(data)
-        self._filter = CountFilter(
-            data, setting.circles.networks, setting.turns, setting.region, INITIAL_SHAPE
-        )
+        self._counts = Counts(data)
+        place = setting.networks, setting.turns, setting.region
+        self._filter = CountFilter(self._counts, *place, INITIAL_SHAPE, setting.exists[:, 0])
 
-    def forecast(self, drivers: Drivers, flow: Flow | None = None) -> CountForecast:
+    def forecast(self, drivers: Drivers, flow: Movement | None = None) -> CountForecast:
         """The nests of each patch and year, given the years before."""
         return self._filter.forecast(self._rates(drivers, flow or self._setting.flow(drivers)))
 
     def evidence(self, forecast: np.ndarray, drivers: Drivers) -> np.ndarray:
-        """The log probability of each autumn count."""
+        """The log probability of each autumn's counts."""
         return CountForecast(*forecast).log_density.copy()
 
     def log_likelihood(self, drivers: Drivers) -> tuple[float, Gradients]:
@@ -44,31 +46,34 @@ class NestFilter:
         total, by = self._filter.log_likelihood(rates)
         gradients = dict(zip(SCALARS, by.scalars, strict=True))
         by_crowding = by.filling * (1 - rates.filling) / rates.capacity
+        by_log_capacity = by.capacity * rates.capacity - by_crowding * drivers["females_per_group"]
         controls, by_mean, by_sd = self._controls.log_likelihood(
             drivers["detection_mean"], drivers["detection_sd"]
         )
         return total + controls, {
             **gradients,
             **flow_gradients(flow, by.residence, by.visits),
-            "log_capacity": by.capacity * rates.capacity
-            - by_crowding * drivers["females_per_group"],
+            "log_capacity": by_log_capacity.reshape(drivers["log_capacity"].shape),
             "females_per_group": by_crowding.sum(),
             "winter_survival": by.survival,
             "nests_per_day": by.nests_per_day,
-            "detection": by.detection,
+            "detection": self._counts.pullback(
+                drivers["detection"].shape, by.detection, by.repeat_detection
+            ),
             "detection_mean": by_mean,
             "detection_sd": gradients["detection_sd"] + by_sd,
         }
 
-    def _rates(self, drivers: Drivers, flow: Flow) -> Rates:
-        capacity = np.exp(drivers["log_capacity"])
+    def _rates(self, drivers: Drivers, flow: Movement) -> Rates:
+        capacity = np.exp(by_year(drivers["log_capacity"]))
         return Rates(
             capacity,
             -np.expm1(-drivers["females_per_group"] / capacity),
-            flow.residence,
+            self._setting.residence(flow),
             flow.visits,
             np.array(drivers["winter_survival"]),
             np.array(drivers["nests_per_day"]),
-            np.exp(-drivers["detection"]),
+            np.exp(-self._counts.typical(drivers["detection"]), order="C"),
+            self._counts.of_repeats(drivers["detection"]),
             np.array([drivers[name] for name in SCALARS], dtype=float),
         )

@@ -15,8 +15,10 @@ from statespace.models.metapopulation.life_cycle import parameters as declared
 from statespace.models.metapopulation.life_cycle.model import EXACT, LifeCycleModel
 from statespace.models.metapopulation.survey.detection import Detection
 from statespace.models.metapopulation.survey.model import grid
-from statespace.models.metapopulation.survey.statistics import nest_statistics
-from statespace.models.option_types import Names
+from statespace.models.metapopulation.survey.statistics import (
+    nest_statistics,
+    repeat_count_statistics,
+)
 from statespace.models.tensors import Quantity
 
 if TYPE_CHECKING:
@@ -45,8 +47,6 @@ class IBM(LifeCycleModel):
 
     Parameters
     ----------
-    detection_covariates : tuple of str
-        Covariates, by patch, year or both, that shift logit detection.
     patch_year_variation : bool
         Multiply the rate of eclosion by a gamma factor for each patch and year.
 
@@ -55,7 +55,6 @@ class IBM(LifeCycleModel):
     LifeCycleModel : the options shared with the SPOM.
     """
 
-    detection_covariates: Names = ()
     patch_year_variation: bool = False
 
     name = "ibm"
@@ -80,31 +79,33 @@ class IBM(LifeCycleModel):
         return (FILTER, EXACT)
 
     def responses(self, data: xr.Dataset) -> tuple[str, ...]:
-        return tuple(name for name in ("count", "occupied", "spring") if name in data)
+        return tuple(name for name in ("count", "occupied", "detections", "spring") if name in data)
 
     def adapted_to(self, data: xr.Dataset) -> Self:
         if "count" not in data:
             raise InputError(
                 "ibm needs counts of nests, and these surveys give only presence. Fit spom."
             )
-        uncounted = (grid(data, "occupied") > 0) & np.isnan(grid(data, "count"))
-        if uncounted.any():
-            patch, year = np.argwhere(uncounted)[0]
+        if "visits" in data and "visit_count" not in data and (data["detections"] > 1).any():
             raise InputError(
-                f"ibm needs counts of nests, but patch {data['patch'].values[patch]} in "
-                f"{data['year'].values[year]} is only known to be occupied ({uncounted.sum()} such "
-                "surveys in all). Give their counts, or fit spom."
-            )
-        if "visits" in data and (data["visits"] > 1).any():
-            raise InputError(
-                "ibm takes one count for each patch and year, and these surveys have repeat "
-                "visits. Keep one visit, or fit spom, which uses them all."
+                "ibm needs each visit's own count, and these surveys keep only a year's totals. "
+                "Read them with a row for each visit, or fit spom."
             )
         return super().adapted_to(data)
 
     def caveats(self, data: xr.Dataset) -> list[str]:
         notes = []
-        if "control_true" not in data:
+        if "visit_count" in data:
+            notes.append(
+                "Repeat counts are taken to be independent samples of the same nests. Observers "
+                "who remember where nests were make detection seem higher than it is; nests that "
+                "come or go between visits make it seem lower, and the nests more."
+            )
+            if "spring" in data:
+                notes.append(
+                    "A spring count is taken to follow the nests of that autumn's largest count."
+                )
+        elif "control_true" not in data:
             notes.append(
                 "There are no control visits, so the chance of finding a nest rests largely on "
                 "its prior, and so do the true numbers of nests. In a fit by the filter, a shift "
@@ -133,7 +134,8 @@ class IBM(LifeCycleModel):
         return build_graph(self.adapted_to(data).setting(data), data, self.declare, likelihood)
 
     def statistics(self, data: xr.Dataset) -> list[Statistic]:
-        return super().statistics(data) + nest_statistics(data)
+        repeats = repeat_count_statistics(data) if "visit_count" in data else []
+        return super().statistics(data) + nest_statistics(data) + repeats
 
     def simulate(
         self,

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from statespace.models.learning import Row
 from statespace.models.metapopulation.count_filter import draws as nest_draws
+from statespace.models.metapopulation.count_filter.counts import Counts
 from statespace.models.metapopulation.count_filter.likelihood import CountForecast
 from statespace.models.metapopulation.ibm.exact.states import NestStates
 from statespace.models.metapopulation.ibm.filter import NestFilter
@@ -28,15 +30,23 @@ class NestProcess(Process[CountForecast]):
     state = "true_nests"
 
     def predictor(self, data: xr.Dataset) -> Predictor:
-        surveyed = np.isfinite(grid(data, "count"))
-        coverage = np.where(surveyed, grid(data, "coverage"), 1.0)
+        counts = Counts(data)
+        scored = np.isfinite(grid(data, "count"))
+        # Where no visit was made, or none counted, the prediction is for one whole visit.
+        one_visit = np.arange(counts.each.shape[2]) == 0
+        coverage, counting = (
+            np.where(made.any(axis=2, keepdims=True), made * counts.coverage, one_visit)
+            for made in (counts.made, counts.counted)
+        )
 
         def predicted(stacked: np.ndarray, drivers: Drivers, rng: np.random.Generator) -> Row:
             forecast, detection = CountForecast(*stacked), detection_of(drivers)
-            found = coverage * detection.draw(coverage.shape, rng)
+            found = counting * _found(detection, scored.shape, rng)
+            nests = nest_draws.predicted(forecast, rng)[..., None]
+            density = nest_draws.log_chance_of_count(forecast, detection, counts)
             return {
-                "log_density": np.where(surveyed, forecast.log_density, np.nan),
-                "sample": rng.binomial(nest_draws.predicted(forecast, rng), found) * 1.0,
+                "log_density": np.where(scored, density, np.nan),
+                "sample": rng.binomial(nests, found).max(axis=2) * 1.0,
                 "p_occupied": forecast.occupied,
                 "p_detected": nest_draws.chance_of_sighting(forecast, detection, coverage),
                 "abundance": forecast.occupied * (1 + forecast.shape * forecast.scale),
@@ -53,7 +63,8 @@ class NestProcess(Process[CountForecast]):
     ) -> dict[str, np.ndarray]:
         nests = simulate_nests(first, inputs, drivers["patch_year_variance"], rng).nests
         present = nests > 0
-        mean = np.broadcast_to(drivers["detection"], nests.shape)[present]
+        first_visit = np.atleast_3d(drivers["detection"])[..., 0]
+        mean = np.broadcast_to(first_visit, nests.shape)[present]
         found = Detection(mean, drivers["detection_sd"]).draw(mean.shape, rng)
         detected = np.zeros(nests.shape, np.float32)
         detected[present] = 1 - (1 - found) ** nests[present]
@@ -79,11 +90,7 @@ class NestProcess(Process[CountForecast]):
     def filtered_states(
         self, data: xr.Dataset, forecast: CountForecast, drivers: Drivers, rng: np.random.Generator
     ) -> np.ndarray:
-        count = grid(data, "count")
-        coverage = np.where(np.isfinite(count), grid(data, "coverage"), 0.0)
-        return nest_draws.given_count(
-            forecast, detection_of(drivers), np.nan_to_num(count), coverage, rng
-        )
+        return nest_draws.given_visits(forecast, detection_of(drivers), Counts(data), rng)
 
     def initial_states(
         self, patches: int, drivers: Drivers, rng: np.random.Generator
@@ -101,18 +108,29 @@ class NestProcess(Process[CountForecast]):
         rng: np.random.Generator,
     ) -> dict[str, np.ndarray]:
         stages = simulate_nests(first, inputs, drivers["patch_year_variance"], rng)
-        surveyed = np.isfinite(grid(data, "count"))
-        found = np.where(surveyed, grid(data, "coverage"), 0.0)
-        found = found * detection_of(drivers).draw(found.shape, rng)
-        spring = rng.binomial(stages.surviving_nests, found)
-        count = spring + rng.binomial(stages.nests - stages.surviving_nests, found)
+        design = Counts(data)
+        found = design.coverage * _found(detection_of(drivers), stages.nests.shape, rng)
+        lasting = rng.binomial(stages.surviving_nests[..., None], found)
+        each = lasting + rng.binomial((stages.nests - stages.surviving_nests)[..., None], found)
+        seen = np.where(design.made, each > 0, np.nan)
+        each = np.where(design.counted, each, np.where(seen == 0, 0, np.nan))
+        count, occupied = np.fmax.reduce(each, axis=2), np.fmax.reduce(seen, axis=2)
         survey = {
-            "count": np.where(surveyed, count, np.nan),
-            "occupied": np.where(surveyed, count > 0, np.nan),
+            "count": np.where((count == 0) & (occupied > 0), np.nan, count),
+            "occupied": occupied,
             **{f"true_{name}": stage for name, stage in stages._asdict().items()},
         }
-        if "spring" in data:
-            survey["spring"] = np.where(surveyed & _revisited(data), spring, np.nan)
+        if "spring" in data:  # of the nests that the fullest visit found
+            fullest = np.nan_to_num(each, nan=-1).argmax(axis=2)[..., None]
+            spring = np.take_along_axis(lasting, fullest, axis=2)[..., 0]
+            followed = np.isfinite(survey["count"]) & _revisited(data)
+            survey["spring"] = np.where(followed, spring, np.nan)
+        if "detections" in data:
+            survey["detections"] = np.where(np.isnan(occupied), np.nan, np.nansum(seen, axis=2))
+        if "visit_occupied" in data:
+            survey["visit_occupied"] = seen
+        if "visit_count" in data:
+            survey["visit_count"] = each
         return survey
 
     def log_densities(
@@ -127,6 +145,12 @@ class NestProcess(Process[CountForecast]):
 def detection_of(drivers: Drivers) -> Detection:
     """How nests are found under these drivers."""
     return Detection(drivers["detection"], drivers["detection_sd"])
+
+
+def _found(detection: Detection, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Draw the chance (patch, year, visit or 1) of finding a nest. A year's visits share a z."""
+    effect = detection.sd * rng.standard_normal(shape)
+    return special.expit(np.atleast_3d(detection.logit) + effect[..., None])
 
 
 def _revisited(data: xr.Dataset) -> np.ndarray:

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from statespace.models.covariates import Scale, slope_name
+from statespace.models.covariates import gaps_in
+from statespace.models.formulas import Predictor, Predictors
 from statespace.models.future_covariates import ComingYears
 from statespace.models.metapopulation.life_cycle.drivers import Drivers, Setting
 from statespace.models.metapopulation.life_cycle.simulation import Spring
@@ -16,12 +17,6 @@ from statespace.models.metapopulation.life_cycle.unseen_years import given_sprin
 
 #: The year effect that each kind of yearly covariate shifts.
 _EFFECTS = {"survival": "winter_survival", "laying": "laying_time"}
-
-
-def at_mean(ahead: xr.Dataset, scales: Mapping[str, Scale]) -> xr.Dataset:
-    """`ahead`, with the mean for each yearly covariate that is unknown."""
-    means = {name: mean for name, (mean, _) in scales.items() if "year" in ahead[name].dims}
-    return ahead.assign({name: ahead[name].fillna(mean) for name, mean in means.items()})
 
 
 def coming_drivers(
@@ -32,16 +27,17 @@ def coming_drivers(
     draws: xr.Dataset,
     rng: np.random.Generator,
 ) -> Iterator[Drivers]:
-    """Each draw's drivers in the years `ahead`, whose `setting` has covariates `at_mean`.
+    """Each draw's drivers in the years `ahead`, of which this is the `setting`.
 
     A covariate is drawn once for each year, and then moves every rate that it drives. `spring` is
     what was seen of the first winter.
     """
-    coming, last = ComingYears(data, ahead, setting.scales), data.isel(year=-1)
+    names = {name for each in setting.predictors.values() for name in each.names.values()}
+    coming, last = ComingYears(data, ahead, sorted(names & set(data.variables))), data.isel(year=-1)
     wintered = np.array([spring.survivors.sum(), (spring.followed - spring.survivors).sum()])
     settled: dict[str, list[int]] = {}  # the years in which each effect is known already
     for target, effect in _EFFECTS.items():
-        lacking = any(last[name].isnull() for name in setting.covariate_names[target])
+        lacking = any(gaps_in(last[name]) for name in setting.predictors[target].names.values())
         if effect in draws and lacking and not (target == "survival" and wintered.any()):
             # The fit had neither covariates nor data for this effect, and drew it blindly.
             earlier = draws["transition"] != setting.years[0]
@@ -52,16 +48,15 @@ def coming_drivers(
     if learning:
         settled["survival"].append(setting.years[0])
 
-    yearly = [name for name in setting.scales if "year" in ahead[name].dims]
-    unknown = {name: ahead[name].transpose(..., "year").isnull().to_numpy() for name in yearly}
     for drivers in setting.each_draw(draws, rng):
         if learning:
             drivers["winter_survival"][0] = _first_winter(setting, drivers, wintered, rng)
-        changes = {
-            name: np.where(unknown[name], np.nan_to_num(values - setting.scales[name][0]), 0.0)
-            for name, values in coming.one(rng).items()
-        }
-        yield with_changed_covariates(setting, drivers, changes, settled)
+        columns = coming.one(rng)
+        by_year = {name: values[0] for name, values in columns.items()}
+        drawn = Predictors(setting.predictors)
+        drawn |= {target: drawn[target].under(by_year) for target in _EFFECTS}
+        drawn["detection"] = drawn["detection"].under(columns)
+        yield _with_predictors(setting, drivers, setting.predictors, drawn, settled)
 
 
 def _first_winter(
@@ -73,37 +68,53 @@ def _first_winter(
     return float(special.expit(rng.normal(centre[0], sd[0])))
 
 
-def with_changed_covariates(
+def with_shifted_covariates(
+    setting: Setting, drivers: Drivers, shifts: Mapping[str, np.ndarray]
+) -> Drivers:
+    """The drivers, had covariates been higher by `shifts` (patch), in their own units."""
+
+    def shifted(predictor: Predictor, times: int) -> Predictor:
+        columns = {}
+        for written, name in predictor.names.items():
+            if name in shifts:
+                raw, by_patch = predictor.raw[written], "patch" in predictor.formula.rate.dims
+                known = raw[~np.isnan(raw)]
+                filled = np.where(np.isnan(raw), known.mean() if known.size else np.nan, raw)
+                columns[name] = (filled.T + times * shifts[name][: None if by_patch else 1]).T
+        return predictor.under(columns)
+
+    predictors = setting.predictors_in(drivers)
+    before, after = (
+        Predictors({target: shifted(each, times) for target, each in predictors.items()})
+        for times in (0, 1)
+    )
+    return _with_predictors(setting, drivers, before, after, {})
+
+
+def _with_predictors(
     setting: Setting,
     drivers: Drivers,
-    changes: Mapping[str, np.ndarray],
-    fitted: Mapping[str, Collection[int]] | None = None,
+    before: Predictors,
+    after: Predictors,
+    fitted: Mapping[str, Collection[int]],
 ) -> Drivers:
-    """The drivers, had covariates been higher by `changes`, in their own units.
-
-    Each change broadcasts to (patch, year). A target stays as it is in its `fitted` years.
-    """
-    changed = dict(drivers)
-    for target, names in setting.covariate_names.items():
-        shifts = [
-            drivers[slope_name(target, name)] * changes[name] / setting.scales[name][1]
-            for name in names
-            if name in changes
-        ]
-        if not shifts:
+    """The drivers, under other covariates. A target stays as it is in its `fitted` years."""
+    changed = {**drivers, "predictors": after}
+    for target, predictor in after.items():
+        if predictor is before[target]:
             continue
-        shift = np.atleast_2d(sum(shifts))
-        if fitted and target in fitted:
+        shift = predictor.shift(drivers) - before[target].shift(drivers)
+        if target in fitted:
             shift = np.where(np.isin(setting.years, list(fitted[target])), 0.0, shift)
         if target == "survival":
             logit = special.logit(drivers["winter_survival"])
-            changed["winter_survival"] = special.expit(logit + shift[0])
+            changed["winter_survival"] = special.expit(logit + shift)
         elif target == "laying":
             changed["nests_per_day"] = drivers["nests_per_day"] * np.exp(-shift)
         elif target == "detection":
-            changed["detection"] = drivers["detection"] + shift
+            changed["detection"] = drivers["detection"] + setting.as_detection(shift)
         else:
-            changed = with_changed_quality(changed, shift[:, 0])
+            changed = with_changed_quality(changed, shift)
     return changed
 
 
@@ -112,7 +123,8 @@ def with_changed_quality(drivers: Drivers, shift: np.ndarray) -> dict[str, np.nd
     return {
         **drivers,
         "patch_quality": drivers["patch_quality"] + shift,
-        "log_capacity": drivers["log_capacity"] + drivers["capacity_quality_slope"] * shift,
-        "log_edge_preference": drivers["log_edge_preference"]
-        + drivers["edge_quality_slope"] * shift,
+        "log_capacity": (drivers["log_capacity"].T + drivers["capacity_quality_slope"] * shift).T,
+        "log_edge_preference": (
+            drivers["log_edge_preference"].T + drivers["edge_quality_slope"] * shift
+        ).T,
     }

@@ -5,7 +5,7 @@ The formulae here are plain arithmetic, so the PyMC graph and the simulators sha
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from types import ModuleType
 
@@ -13,60 +13,79 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from statespace.landscape.changing_circles import ChangingCircles, ChangingFlow, YearlyNetworks
 from statespace.landscape.circles import Circles, Flow
-from statespace.models.covariates import (
-    Scale,
-    Terms,
-    explained,
-    find,
-    slope_name,
-    standardise,
-    widened_sd,
-)
 from statespace.models.effects import fitted_effects, fitted_or_fresh, scalar_parameters
+from statespace.models.formulas import Predictor, Predictors
 from statespace.models.metapopulation.life_cycle.parameters import EFFECT_DIMS
+from statespace.models.metapopulation.survey import layout
 from statespace.models.tensors import Quantity
 
-#: The scalar parameters by name, and beside them these arrays:
+#: The scalar parameters and the random effects of formulas by name, and beside them:
 #:
-#: - ``log_capacity``, ``log_edge_preference`` (patch): log K and log k
+#: - ``log_capacity``, ``log_edge_preference`` (patch): log K and log k. Where areas change they
+#:   are (patch, year), for the summer after that autumn
 #: - ``winter_survival`` (year): e, for the winter after that autumn
 #: - ``nests_per_day`` (region, year): φ / t*, for the summer after that autumn
-#: - ``detection`` (patch, year), or (1, 1) without covariates: the mean logit; IBM only
+#: - ``detection`` (patch, year) or (patch, year, visit): the IBM's mean logit, which is (1, 1)
+#:   without covariates; or the shift of the SPOM's, which is then absent
+#: - ``predictors``, in the years to come: the formulas under that future's own covariates
 Drivers = Mapping[str, Quantity]
 
 #: Derivatives of a log likelihood, under the names of the `Drivers`.
 Gradients = Mapping[str, np.ndarray | float]
 
 
+#: A solution for movement.
+Movement = Flow | ChangingFlow
+
+_FLEETING = 1e-30  # days spent where there is no habitat, for likelihoods that divide by them
+
+
 class Setting:
     """The places, years and covariates to which a model is applied.
+
+    The summer after autumn t is lived in the landscape of year t + 1. So a patch's last nests give
+    no females, and it can be colonised in the summer of its first year.
 
     Parameters
     ----------
     data : xarray.Dataset
         A survey. Only its design is used.
-    covariates : mapping
-        For each target ("quality", "survival", "laying", "detection"), the covariates' names.
-    scales : mapping
-        Each covariate's mean and standard deviation.
+    predictors : Predictors
+        The formulas of "quality", "survival", "laying" and "detection", applied to it.
     regional : bool
         Whether each network has its own laying times.
     parts : numpy.ndarray
         The shares (patch, part) of each patch's area, padded with zeros.
+    future : bool
+        Whether its years are to come, so that gaps in yearly covariates are to be drawn.
     """
 
     def __init__(
         self,
         data: xr.Dataset,
-        covariates: Mapping[str, Sequence[str]],
-        scales: Mapping[str, Scale],
+        predictors: Predictors,
         regional: bool,
         parts: np.ndarray,
+        future: bool = False,
     ) -> None:
         self.patches, self.years = data["patch"].to_numpy(), data["year"].to_numpy()
         network = data["network"].to_numpy().astype(str)
         self.circles = Circles(data["x"].values, data["y"].values, data["radius"].values, network)
+        self.exists, self.first_radius = layout.exists(data), layout.yearly_radius(data)[:, 0]
+        summers = np.minimum(np.arange(len(self.years)) + 1, len(self.years) - 1)
+        #: Each summer's habitat (patch, year), and area over that of `circles` (patch, year or 1).
+        self.habitat, self.growth = self.exists[:, summers], np.ones((len(network), 1))
+        self.areas_change = "yearly_area" in data
+        if self.areas_change:
+            self.growth = layout.yearly_area(data)[:, summers] / data["area"].to_numpy()[:, None]
+        self._landscapes: Circles | ChangingCircles = self.circles
+        self.networks = YearlyNetworks.unchanging(self.circles.networks, len(self.years))
+        if self.areas_change or not self.exists.all():
+            radius = self.circles.radius[:, None] * np.sqrt(self.growth) * np.ones(len(summers))
+            self._landscapes = ChangingCircles(self.circles, radius, self.habitat)
+            self.networks = self._landscapes.networks
         self.regional, self._merged = regional, parts.shape[1] > 1
         # Parts have qualities of their own, and a good one makes up for a poor one. The whole's is
         # the normal whose exponential has the mean and variance of Σ share × exp(quality).
@@ -76,15 +95,21 @@ class Setting:
         self.regions, self.region = np.unique(
             network if regional else np.full(len(network), ""), return_inverse=True
         )
-        self.covariate_names, self.scales = covariates, scales
-        self.covariates: dict[str, Terms] = {
-            target: _terms(data, target, names, scales) for target, names in covariates.items()
-        }
+        self.predictors, self._future = predictors, future
+        self._area = data["area"].to_numpy()
 
     @property
     def labels(self) -> dict[str, np.ndarray]:
         """The labels along each dimension that an effect can have."""
-        return {"patch": self.patches, "transition": self.years, "region": self.regions}
+        labels = {"patch": self.patches, "transition": self.years, "region": self.regions}
+        groups = (group for each in self.predictors.values() for group in each.groups.values())
+        return labels | {each.group.dim: np.array(each.labels) for each in groups}
+
+    @property
+    def effect_dims(self) -> dict[str, tuple[str, ...]]:
+        """The dimensions of each random effect, those of the formulas included."""
+        groups = (group for each in self.predictors.values() for group in each.formula.groups)
+        return EFFECT_DIMS | {group.name: (group.dim,) for group in groups}
 
     @cached_property
     def turns(self) -> np.ndarray:
@@ -96,9 +121,16 @@ class Setting:
         orders = [np.lexsort((c.y[g], c.x[g], c.radius[g])) for g in c.networks.groups()]
         return np.concatenate(orders)
 
+    @cached_property
+    def landscapes(self) -> tuple[np.ndarray, np.ndarray]:
+        """A year with each distinct summer landscape; and the number of each year's among them."""
+        sizes = self.habitat * self.growth
+        _, years, which = np.unique(sizes, axis=1, return_index=True, return_inverse=True)
+        return years, which.ravel()
+
     def explained(self, target: str, values: Mapping[str, Quantity]) -> Quantity:
         """The contribution of covariates, and of merging, to the mean of `target`."""
-        shift = explained(self.covariates[target], values)
+        shift = self.predictors[target].shift(values)
         if target == "quality" and self._merged:
             return shift + (1 - self._quality_variance) / 2
         return shift
@@ -107,7 +139,9 @@ class Setting:
         """The sd of the effect on `target`, widened where a covariate is missing."""
         if target == "quality" and self._merged:
             sd = sd * np.sqrt(self._quality_variance)
-        return widened_sd(sd, self.covariates[target], values)
+        if self._future and target != "quality":
+            return sd
+        return self.predictors[target].widened_sd(sd, values)
 
     def drivers(
         self,
@@ -137,26 +171,89 @@ class Setting:
             log_radii = 0.5 * np.log(np.where(real, self._parts, 1.0))
             held = xp.where(real, xp.exp(values["capacity_radius_slope"] * log_radii), 0.0)
             drivers["log_capacity"] += xp.log(held.sum(axis=1))[self._parts_of.ravel()]
+        if self.areas_change:
+            drivers |= self.resized(drivers, np.ones((len(self.patches), 1)), self.growth)
+        if self.predictors["detection"]:
+            shift = self.as_detection(self.explained("detection", values))
+            drivers["detection"] = values.get("detection_mean", 0.0) + shift
+        elif "detection_mean" in values:
+            drivers["detection"] = values["detection_mean"] + np.zeros((1, 1))
         if "detection_mean" in values:
-            mean = values["detection_mean"] + np.zeros((1, 1))
-            drivers["detection"] = mean + self.explained("detection", values)
             drivers.setdefault("patch_year_variance", 0.0)
         return drivers
+
+    def as_detection(self, shift: Quantity) -> Quantity:
+        """What the formula of detection gives, in the shape of that driver."""
+        shape = self.shape_of("detection")
+        return (shift if len(shape) == 3 else shift[:, :, 0]) + np.zeros(shape)
+
+    def resized(
+        self, drivers: Drivers, before: np.ndarray, after: np.ndarray
+    ) -> dict[str, Quantity]:
+        """log K and log k (patch, year or 1), were areas to change from `before` to `after`.
+
+        Both are multiples of the areas of `circles`. Area acts through any formula of quality too.
+        """
+        quality, shift = self.predictors_in(drivers)["quality"], np.zeros(after.shape)
+        if "area" in quality.names.values():
+            new, old = (self._quality_at(each, quality, drivers) for each in (after, before))
+            shift = new - old
+        log_capacity, log_k = (
+            drivers[name].reshape((len(self.patches), -1))
+            for name in ("log_capacity", "log_edge_preference")
+        )
+        return {
+            "log_capacity": log_capacity
+            + drivers["capacity_radius_slope"] * 0.5 * np.log(after / before)
+            + drivers["capacity_quality_slope"] * shift,
+            "log_edge_preference": log_k + drivers["edge_quality_slope"] * shift,
+        }
+
+    def _quality_at(self, growth: np.ndarray, quality: Predictor, values: Drivers) -> Quantity:
+        patch = np.arange(len(growth)).repeat(growth.shape[1])
+        area = self._area[patch] * growth.ravel()
+        return (
+            quality.take("patch", patch).under({"area": area}).shift(values).reshape(growth.shape)
+        )
+
+    def predictors_in(self, drivers: Drivers) -> Predictors:
+        """The formulas, under the covariates for which these drivers stand."""
+        return drivers.get("predictors", self.predictors)
 
     def shape_of(self, driver: str) -> tuple[int, ...]:
         """The shape of one of the `Drivers`."""
         patches, years = len(self.patches), len(self.years)
+        by_area = (patches, years) if self.areas_change else (patches,)
+        visits = self.predictors["detection"].shape[2]
+        by_visit = (patches, years, visits) if visits > 1 else (patches, years)
         return {
-            "log_capacity": (patches,),
-            "log_edge_preference": (patches,),
+            "log_capacity": by_area,
+            "log_edge_preference": by_area,
             "winter_survival": (years,),
             "nests_per_day": (len(self.regions), years),
-            "detection": (patches, years) if self.covariates.get("detection") else (1, 1),
+            "detection": by_visit if self.predictors["detection"] else (1, 1),
         }.get(driver, ())
 
-    def flow(self, drivers: Drivers) -> Flow:
-        """Solve for movement among the patches."""
-        return self.circles.solve(*(drivers[name] for name in _MOVEMENT))
+    def flow(self, drivers: Drivers) -> Movement:
+        """Solve for movement among the patches, in each of their landscapes."""
+        return self._landscapes.solve(*(drivers[name] for name in _MOVEMENT))
+
+    def residence(self, flow: Movement) -> np.ndarray:
+        """T (patch, year or 1) for the likelihoods: above 0 wherever the solution is valid."""
+        if isinstance(flow, Flow):
+            return flow.residence[:, None]
+        return np.where(self.habitat, flow.residence, _FLEETING)
+
+    def with_forebears(self, occupied: np.ndarray) -> np.ndarray:
+        """Add to `occupied` (patch, year) enough for all to descend from the first year's."""
+        lasting = occupied & self.exists
+        for t in range(len(self.years) - 1, 0, -1):
+            lasting[:, t - 1] |= lasting[:, t] & self.exists[:, t - 1]
+            founded = lasting[:, t] & ~self.exists[:, t - 1]
+            for members in self.circles.networks.groups() if founded.any() else ():
+                if founded[members].any():
+                    lasting[members, t - 1] |= self.exists[members, t - 1]
+        return lasting
 
     def each_draw(
         self, draws: xr.Dataset, rng: np.random.Generator, redraw: bool = False
@@ -171,13 +268,15 @@ class Setting:
             name: fitted_effects(draws, name, {dim: labels[dim] for dim in dims}, redraw)
             for name, dims in EFFECT_DIMS.items()
         }
+        of_groups = self.predictors.effects(draws, rng, redraw)
         for i in range(draws.sizes["draw"]):
             values = {name: float(column[i]) for name, column in scalars.items()}
+            values |= {name: each[i] for name, each in of_groups.items()}
             yield self._completed(values, {name: each[i] for name, each in fitted.items()}, rng)
 
     def _completed(
         self,
-        values: Mapping[str, float],
+        values: Mapping[str, Quantity],
         fitted: Mapping[str, np.ndarray],
         rng: np.random.Generator,
     ) -> dict[str, Quantity]:
@@ -211,25 +310,11 @@ class Setting:
         return self.drivers(values, quality, special.expit(logit_survival), time) | effects
 
 
-def _terms(
-    data: xr.Dataset, target: str, names: Sequence[str], scales: Mapping[str, Scale]
-) -> Terms:
-    """The covariates on one target, each in the shape of what it shifts."""
-    terms = {}
-    for name in names:
-        column = find(data, name)
-        dims = column.dims
-        if target == "detection":
-            column, dims = column.broadcast_like(data["coverage"]), ("patch", "year")
-        terms[slope_name(target, name)] = standardise(column, scales[name], dims)
-    return terms
-
-
 def one_draw(values: Mapping[str, Quantity], setting: Setting) -> xr.Dataset:
     """Parameter values, and any effects among them, as draws of which there is one."""
-    labels, arrays = setting.labels, {}
+    labels, effect_dims, arrays = setting.labels, setting.effect_dims, {}
     for name, value in values.items():
-        dims = EFFECT_DIMS.get(name, ())
+        dims = effect_dims.get(name, ())
         labelled = isinstance(value, xr.DataArray)
         arrays[name] = (
             value if labelled else xr.DataArray(value, {d: labels[d] for d in dims}, dims)
@@ -241,10 +326,24 @@ def one_draw(values: Mapping[str, Quantity], setting: Setting) -> xr.Dataset:
 
 def years_of(drivers: Drivers, years: slice) -> Drivers:
     """The drivers of some of the years."""
-    yearly = [name for name in ("winter_survival", "nests_per_day", "detection") if name in drivers]
-    return {**drivers, **{name: drivers[name][..., years] for name in yearly}}
+    by_place = [name for name in _BY_PLACE_AND_YEAR if np.ndim(drivers.get(name)) > 1]
+    cut = {name: drivers[name][:, years] for name in by_place}
+    return {**drivers, **cut, "winter_survival": drivers["winter_survival"][years]}
 
 
+def by_year(by_patch: np.ndarray) -> np.ndarray:
+    """What is (patch) or (patch, year), as (patch, 1) or (patch, year)."""
+    return by_patch.reshape(len(by_patch), -1)
+
+
+def summed_to(gradient: np.ndarray, driver: np.ndarray) -> np.ndarray:
+    """A gradient, summed along the dimensions in which a driver is constant or ends early."""
+    shape = driver.shape + (1,) * (gradient.ndim - driver.ndim)
+    constant = tuple(axis for axis, size in enumerate(shape) if size < gradient.shape[axis])
+    return gradient.sum(axis=constant).reshape(driver.shape)
+
+
+_BY_PLACE_AND_YEAR = ("log_capacity", "log_edge_preference", "nests_per_day", "detection")
 _MOVEMENT = ("diffusion_matrix", "diffusion_patch", "mortality", "log_edge_preference")
 
 #: The drivers on which both the IBM's and the SPOM's likelihoods depend.
@@ -259,6 +358,7 @@ SHARED_DRIVERS = (
 )
 
 
-def flow_gradients(flow: Flow, by_residence: np.ndarray, by_visits: np.ndarray) -> Gradients:
+def flow_gradients(flow: Movement, by_residence: np.ndarray, by_visits: np.ndarray) -> Gradients:
     """The reverse of `Setting.flow`."""
+    by_residence = summed_to(by_residence, flow.residence)
     return dict(zip(_MOVEMENT, flow.pullback(by_residence, by_visits), strict=True))

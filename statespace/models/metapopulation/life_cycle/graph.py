@@ -31,6 +31,7 @@ def declare_effects(
     """
     graph = pm.modelcontext(None)
     graph.add_coords({"patch": setting.patches, "transition": setting.years})
+    values = {**values, **setting.predictors.declare(values)}
     seen = (data["occupied"] > 0).transpose("patch", "year").to_numpy()
 
     quality = _quality(setting, values, information * seen[:, 1:].sum(axis=1))

@@ -6,10 +6,9 @@ which are imported when first used, so that listing models and inspecting data s
 
 from __future__ import annotations
 
-import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Self
 
@@ -18,27 +17,15 @@ import xarray as xr
 
 from statespace.errors import InputError
 from statespace.io import limits
-from statespace.models.column_options import name_in, with_data_names
 from statespace.models.contract import Method, Parameter
-from statespace.models.covariates import (
-    Filling,
-    Scale,
-    find,
-    gap_caveats,
-    settle_scales,
-)
-from statespace.models.future_covariates import (
-    Timing,
-    future_caveats,
-    timings_of,
-    with_coming_years,
-    years_ahead,
-)
+from statespace.models.covariates import Filling, gap_caveats
+from statespace.models.formulas import Covariates, Rate, WithFormulas
+from statespace.models.future_covariates import future_caveats, with_coming_years, years_ahead
 from statespace.models.learning import Learner
-from statespace.models.metapopulation.example import blank_survey
+from statespace.models.metapopulation.example import blank_survey, with_repeat_visits
 from statespace.models.metapopulation.life_cycle import parameters as declared
+from statespace.models.metapopulation.survey.layout import has_distance_table
 from statespace.models.metapopulation.survey.parts import ModelOfParts
-from statespace.models.option_types import Names
 from statespace.models.plan import Plan
 from statespace.models.tensors import Quantity
 
@@ -63,12 +50,10 @@ _BETWEEN_NETWORKS = (
     "migrant on its way. On Åland that overstates the flow by 6%, or by 1% to 18% for short to "
     "long dispersal."
 )
-_COVARIATE_DIMS = {
-    "quality": [{"patch"}],
-    "survival": [{"year"}],
-    "laying": [{"year"}],
-    "detection": [{"patch"}, {"year"}, {"patch", "year"}],
-}
+# Detection has no fitted effect to absorb a gap in a covariate.
+_FILLINGS: dict[str | None, Filling] = dict.fromkeys(
+    ("quality", "survival", "laying"), Filling.INTEGRATED
+)
 _NEEDS_POSITIVE = (
     "females_per_group",
     "diffusion_matrix",
@@ -79,30 +64,29 @@ _NEEDS_POSITIVE = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class LifeCycleModel(ModelOfParts):
+class LifeCycleModel(ModelOfParts, WithFormulas):
     """A model built on the Glanville fritillary's life cycle.
 
     Parameters
     ----------
-    quality_covariates : tuple of str
-        Patch covariates that shift patch quality.
-    survival_covariates, laying_covariates : tuple of str
-        Year covariates that shift logit winter survival and log laying time. The row of year t
-        acts on the winter and the summer that follow the autumn of t.
+    quality_covariates : str or tuple of str
+        A formula, or names, of patch covariates that shift patch quality. ``log(area)`` is one.
+    survival_covariates, laying_covariates : str or tuple of str
+        Likewise of year covariates that shift logit winter survival and log laying time. The row
+        of year t acts on the winter and the summer that follow the autumn of t.
+    detection_covariates : str or tuple of str
+        Likewise of covariates, by patch, year or visit, that shift logit detection.
     regional_variation : bool
         Let laying time vary by network within each year.
-    covariate_scales : mapping
-        The mean and sd by which each covariate is standardised. A fit sets them from its data,
-        so that predictions for other data use the same.
     merged_patches : {"parts", "circle"}
         Whether a merged patch has the summed capacity of its parts, or that of one circle.
     """
 
-    quality_covariates: Names = ()
-    survival_covariates: Names = ()
-    laying_covariates: Names = ()
+    quality_covariates: Covariates = ()
+    survival_covariates: Covariates = ()
+    laying_covariates: Covariates = ()
+    detection_covariates: Covariates = ()
     regional_variation: bool = False
-    covariate_scales: Mapping[str, Scale] = field(default_factory=dict)
 
     references = (
         "Harrison, P. J., Hanski, I. & Ovaskainen, O. (2011). Bayesian state-space modeling of "
@@ -131,15 +115,17 @@ class LifeCycleModel(ModelOfParts):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        slopes = [declared.slope(t, name) for t, names in self.covariates.items() for name in names]
         regional = [declared.REGIONAL] if self.regional_variation else []
-        return (*declared.LIFE_CYCLE, *regional, *slopes)
+        return (*declared.LIFE_CYCLE, *regional, *self.formula_parameters)
+
+    @property
+    def covariate_rates(self) -> tuple[Rate, ...]:
+        return declared.RATES
 
     @property
     def covariates(self) -> dict[str, tuple[str, ...]]:
         """The names of the covariates on each target."""
-        targets = declared.COVARIATE_TARGETS
-        return {target: getattr(self, f"{target}_covariates", ()) for target in targets}
+        return {str(target): formula.columns for target, formula in self.formulas.items()}
 
     def values(self, overrides: Mapping[str, float] | None = None) -> dict[str, float]:
         values = super().values(overrides)
@@ -151,31 +137,17 @@ class LifeCycleModel(ModelOfParts):
         return values
 
     def adapted_to(self, data: xr.Dataset) -> Self:
+        self.refuse_distances(has_distance_table(data))
         if "x" not in data or "radius" not in data:
             raise InputError(f"{self.name} needs each patch's x, y and area. Add a patch table.")
-        model = with_data_names(self, data)
-        columns = [
-            find(
-                data,
-                name,
-                given_by=_COVARIATE_DIMS[target],
-                acts_on=declared.COVARIATE_TARGETS[target],
-            )
-            for target, names in model.covariates.items()
-            for name in names
-        ]
-        scales = settle_scales(columns, model.covariate_scales)
-        return dataclasses.replace(model, covariate_scales=scales)
+        return super().adapted_to(data)
 
-    def setting(self, data: xr.Dataset) -> Setting:
-        """The geometry and standardised covariates of a survey."""
+    def setting(self, data: xr.Dataset, future: bool = False) -> Setting:
+        """The geometry and covariates of a survey, or of the years ahead of one if `future`."""
         from statespace.models.metapopulation.life_cycle.drivers import Setting
 
-        settled = LifeCycleModel.adapted_to(self, data).covariate_scales
-        scales = {n: settled[name_in(data, n)] for names in self.covariates.values() for n in names}
-        return Setting(
-            data, self.covariates, scales, self.regional_variation, self.modelled_parts(data)
-        )
+        predictors = LifeCycleModel.adapted_to(self, data).predictors(data, future)
+        return Setting(data, predictors, self.regional_variation, self.modelled_parts(data), future)
 
     def caveats(self, data: xr.Dataset) -> list[str]:
         notes = [
@@ -194,29 +166,14 @@ class LifeCycleModel(ModelOfParts):
                 "The species was never seen here. The data show only that it is rare or absent; "
                 "they cannot tell poor habitat from habitat that was never reached."
             )
-        for name, filling in self._fillings:
-            notes += gap_caveats(data[name], filling)
-        return (
-            notes + self.merging_caveats(data) + future_caveats(data, self.covariate_timings(data))
-        )
-
-    def covariate_timings(self, data: xr.Dataset) -> dict[str, Timing]:
-        """See `statespace.models.abilities.HasCovariates`."""
-        return timings_of(
-            (name_in(data, name), Timing.SAME_YEAR if target == "detection" else Timing.NEXT_YEAR)
-            for target, names in self.covariates.items()
-            for name in names
-        )
-
-    @property
-    def _fillings(self) -> list[tuple[str, Filling]]:
-        """How each covariate's gaps are filled. Detection has no fitted effect to absorb them."""
-        pairs = [
-            (name, Filling.MEAN if target == "detection" else Filling.INTEGRATED)
-            for target, names in self.covariates.items()
-            for name in names
-        ]
-        return list(dict.fromkeys(pairs))
+        if "visits" in data and ((data["visits"] > 1) & (data["coverage"] < 1)).any():
+            notes.append(
+                "Some patches were searched only in part, on several visits. Each visit is taken "
+                "to search a part of its own. If all searched the same part, detection is "
+                "overstated."
+            )
+        notes += self.formula_caveats(data, _FILLINGS) + self.merging_caveats(data)
+        return notes + future_caveats(data, self.covariate_timings(data))
 
     # --- Fitting
 
@@ -317,11 +274,14 @@ class LifeCycleModel(ModelOfParts):
         design = blank_survey(steps, data)
         model = self if data is None else LifeCycleModel.adapted_to(self, data)
         design = with_coming_years(design, data, self.covariate_timings(design), rng)
-        return model._process.simulate(self._with_defaults(values), design, rng)
+        design = with_repeat_visits(design, data, rng)
+        return model._process.simulate(model._with_defaults(values), design, rng)
 
     def _with_defaults(self, values: Mapping[str, Quantity]) -> dict[str, Quantity]:
         """A checked value for every parameter, beside any effects among `values`."""
-        effects = {name: value for name, value in values.items() if name in declared.EFFECT_DIMS}
+        groups = [group.name for each in self.formulas.values() for group in each.groups]
+        names = {*declared.EFFECT_DIMS, *groups}
+        effects = {name: value for name, value in values.items() if name in names}
         return self.values({k: v for k, v in values.items() if k not in effects}) | effects
 
     # --- Management
@@ -344,9 +304,10 @@ class LifeCycleModel(ModelOfParts):
                 "This model knows only whether a patch is occupied, so a release of any size "
                 "counts as an established population. That flatters small releases."
             )
-        for name, filling in self._fillings:
-            if "year" not in landscape[name].dims:
-                notes += gap_caveats(landscape[name], filling)
+        for target, formula in self.formulas.items():
+            for column in formula.found(landscape).values():
+                if column.dims == ("patch",):
+                    notes += gap_caveats(column, _FILLINGS.get(target, Filling.MEAN))
         return notes
 
     def simulate_plan(
@@ -361,5 +322,7 @@ class LifeCycleModel(ModelOfParts):
 
         years = landscape.sizes["year"]
         unplanned = self.simulate(values, years, rng, landscape)  # for its layout and its controls
-        design, complete = blank_survey(years, landscape), self._with_defaults(values)
-        return unplanned.assign(simulate_plan(self._process, complete, design, plan, rng))
+        model = LifeCycleModel.adapted_to(self, landscape)
+        design = with_repeat_visits(blank_survey(years, unplanned), unplanned, rng)
+        complete = model._with_defaults(values)
+        return unplanned.assign(simulate_plan(model._process, complete, design, plan, rng))

@@ -4,9 +4,14 @@ The defaults reproduce Table 2 of Harrison et al. (2011), to which most were cal
 not that paper's estimates, so the priors around them are wide.
 """
 
+from functools import partial
+
 from statespace.models.contract import Parameter
-from statespace.models.covariates import slope_name
+from statespace.models.formulas import Rate
+from statespace.models.future_covariates import Timing
 from statespace.models.metapopulation.survey.detection import FALSE_ZERO
+from statespace.models.metapopulation.survey.layout import VISITS
+from statespace.models.metapopulation.survey.past_visits import visited
 
 #: Shape of the negative binomial number of nests, beyond one, in an occupied patch in year one.
 INITIAL_SHAPE = 0.5
@@ -83,16 +88,13 @@ EFFECT_DIMS = {
     "regional_laying": ("region", "transition"),
 }
 
-#: What a covariate can act on, and the scale on which it does.
-COVARIATE_TARGETS = {
-    "quality": "patch quality",
-    "survival": "logit winter survival",
-    "laying": "log laying time",
-    "detection": "logit detection",
-}
 
+_rate = partial(Rate, timing=Timing.NEXT_YEAR, prior="Normal(0, 0.7)")
 
-def slope(target: str, covariate: str) -> Parameter:
-    """The effect of one standard deviation of a covariate."""
-    meaning = f"Change of {COVARIATE_TARGETS[target]} with one sd of {covariate}"
-    return Parameter(slope_name(target, covariate), "β", "per sd", meaning, "Normal(0, 0.7)", 0.0)
+#: What covariates can act on.
+RATES = (
+    _rate("quality", ("patch",), "sd", "patch quality", logged=("area",), varies_by=("patch",)),
+    _rate("survival", ("year",), "logit", "winter survival", varies_by=("year",)),
+    _rate("laying", ("year",), "log days", "laying time", varies_by=("year",)),
+    _rate("detection", VISITS, timing=Timing.SAME_YEAR, used=visited),
+)

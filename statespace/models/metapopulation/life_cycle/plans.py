@@ -12,12 +12,18 @@ from scipy import sparse, special
 from statespace.landscape.between_networks import RegionalFlow
 from statespace.landscape.circles import Circles
 from statespace.models.metapopulation.life_cycle.coming_years import (
-    with_changed_covariates,
     with_changed_quality,
+    with_shifted_covariates,
 )
-from statespace.models.metapopulation.life_cycle.drivers import Drivers, Setting, one_draw
+from statespace.models.metapopulation.life_cycle.drivers import Drivers, Setting, by_year, one_draw
 from statespace.models.metapopulation.life_cycle.process import Process
-from statespace.models.metapopulation.life_cycle.simulation import Crossings, SimulationInputs
+from statespace.models.metapopulation.life_cycle.simulation import (
+    Crossings,
+    SimulationInputs,
+    changing_inputs,
+    one_below_another,
+)
+from statespace.models.metapopulation.survey.layout import VISITS
 from statespace.models.plan import Plan
 from statespace.models.tensors import Quantity
 
@@ -65,7 +71,7 @@ def simulate_plan(
     changed = _under_plan(setting, drivers, plan)
     survey = process.simulate_survey(first, inputs, changed, design, rng)
     return {
-        **{name: (("patch", "year"), array) for name, array in survey.items()},
+        **{name: (VISITS[: array.ndim], array) for name, array in survey.items()},
         "true_quality": (("patch",), changed["patch_quality"]),
     }
 
@@ -74,43 +80,63 @@ def planned_inputs(
     setting: Setting, network: np.ndarray, drivers: Drivers, plan: Plan, crossing: bool
 ) -> SimulationInputs:
     """What the simulators need under a plan, with movement solved anew for its patches."""
-    here, old = np.flatnonzero(plan.present), setting.circles
-    changed = _under_plan(setting, drivers, plan)
-    circles = Circles(old.x[here], old.y[here], plan.radius[here], network[here])
-    rates = [drivers[name] for name in ("diffusion_matrix", "diffusion_patch", "mortality")]
-    flow = RegionalFlow(circles, rates[0], rates[1], rates[2], changed["log_edge_preference"][here])
-    residence = np.zeros(len(network))  # nothing is laid in an absent patch
-    residence[here] = flow.residence
-    inputs = SimulationInputs.of(
-        changed, residence, _among_all(flow.visit_matrix(), plan), setting.region
+    old, changed = setting.circles, _under_plan(setting, drivers, plan)
+    matrix, patch, mortality = (
+        drivers[n] for n in ("diffusion_matrix", "diffusion_patch", "mortality")
     )
-    if crossing and len(circles.networks.starts) > 2:
-        inputs = inputs._replace(crossings=Crossings.of(_among_all(flow.crossing_matrix(), plan)))
+    radius, log_k = (
+        np.broadcast_to(by_year(each), setting.exists.shape)
+        for each in (
+            old.radius[:, None] * np.sqrt(_growth(setting, plan)),
+            changed["log_edge_preference"],
+        )
+    )
+    years, size = setting.landscapes[0], len(network)
+    crossing = crossing and len(np.unique(network[plan.present])) > 1
+    residence = np.zeros((len(years), size))  # nothing is laid in an absent patch
+    visits, crossings = ([sparse.csr_array((size, size))] * len(years) for _ in range(2))
+    for number, year in enumerate(years):
+        here = plan.present & setting.habitat[:, year]
+        if not here.any():
+            continue
+        circles = Circles(old.x[here], old.y[here], radius[here, year], network[here])
+        flow = RegionalFlow(circles, matrix, patch, mortality, log_k[here, year])
+        residence[number, here] = flow.residence
+        visits[number] = _among_all(flow.visit_matrix(), here)
+        if crossing:
+            crossings[number] = _among_all(flow.crossing_matrix(), here)
+    inputs = changing_inputs(setting, changed, residence, visits)
+    if crossing:
+        inputs = inputs._replace(crossings=Crossings.of(one_below_another(crossings)))
     return inputs._replace(releases=plan.releases)
+
+
+def _growth(setting: Setting, plan: Plan) -> np.ndarray:
+    """``setting.growth`` under a plan, whose radii are those of the first year."""
+    return setting.growth * ((plan.radius / setting.first_radius) ** 2)[:, None]
 
 
 def _under_plan(setting: Setting, drivers: Drivers, plan: Plan) -> Drivers:
     typical = drivers["winter_survival_mean"]
     departure = special.logit(np.clip(drivers["winter_survival"], 1e-15, 1 - 1e-15)) - typical
-    growth = np.log(plan.radius / setting.circles.radius)
     changed = {
         **drivers,
-        "log_capacity": drivers["log_capacity"] + drivers["capacity_radius_slope"] * growth,
         "winter_survival": special.expit(
             typical + plan.survival_shift + plan.survival_sd_factor * departure
         ),
     }
     if not plan.background_immigration:
         changed["background_immigration"] = 0.0
-    shifts = {name: shift[:, None] for name, shift in plan.covariate_shifts.items()}
+    if not np.array_equal(plan.radius, setting.first_radius):
+        changed |= setting.resized(drivers, setting.growth, _growth(setting, plan))
     improved = with_changed_quality(changed, plan.quality_shift)
-    return with_changed_covariates(setting, improved, shifts)
+    return with_shifted_covariates(setting, improved, plan.covariate_shifts)
 
 
-def _among_all(visits: sparse.csr_array, plan: Plan) -> sparse.csr_array:
+def _among_all(visits: sparse.csr_array, present: np.ndarray) -> sparse.csr_array:
     """Renumber a matrix over the patches that are present as one over all of them."""
-    if plan.present.all():
+    if present.all():
         return visits
-    here = np.flatnonzero(plan.present).astype(visits.indices.dtype)
-    rows = visits.indptr[np.append(0, plan.present.cumsum())]
-    return type(visits)((visits.data, here[visits.indices], rows), shape=(len(plan.present),) * 2)
+    here = np.flatnonzero(present).astype(visits.indices.dtype)
+    rows = visits.indptr[np.append(0, present.cumsum())]
+    return type(visits)((visits.data, here[visits.indices], rows), shape=(len(present),) * 2)

@@ -16,12 +16,12 @@ from typing import TYPE_CHECKING, ClassVar, Generic, Protocol, TypeVar
 import numpy as np
 import xarray as xr
 
-from statespace.landscape.circles import Flow
 from statespace.models.learning import BY_CHAINS, Learner, Row, ShockValues, YearEffects
-from statespace.models.metapopulation.life_cycle.coming_years import at_mean, coming_drivers
+from statespace.models.metapopulation.life_cycle.coming_years import coming_drivers
 from statespace.models.metapopulation.life_cycle.drivers import (
     Drivers,
     Gradients,
+    Movement,
     Setting,
     one_draw,
     years_of,
@@ -36,6 +36,7 @@ from statespace.models.metapopulation.life_cycle.unseen_years import (
     shocks_of,
     wintered_nests,
 )
+from statespace.models.metapopulation.survey.layout import VISITS
 from statespace.models.metapopulation.survey.model import by_draw, first_impossible, grid
 from statespace.models.origin import sampled_for
 from statespace.models.tensors import Quantity
@@ -56,7 +57,7 @@ _SMOOTHING_SWEEPS = 30
 class SurveyFilter(Protocol[_Forecast_co]):
     """A differentiable filter for one survey."""
 
-    def forecast(self, drivers: Drivers, flow: Flow | None = None) -> _Forecast_co:
+    def forecast(self, drivers: Drivers, flow: Movement | None = None) -> _Forecast_co:
         """Predict each year from those before it. `flow` saves solving for it again."""
 
     def evidence(self, forecast: np.ndarray, drivers: Drivers) -> np.ndarray:
@@ -70,7 +71,7 @@ class SurveyFilter(Protocol[_Forecast_co]):
 class Process(ABC, Generic[Forecast]):
     """The computations of one model. `setting` and `responses` are that model's methods."""
 
-    setting: Callable[[xr.Dataset], Setting]
+    setting: Callable[..., Setting]
     responses: Callable[[xr.Dataset], tuple[str, ...]]
 
     #: The name of the true state that the exact method keeps with each draw.
@@ -151,7 +152,7 @@ class Process(ABC, Generic[Forecast]):
         wintered = wintered_nests(data, used="spring" in self.responses(data))
 
         def run(
-            years: UnseenYears, flow: Flow, values: ShockValues
+            years: UnseenYears, flow: Movement, values: ShockValues
         ) -> tuple[np.ndarray, np.ndarray]:
             drivers = years.drivers(values)
             forecast = np.array(survey_filter.forecast(drivers, flow))
@@ -174,7 +175,7 @@ class Process(ABC, Generic[Forecast]):
         """Name the patch or the survey that makes the likelihood zero, if there is one."""
         setting = self.setting(data)
         drivers = next(setting.each_draw(one_draw(values, setting), np.random.default_rng(0)))
-        if (broken := ~(setting.flow(drivers).residence > 0)).any():
+        if (broken := ~(setting.residence(setting.flow(drivers)) > 0).all(axis=1)).any():
             return (
                 f"Movement has no valid solution at patch {setting.patches[broken.argmax()]}. "
                 "Check its size and position, and the priors on movement."
@@ -233,7 +234,8 @@ class Process(ABC, Generic[Forecast]):
             survey = self.simulate_survey(
                 first, simulation_inputs(setting, drivers), drivers, data, rng
             )
-            rows.append({name: survey[name].astype(np.float32) for name in self.responses(data)})
+            kept = {*self.responses(data), "visit_count"}
+            rows.append({name: survey[name].astype(np.float32) for name in survey if name in kept})
         return by_draw(rows, data)
 
     def last_states(
@@ -262,7 +264,7 @@ class Process(ABC, Generic[Forecast]):
 
         Patches that `data` lacks come last, and start empty.
         """
-        setting = self.setting(at_mean(ahead, self.setting(data).scales))
+        setting = self.setting(ahead, future=True)
         spring = self.last_spring(data, len(setting.patches))
         all_drivers = list(coming_drivers(setting, data, ahead, spring, draws, rng))
         surveyed = data["patch"].to_numpy()
@@ -297,7 +299,7 @@ class Process(ABC, Generic[Forecast]):
         survey = self.simulate_survey(
             first, simulation_inputs(setting, drivers), drivers, design, rng
         )
-        simulated = design.drop_vars(["count", "spring"]).assign(
-            {name: (("patch", "year"), array) for name, array in survey.items()}
+        simulated = design.drop_vars(["count", "spring", "visit_count"], errors="ignore").assign(
+            {name: (VISITS[: array.ndim], array) for name, array in survey.items()}
         )
         return simulated.assign(true_quality=("patch", drivers["patch_quality"]))

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 from scipy import sparse
 
-from statespace.models.metapopulation.life_cycle.drivers import Drivers, Setting
+from statespace.landscape.circles import Flow
+from statespace.models.metapopulation.life_cycle.drivers import Drivers, Setting, by_year
 from statespace.numerics.paired_random import (
     binomial,
     negative_binomial,
@@ -56,6 +58,9 @@ class SimulationInputs(NamedTuple):
 
     R is sparse: patch j reaches ``targets[rows[j]:rows[j + 1]]`` with the chances in `visits`.
     Simulations with the same `key`, other than 0, share each patch-year's random numbers.
+
+    Where the landscape changes, `capacity`, `residence`, `rows` and `crossings` hold one landscape
+    after another, and the summer after autumn t has the one numbered ``landscape[t]``.
     """
 
     capacity: np.ndarray
@@ -74,6 +79,8 @@ class SimulationInputs(NamedTuple):
     spared: np.ndarray = np.zeros((0, 0))  # (year, patch): the share that catastrophes leave
     spring: Spring = Spring()
     key: int = 0
+    landscape: np.ndarray = np.zeros(0, np.int64)
+    exists: np.ndarray = np.zeros((0, 0), bool)  # (year, patch)
 
     @classmethod
     def of(
@@ -98,7 +105,40 @@ class SimulationInputs(NamedTuple):
 def simulation_inputs(setting: Setting, drivers: Drivers) -> SimulationInputs:
     """What the simulators need, with movement inside networks only, as in the fit."""
     flow = setting.flow(drivers)
-    return SimulationInputs.of(drivers, flow.residence, flow.visit_matrix(), setting.region)
+    if isinstance(flow, Flow):
+        return SimulationInputs.of(drivers, flow.residence, flow.visit_matrix(), setting.region)
+    years = setting.landscapes[0]
+    visits = [flow.visit_matrix(year) for year in years]
+    return changing_inputs(setting, drivers, flow.residence.T[years], visits)
+
+
+def changing_inputs(
+    setting: Setting, drivers: Drivers, residence: np.ndarray, visits: Sequence[sparse.csr_array]
+) -> SimulationInputs:
+    """The inputs, from T (landscape, patch) and R for each of the setting's `landscapes`."""
+    years, landscape = setting.landscapes
+    log_capacity = np.broadcast_to(by_year(drivers["log_capacity"]), setting.exists.shape)
+    stacked = {**drivers, "log_capacity": log_capacity.T[years].ravel()}
+    inputs = SimulationInputs.of(
+        stacked, residence.ravel(), one_below_another(visits), setting.region
+    )
+    return inputs._replace(landscape=landscape, exists=setting.exists.T.copy())
+
+
+def one_below_another(matrices: Sequence[sparse.csr_array]) -> sparse.csr_array:
+    """Stack the matrices of several landscapes."""
+    return matrices[0] if len(matrices) == 1 else sparse.vstack(matrices, format="csr")
+
+
+@njit(cache=True, inline="always")
+def _first_row(inputs: SimulationInputs, t: int) -> int:
+    """Where the landscape of the summer after autumn t starts."""
+    return inputs.landscape[t] * len(inputs.region) if inputs.landscape.size else 0
+
+
+@njit(cache=True, inline="always")
+def _exists(inputs: SimulationInputs, t: int, patch: int) -> bool:
+    return not inputs.exists.size or inputs.exists[min(t, len(inputs.exists) - 1), patch]
 
 
 class Stages(NamedTuple):
@@ -135,16 +175,21 @@ def _simulate_nests(
         if inputs.releases.size:
             nests[t] += inputs.releases[t]
         arrivals[:] = inputs.background_immigration
+        top = _first_row(inputs, t)
         for j in range(patches):
+            if not _exists(inputs, t, j):
+                nests[t, j] = 0
             if nests[t, j] == 0:
                 continue
-            stream, capacity = stream_of(inputs.key, t, j), inputs.capacity[j]
+            stream, capacity = stream_of(inputs.key, t, j), inputs.capacity[top + j]
             spared = inputs.spared[t, j] if inputs.spared.size else 1.0
             unknown, survival = nests[t, j], inputs.winter_survival[t] * spared
             if t == 0 and inputs.spring.followed.size:
                 unknown = max(unknown - inputs.spring.followed[j], 0)
                 surviving[t, j] = binomial(inputs.spring.survivors[j], spared, stream, _SPARED, rng)
             surviving[t, j] += binomial(unknown, survival, stream, _WINTER, rng)
+            if not _exists(inputs, t + 1, j):
+                continue
             rate = -capacity * math.expm1(-surviving[t, j] * inputs.females_per_group / capacity)
             if noise > 0:
                 emerged = negative_binomial(1 / noise, rate * noise, stream, _ECLOSION, rng)
@@ -152,19 +197,21 @@ def _simulate_nests(
                 emerged = poisson(rate, stream, _ECLOSION, rng)
             females[t, j] = emerged
             if emerged > 0:
-                for k in range(inputs.rows[j], inputs.rows[j + 1]):
+                for k in range(inputs.rows[top + j], inputs.rows[top + j + 1]):
                     arrivals[inputs.targets[k]] += emerged * inputs.visits[k]
                 if inputs.crossings.rows.size:
                     _send_females(
-                        inputs.crossings, j, emerged, arrivals, immigrants[t], stream, rng
+                        inputs.crossings, top + j, emerged, arrivals, immigrants[t], stream, rng
                     )
         for i in range(patches):
+            if not _exists(inputs, t + 1, i):
+                continue
             stream = stream_of(inputs.key, t, i)
             immigrants[t, i] += poisson(arrivals[i], stream, _ARRIVAL, rng)
             visitors = females[t, i] + immigrants[t, i]
             if visitors == 0:
                 continue
-            each = inputs.residence[i] / inputs.laying_time[inputs.region[i], t]
+            each = inputs.residence[top + i] / inputs.laying_time[inputs.region[i], t]
             eggs[t, i] = negative_binomial(float(visitors), each, stream, _LAYING, rng)
             if t + 1 < years:
                 nests[t + 1, i] = binomial(eggs[t, i], inputs.nest_survival, stream, _NESTING, rng)
@@ -221,15 +268,19 @@ def _simulate_occupancy(
     # A patch is occupied if the hazards from all sources add up to more than an exponential
     # number. `shortfall` is what they still lack.
     years, patches = occupied.shape
-    nests, shortfall, inflow = size_scale * inputs.capacity, np.empty(patches), np.empty(patches)
+    shortfall, inflow = np.empty(patches), np.empty(patches)
     for t in range(years):
         if inputs.releases.size:
             occupied[t] |= inputs.releases[t] > 0
+        for j in range(patches):
+            if not _exists(inputs, t, j):
+                occupied[t, j] = 0
         if t + 1 == years:
             break
-        fecundity = (
-            inputs.nest_survival * inputs.residence / inputs.laying_time[:, t][inputs.region]
-        )
+        top = _first_row(inputs, t)
+        nests, rows = size_scale * inputs.capacity[top : top + patches], inputs.rows[top:]
+        residence = inputs.residence[top : top + patches]
+        fecundity = inputs.nest_survival * residence / inputs.laying_time[:, t][inputs.region]
         survival, females = np.full(patches, inputs.winter_survival[t]), inputs.females_per_group
         if inputs.spared.size:
             survival *= inputs.spared[t]
@@ -240,15 +291,15 @@ def _simulate_occupancy(
         inflow[:] = 0.0
         for j in sources:
             shortfall[j] += nests[j] * _log_barren(fecundity[j], survival[j], females)
-            for k in range(inputs.rows[j], inputs.rows[j + 1]):
+            for k in range(rows[j], rows[j + 1]):
                 inflow[inputs.targets[k]] += nests[j] * inputs.visits[k]
             if inputs.crossings.rows.size:
                 year, stream = (fecundity, most, survival[j], females), stream_of(inputs.key, t, j)
-                _colonise_afar(inputs.crossings, j, nests[j], year, shortfall, stream, rng)
+                _colonise_afar(inputs.crossings, top + j, nests[j], year, shortfall, stream, rng)
         # A hazard is at most its linear term, which settles most patches with no logarithm.
         reachable = inputs.winter_survival[t] * females * fecundity * inflow >= shortfall
         for j in sources:
-            for k in range(inputs.rows[j], inputs.rows[j + 1]):
+            for k in range(rows[j], rows[j + 1]):
                 i = inputs.targets[k]
                 if reachable[i] & (shortfall[i] > 0):
                     exposure = fecundity[i] * inputs.visits[k]

@@ -6,9 +6,14 @@ import numpy as np
 import xarray as xr
 
 from statespace.inference.kernel import State
-from statespace.landscape.circles import Networks
+from statespace.landscape.changing_circles import YearlyNetworks
 from statespace.models.metapopulation.life_cycle.drivers import Drivers, Gradients, Setting
-from statespace.models.metapopulation.spom.filter import OccupancyFilter, Rates, founding
+from statespace.models.metapopulation.spom.filter import (
+    OccupancyFilter,
+    Rates,
+    founding,
+    yearly_visits,
+)
 from statespace.numerics.vector_math import chance, kernel, log
 
 _FLOOR = 1e-100
@@ -27,7 +32,7 @@ class OccupancyStates:
         """The occupancy (patch, year) in `guess`, made possible if any is."""
         occupied = guess > 0
         if not inputs["background_immigration"] > 0:
-            occupied = np.maximum.accumulate(occupied[:, ::-1], axis=1)[:, ::-1]
+            occupied = self._setting.with_forebears(occupied)
         return {"occupied": np.array(occupied, float, order="C")}
 
     def update(
@@ -40,7 +45,7 @@ class OccupancyStates:
     ) -> None:
         """Redraw each patch and year in which nothing was seen, given all the others."""
         rates = self._filter.rates(inputs, self._setting.flow(inputs))
-        place = self._setting.circles.networks, self._setting.region
+        place = self._setting.networks, self._setting.region
         _sweep(*place, self._filter.sightings.if_empty, rates, states["occupied"], sweeps, rng)
 
     def log_likelihood(self, inputs: Drivers, states: State, view: str) -> tuple[float, Gradients]:
@@ -54,7 +59,7 @@ class OccupancyStates:
 
 @kernel
 def _sweep(
-    networks: Networks,
+    networks: YearlyNetworks,
     region: np.ndarray,
     if_empty: np.ndarray,
     rates: Rates,
@@ -65,16 +70,15 @@ def _sweep(
     years = states.shape[1]
     for g in range(len(networks.starts) - 1):
         patches = networks.members[networks.starts[g] : networks.starts[g + 1]]
-        n = len(patches)
-        visits = rates.visits[networks.pairs[g] : networks.pairs[g + 1]].copy().reshape(n, n)
-        for i in range(n):
-            visits[i, i] = 1.0
+        n, visits = len(patches), yearly_visits(rates.visits, networks, g)
         # A patch is empty with probability exp(−hazard), and the sources' hazards add up.
         sent, outside = np.empty((years, n, n)), np.empty((years, n))
-        tape, size = np.empty((4, n, n)), rates.size[patches]
+        tape = np.empty((4, n, n))
         for t in range(years - 1):
-            fecundity = rates.residence[patches] * rates.nests_per_day[:, t][region[patches]]
-            founding(tape, visits, fecundity, size, rates.survival[t], rates.scalars[0])
+            size = rates.size[:, t % rates.size.shape[1]][patches]
+            residence = rates.residence[:, t % rates.residence.shape[1]][patches]
+            fecundity = residence * rates.nests_per_day[:, t][region[patches]]
+            founding(tape, visits[t], fecundity, size, rates.survival[t], rates.scalars[0])
             for j in range(n):
                 outside[t, j] = rates.scalars[1] * chance(fecundity[j]) + _FLOOR
                 for i in range(n):
@@ -82,7 +86,7 @@ def _sweep(
         occupied = states[patches].T.copy()
         evidence = (rates.if_occupied[patches] / if_empty[patches]).T.copy()
         for _ in range(sweeps):
-            _sweep_network(occupied, evidence, sent, outside, rates.scalars[2], rng)
+            _sweep_network(occupied, evidence, sent, outside, rates.initial[patches], rng)
         states[patches] = occupied.T
 
 
@@ -92,12 +96,12 @@ def _sweep_network(
     evidence: np.ndarray,
     sent: np.ndarray,
     outside: np.ndarray,
-    initial: float,
+    initial: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
     """`evidence` is the likelihood ratio of each year's visits: infinite after a sighting."""
     years, n = occupied.shape
-    log_odds, gain = np.full(n, math.log(initial) - math.log1p(-initial)), np.empty(n)
+    log_odds, gain = np.log(initial) - np.log1p(-initial), np.empty(n)
     hazard = np.empty(n)
     for t in range(years):
         last = t == years - 1

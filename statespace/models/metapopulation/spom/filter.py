@@ -15,12 +15,15 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from statespace.landscape.circles import Flow, Networks
+from statespace.landscape.changing_circles import YearlyNetworks
 from statespace.models.metapopulation.life_cycle.drivers import (
     Drivers,
     Gradients,
+    Movement,
     Setting,
+    by_year,
     flow_gradients,
+    summed_to,
 )
 from statespace.models.metapopulation.spom.filter_year import Year, colonised, reverse_weigh, weigh
 from statespace.models.metapopulation.survey.detection import Sightings
@@ -35,16 +38,25 @@ _LAYERS = 5  # of a year's tape: the four of `founding`, then the beliefs
 class Rates(NamedTuple):
     """What the filter depends on; and, in a second instance, the derivatives for the same."""
 
-    size: np.ndarray  # ρK, the nests in an occupied patch
+    size: np.ndarray  # ρK, the nests in an occupied patch; this and the next (patch, year or 1)
     residence: np.ndarray
     visits: np.ndarray
     survival: np.ndarray
     nests_per_day: np.ndarray
     if_occupied: np.ndarray  # the chance of what was seen, if the patch was occupied
+    initial: np.ndarray  # (patch): the chance of being occupied in the first year
     scalars: np.ndarray
 
 
-_SCALARS = ("females_per_group", "background_immigration", "initial_occupancy")
+_SCALARS = ("females_per_group", "background_immigration")
+
+
+def false_zeros(drivers: Drivers) -> np.ndarray | float:
+    """The chance that a visit misses an occupied patch, after any shift of logit detection."""
+    typical = drivers["false_zero"]
+    if "detection" not in drivers:
+        return typical
+    return typical / (typical + (1 - typical) * np.exp(drivers["detection"].clip(-300, 300)))
 
 
 class OccupancyFilter:
@@ -56,14 +68,14 @@ class OccupancyFilter:
         largest = np.diff(setting.circles.networks.starts).max()
         self._tape_size = _LAYERS * data.sizes["year"] * largest**2
 
-    def forecast(self, drivers: Drivers, flow: Flow | None = None) -> np.ndarray:
+    def forecast(self, drivers: Drivers, flow: Movement | None = None) -> np.ndarray:
         """The chance that each patch is occupied in each year, given the years before."""
         rates = self.rates(drivers, flow or self._setting.flow(drivers))
         return self._run(rates, self.sightings.if_empty, rates, False)[1]
 
     def evidence(self, forecast: np.ndarray, drivers: Drivers) -> np.ndarray:
         """The log probability of each year's visits."""
-        return self.sightings.evidence(forecast, drivers["false_zero"])
+        return self.sightings.evidence(forecast, false_zeros(drivers))
 
     def log_likelihood(
         self, drivers: Drivers, occupied: np.ndarray | None = None
@@ -84,22 +96,36 @@ class OccupancyFilter:
         return total, {
             **dict(zip(_SCALARS, by.scalars, strict=True)),
             **flow_gradients(flow, by.residence, by.visits),
-            "log_capacity": by_log_size,
+            "log_capacity": summed_to(by_log_size, drivers["log_capacity"]),
+            "initial_occupancy": by.initial @ self._setting.exists[:, 0],
             "size_scale": by_log_size.sum() / drivers["size_scale"],
             "winter_survival": by.survival,
             "nests_per_day": by.nests_per_day,
-            "false_zero": self.sightings.pullback(drivers["false_zero"], by_if_occupied),
+            **self._detection_gradients(drivers, by_if_occupied),
         }
 
-    def rates(self, drivers: Drivers, flow: Flow) -> Rates:
+    def _detection_gradients(self, drivers: Drivers, by_if_occupied: np.ndarray) -> Gradients:
+        typical, each = drivers["false_zero"], false_zeros(drivers)
+        if "detection" not in drivers:
+            return {"false_zero": self.sightings.pullback(typical, by_if_occupied)}
+        by_log = by_if_occupied * self.sightings.if_occupied(each)
+        score = self.sightings.score(each) * each * (1 - each)
+        by_shift = -score * (by_log[..., None] if score.ndim == 3 else by_log)
+        return {
+            "detection": summed_to(by_shift, drivers["detection"]),
+            "false_zero": -by_shift.sum() / max(typical * (1 - typical), 1e-300),
+        }
+
+    def rates(self, drivers: Drivers, flow: Movement) -> Rates:
         """Gather what the compiled loops need."""
         return Rates(
-            drivers["size_scale"] * np.exp(drivers["log_capacity"]),
-            flow.residence,
+            drivers["size_scale"] * np.exp(by_year(drivers["log_capacity"])),
+            self._setting.residence(flow),
             flow.visits,
             np.array(drivers["winter_survival"]),
             np.array(drivers["nests_per_day"]),
-            self.sightings.if_occupied(drivers["false_zero"]),
+            self.sightings.if_occupied(false_zeros(drivers)),
+            drivers["initial_occupancy"] * self._setting.exists[:, 0],
             np.array([drivers[name] for name in _SCALARS], dtype=float),
         )
 
@@ -109,14 +135,14 @@ class OccupancyFilter:
         predicted = np.full(rates.if_occupied.shape, np.nan)
         if not rates.residence.min() > 0:
             return -np.inf, predicted
-        place = self._setting.circles.networks, self._setting.turns, self._setting.region
+        place = self._setting.networks, self._setting.turns, self._setting.region
         tape = np.empty(self._tape_size)
         return _run(*place, if_empty, rates, by, reverse, predicted, tape), predicted
 
 
 @kernel
 def _run(
-    networks: Networks,
+    networks: YearlyNetworks,
     turns: np.ndarray,
     region: np.ndarray,
     if_empty: np.ndarray,
@@ -127,20 +153,22 @@ def _run(
     space: np.ndarray,
 ) -> float:
     years, total = if_empty.shape[1], 0.0
-    females, background, initial = rates.scalars
+    females, background = rates.scalars
+    sizes, solutions = rates.size.shape[1], rates.residence.shape[1]
     for g in range(len(networks.starts) - 1):
         patches = networks.members[networks.starts[g] : networks.starts[g + 1]]
-        n, first, last = len(patches), networks.pairs[g], networks.pairs[g + 1]
-        visits = rates.visits[first:last].copy().reshape(n, n)
-        for i in range(n):
-            visits[i, i] = 1.0
+        n, initial = len(patches), rates.initial[patches]
+        visits = yearly_visits(rates.visits, networks, g)
         order = turns[networks.starts[g] : networks.starts[g + 1]]
         tape = space[: years * _LAYERS * n * n].reshape(years, _LAYERS, n, n)
-        size, (fecundity, filtered) = rates.size[patches], np.empty((2, years, n))
+        size, fecundity, filtered = np.empty((3, years, n))
         outside, if_occupied, if_absent, occupied = np.empty((4, years, n))
         for i, patch in enumerate(patches):
             for t in range(years):
-                fecundity[t, i] = rates.residence[patch] * rates.nests_per_day[region[patch], t]
+                size[t, i] = rates.size[patch, t % sizes]
+                fecundity[t, i] = (
+                    rates.residence[patch, t % solutions] * rates.nests_per_day[region[patch], t]
+                )
                 outside[t, i] = chance(background * chance(fecundity[t, i])) + _FLOOR
                 if_occupied[t, i], if_absent[t, i] = rates.if_occupied[patch, t], if_empty[patch, t]
         steps = [
@@ -161,7 +189,7 @@ def _run(
         total += np.log(first_evidence).sum()
         predicted[patches, 0] = initial
         for t, step in enumerate(steps):
-            founding(tape[t, :-1], visits, fecundity[t], size, rates.survival[t], females)
+            founding(tape[t, :-1], visits[t], fecundity[t], size[t], rates.survival[t], females)
             total += weigh(step, filtered[t], filtered[t + 1])
             for i in range(0 if reverse else n):
                 predicted[patches[i], t + 1] = colonised(
@@ -170,16 +198,16 @@ def _run(
         if not reverse:
             continue
 
-        by_visits, by_founds = by.visits[first:last].reshape(n, n), np.empty((n, n))
-        by_filtered, by_size, by_if_occupied = np.zeros(n), np.zeros(n), np.empty(n)
+        by_founds, by_filtered, by_if_occupied = np.empty((n, n)), np.zeros(n), np.empty(n)
         for t in range(years - 2, -1, -1):
             by_filtered, by_log_empty = reverse_weigh(
                 steps[t], by_filtered, by_founds, by_if_occupied
             )
-            by_fecundity = np.zeros(n)
+            by_fecundity, by_size, first = np.zeros(n), np.zeros(n), networks.blocks[g, t]
+            by_visits = by.visits[first : first + n * n].reshape(n, n)
             by_survival, by_females = _reverse_founding(
                 tape[t],
-                (visits, fecundity[t], size, rates.survival[t], females),
+                (visits[t], fecundity[t], size[t], rates.survival[t], females),
                 by_founds,
                 (by_visits, by_fecundity, by_size),
             )
@@ -189,16 +217,31 @@ def _run(
                 reached = chance(fecundity[t, i])
                 by.scalars[1] -= by_log_empty[i] * reached
                 by_fecundity[i] -= by_log_empty[i] * background * (1 - reached)
-                by.residence[patch] += by_fecundity[i] * rates.nests_per_day[region[patch], t]
-                by.nests_per_day[region[patch], t] += by_fecundity[i] * rates.residence[patch]
+                by.size[patch, t % sizes] += by_size[i]
+                by.residence[patch, t % solutions] += (
+                    by_fecundity[i] * rates.nests_per_day[region[patch], t]
+                )
+                by.nests_per_day[region[patch], t] += (
+                    by_fecundity[i] * rates.residence[patch, t % solutions]
+                )
                 by.if_occupied[patch, t + 1] = by_if_occupied[i]
         for i, patch in enumerate(patches):
             by_absent = (1 - by_filtered[i] * filtered[0, i]) / first_evidence[i]
             by_present = by_absent + by_filtered[i] / first_evidence[i]
-            by.if_occupied[patch, 0] = by_present * initial
-            by.scalars[2] += by_present * if_occupied[0, i] - by_absent * if_absent[0, i]
-            by.size[patch] = by_size[i]
+            by.if_occupied[patch, 0] = by_present * initial[i]
+            by.initial[patch] = by_present * if_occupied[0, i] - by_absent * if_absent[0, i]
     return total
+
+
+@kernel
+def yearly_visits(visits: np.ndarray, networks: YearlyNetworks, g: int) -> list[np.ndarray]:
+    """Network g's R [from, to] in each year, with ones on the diagonal."""
+    n, first = networks.starts[g + 1] - networks.starts[g], networks.pairs[g]
+    landscapes = visits[first : networks.pairs[g + 1]].copy().reshape(-1, n, n)
+    for landscape in landscapes:
+        for i in range(n):
+            landscape[i, i] = 1.0
+    return [landscapes[(start - first) // (n * n)] for start in networks.blocks[g]]
 
 
 @kernel

@@ -23,7 +23,12 @@ def build_graph(
     presence = data.drop_vars("spring", errors="ignore")
     with pm.Model() as graph:
         drivers = declare_effects(setting, presence, declare(), information=0.15)
-        names = (*SHARED_DRIVERS, "false_zero", "size_scale")
+        names = (
+            *SHARED_DRIVERS,
+            "false_zero",
+            "size_scale",
+            *(["detection"] if "detection" in drivers else []),
+        )
         inputs = {name: (drivers[name], setting.shape_of(name)) for name in names}
         pm.Potential("sightings", external_density(likelihood, inputs))
         if controls.occupied:

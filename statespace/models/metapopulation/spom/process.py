@@ -13,7 +13,7 @@ from statespace.models.metapopulation.life_cycle.simulation import (
     simulate_occupancy,
 )
 from statespace.models.metapopulation.spom.exact import OccupancyStates
-from statespace.models.metapopulation.spom.filter import OccupancyFilter
+from statespace.models.metapopulation.spom.filter import OccupancyFilter, false_zeros
 from statespace.models.metapopulation.survey.detection import Sightings, predicted_presence
 from statespace.models.metapopulation.survey.model import grid
 
@@ -27,7 +27,7 @@ class OccupancyProcess(Process[np.ndarray]):
         sightings, seen = Sightings(data), grid(data, "occupied")
 
         def predicted(occupied: np.ndarray, drivers: Drivers, rng: np.random.Generator) -> Row:
-            detectability = sightings.detectability(drivers["false_zero"])
+            detectability = sightings.detectability(false_zeros(drivers))
             return predicted_presence(occupied, detectability, seen, rng)
 
         return predicted
@@ -42,7 +42,8 @@ class OccupancyProcess(Process[np.ndarray]):
         occupied = simulate_occupancy(first, inputs, drivers["size_scale"], rng) > 0
         return {
             "p_occupied": occupied,
-            "p_detected": occupied * np.float32(1 - drivers["false_zero"]),
+            "p_detected": occupied
+            * (1 - np.atleast_3d(false_zeros(drivers))[..., 0]).astype(np.float32),
         }
 
     def survey_filter(self, setting: Setting, data: xr.Dataset) -> OccupancyFilter:
@@ -55,7 +56,7 @@ class OccupancyProcess(Process[np.ndarray]):
         self, data: xr.Dataset, forecast: np.ndarray, drivers: Drivers, rng: np.random.Generator
     ) -> np.ndarray:
         sightings = Sightings(data)
-        present = forecast * sightings.if_occupied(drivers["false_zero"])
+        present = forecast * sightings.if_occupied(false_zeros(drivers))
         absent = (1 - forecast) * sightings.if_empty
         return (rng.random(present.shape) * (present + absent) >= absent).astype(np.int8)
 
@@ -73,17 +74,14 @@ class OccupancyProcess(Process[np.ndarray]):
         rng: np.random.Generator,
     ) -> dict[str, np.ndarray]:
         occupied = self.project(first, inputs, drivers, rng)["p_occupied"]
-        sightings = Sightings(data)
-        finds = occupied * (1 - drivers["false_zero"]) * sightings.coverage
-        detections = rng.binomial(sightings.visits.astype(int), finds)
-        seen = {"occupied": detections > 0, "detections": detections}
+        seen = Sightings(data).replicate(occupied, false_zeros(drivers), rng)
         return {
-            **{n: np.where(sightings.surveyed, seen[n], np.nan) for n in self.responses(data)},
+            **{name: array.astype(float) for name, array in seen.items() if name in data},
             "true_occupancy": occupied.astype(np.int8),
         }
 
     def log_densities(self, data: xr.Dataset, forecast: np.ndarray, drivers: Drivers) -> np.ndarray:
-        detected = forecast * Sightings(data).detectability(drivers["false_zero"])
+        detected = forecast * Sightings(data).detectability(false_zeros(drivers))
         seen = grid(data, "occupied")
         with np.errstate(divide="ignore"):
             return np.log(seen * detected + (1 - seen) * (1 - detected))

@@ -111,6 +111,12 @@ def yearly_area(data: xr.Dataset, years: np.ndarray | None = None) -> np.ndarray
     return np.where(np.isnan(known), data["area"].to_numpy()[:, None], known)[:, nearest]
 
 
+def yearly_radius(data: xr.Dataset, years: np.ndarray | None = None) -> np.ndarray:
+    """As `yearly_area`, for the radius (m) of each patch as a circle."""
+    growth = yearly_area(data, years) / data["area"].to_numpy()[:, None]
+    return data["radius"].to_numpy()[:, None] * np.sqrt(growth)
+
+
 def landscape_changes(data: xr.Dataset) -> bool:
     """Whether any patch appears, vanishes or changes area, in the survey's years or later."""
     return any(name in data and not data[name].attrs.get("covariate") for name in HABITAT)

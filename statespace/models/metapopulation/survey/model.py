@@ -17,8 +17,8 @@ from statespace.models.later_years import add_notices
 from statespace.models.metapopulation.survey import reading as survey
 from statespace.models.metapopulation.survey.baselines import baselines
 from statespace.models.metapopulation.survey.former import as_formerly_read, former_faults
+from statespace.models.metapopulation.survey.layout import VISITS, has_distance_table
 from statespace.models.metapopulation.survey.layout import grid as grid
-from statespace.models.metapopulation.survey.layout import has_distance_table
 from statespace.models.metapopulation.survey.statistics import (
     occupancy_statistics,
     visit_statistics,
@@ -139,9 +139,12 @@ class SurveyModel(Model):
 
 
 def by_draw(rows: list[dict[str, np.ndarray]], data: xr.Dataset) -> xr.Dataset:
-    """Stack arrays (patch, year), one set for each draw, under the labels of `data`."""
+    """Stack arrays (patch, year[, visit]), one set for each draw, under the labels of `data`."""
     return xr.Dataset(
-        {name: (("draw", "patch", "year"), np.stack([r[name] for r in rows])) for name in rows[0]},
+        {
+            name: (("draw", *VISITS[: first.ndim]), np.stack([r[name] for r in rows]))
+            for name, first in rows[0].items()
+        },
         {"patch": data["patch"].to_numpy(), "year": data["year"].to_numpy()},
     )
 

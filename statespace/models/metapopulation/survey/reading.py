@@ -297,8 +297,8 @@ def unused_observations(
         uncounted = int((later["occupied"].notnull() & later["count"].isnull()).sum())
         if uncounted:
             notices.append(
-                f"{model} needs counts of nests, so {uncounted:,} later records of "
-                "presence or absence alone were taken as not surveyed. Give their counts."
+                f"{uncounted:,} later records give presence or absence and no count. They inform "
+                f"what {model} predicts after them, but have no count to score."
             )
     return notices
 

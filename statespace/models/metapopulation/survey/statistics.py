@@ -44,6 +44,16 @@ def visit_statistics(data: xr.Dataset) -> list[Statistic]:
     return [Statistic("always_found", title, _mean(always, _CELLS))]
 
 
+def repeat_count_statistics(data: xr.Dataset) -> list[Statistic]:
+    """Whether a year's counts differ as binomial samples of the same animals would."""
+    counts = data["visit_count"]
+    mean, spare = _mean(counts, ("visit",)), (counts.count("visit") - 1).clip(min=0)
+    squares = ((counts - mean) ** 2).sum("visit").sum(_CELLS)
+    expected = (mean * spare).sum(_CELLS)
+    title = "variance of a year's repeat counts, over their mean"
+    return [Statistic("visit_variance", title, squares / expected.where(expected > 0))]
+
+
 def nest_statistics(data: xr.Dataset) -> list[Statistic]:
     """The number of nests, its spread, and the share that survive the winter."""
     count = data["count"]

@@ -28,7 +28,7 @@ from statespace.models.metapopulation.survey.model import (
     first_impossible,
     grid,
 )
-from statespace.models.metapopulation.turnover.covariates import PastVisits, with_every_visit
+from statespace.models.metapopulation.survey.past_visits import PastVisits, with_every_visit
 from statespace.models.metapopulation.turnover.merging import Merging
 from statespace.models.metapopulation.turnover.rates import (
     YEARLY,

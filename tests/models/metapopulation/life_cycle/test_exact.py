@@ -1,5 +1,6 @@
 """The exact samplers against enumeration, and against the simulators (Geweke 2004)."""
 
+import dataclasses
 import importlib.util
 from pathlib import Path
 
@@ -12,14 +13,16 @@ import statespace as ss
 from statespace.inference.compat import ess_bulk
 from statespace.inference.gibbs import Exploring
 from statespace.inference.graph import draw_prior
-from statespace.models.metapopulation.ibm.exact import terms as nest_terms
+from statespace.models.metapopulation.count_filter.repeat_counts import visit_counts
 from statespace.models.metapopulation.ibm.exact import updates as nest_updates
+from statespace.models.metapopulation.ibm.exact.visits import effect_given
 from statespace.models.metapopulation.life_cycle.simulation import (
     simulate_nests,
     simulate_occupancy,
     simulation_inputs,
 )
 from statespace.models.metapopulation.spom import exact as occupancy
+from statespace.models.metapopulation.survey import layout
 from tests.models.metapopulation import oracles, tiny
 from tests.models.metapopulation.shared_graph import PRIORS, SharedGraph
 
@@ -34,10 +37,23 @@ VALUES = {
 }
 COUNTS = [[3, 0, NAN, 2, 0], [0, 1, 0, 0, 4], [0, 0, 0, NAN, 1], [NAN, 2, 0, 0, 0]]
 SPRING = [[1, NAN, NAN, 0, NAN], [NAN, 1, NAN, NAN, NAN]]
+# With presence alone (−1) beside counts and without them.
+VISITS = [
+    [[3, 1, 2], [0, 0, NAN], [NAN] * 3, [-1, 2, 0], [0, NAN, NAN]],
+    [[0, 0, 0], [NAN, 1, 0], [0, 0, 0], [-1, 0, -1], [4, 4, NAN]],
+    [[0, 0, 0], [0, 1, NAN], [0, 0, 0], [NAN] * 3, [1, 0, 1]],
+    [[NAN] * 3, [2, 0, 0], [0, NAN, 0], [0, 0, 0], [0, 0, 0]],
+]
+# The first patch shrinks, is lost and is restored. The second is new, and grows.
+AREAS = [[1, 0.5, 0, 0.5, 0.5], [0, 1, 1, 2, 2], [1, 1, 1, 0, 0], [1, 1, 1, 1, 1]]
+FORMULAS = {"detection_covariates": "~ wind", "quality_covariates": "~ log(area)"}
+SLOPES = {"detection_on_wind": -0.6, "quality_on_log(area)": -0.4}
 CASES = {
     "ibm": (ss.models.IBM(), 2, None),
     "ibm with spring counts and noise": (ss.models.IBM(patch_year_variation=True), 2, SPRING),
     "spom": (ss.models.SPOM(), 4, None),
+    "ibm with visits to changing patches": (ss.models.IBM(**FORMULAS), 2, SPRING),
+    "spom with visits to changing patches": (ss.models.SPOM(**FORMULAS), 4, None),
 }
 # A function to replace, the right code in it, and a plausible slip.
 SLIPS = {
@@ -59,18 +75,21 @@ def errors_against_enumeration(model, patches, spring, sweeps=4000):
     data = tiny.with_counts(data, COUNTS[:patches])
     if spring:
         data["spring"] = ("patch", "year"), np.array(spring)
-    setting, drivers, *_ = tiny.drivers_for(model, data, rng, **VALUES)
+    if model.detection_covariates:
+        data = tiny.with_areas(tiny.with_visits(data, VISITS[:patches]), AREAS[:patches])
+    slopes = SLOPES if model.detection_covariates else {}
+    setting, drivers, *_ = tiny.drivers_for(model, data, rng, **VALUES, **slopes)
+    each, at_start = visit_counts(data), layout.exists(data)[:, 0]
 
     def exact(drivers, empty_at=None):
-        flow = setting.flow(drivers)
-        place = drivers, flow.residence, flow.visit_matrix().toarray()
+        place = drivers, *tiny.movement_by_hand(data, drivers)
         if model.name == "spom":
-            return oracles.spom_log_likelihood(*place, data["occupied"].values, empty_at)
-        given = data["count"].values, np.array(spring) if spring else None
-        return oracles.ibm_log_likelihood(*place, *given, empty_at)
+            return oracles.spom_log_likelihood(*place, abs(each).clip(max=1), empty_at, at_start)
+        given = each, data["spring"].values if spring else None
+        return oracles.ibm_log_likelihood(*place, *given, empty_at, at_start)
 
     hidden = model._process.exact_updates(setting, data)
-    states, gradients, empty = hidden.start(drivers, np.nan_to_num(data["count"].values)), [], []
+    states, gradients, empty = hidden.start(drivers, np.nan_to_num(abs(each)).max(axis=2)), [], []
     hidden.update(drivers, states, rng, None, 50)
     for k in range(sweeps):
         hidden.update(drivers, states, rng, hidden.views[k % len(hidden.views)], 2)
@@ -81,27 +100,30 @@ def errors_against_enumeration(model, patches, spring, sweeps=4000):
     for name in gradients[0][0].keys() - {"detection_mean"}:
         if np.any(drivers[name]):
             step = 1e-6 * drivers[name] * rng.uniform(0.5, 1.5, np.shape(drivers[name]))
+            if name == "log_edge_preference" and step.ndim > 1:  # it is tied to the year's area
+                step = step[:, :1] + 0 * step
             moved = {**drivers, name: drivers[name] + step}
-            if name == "detection":
-                moved["detection_mean"] = moved[name].item()
             for v, view in enumerate(hidden.views):
                 slopes = [1e6 * np.sum(step * both[v][name]) for both in gradients]
                 errors[name, view] = z_score(slopes, 1e6 * (exact(moved) - whole))
-    for i, t in np.argwhere(~(data["count"].values > 0)):
+    for i, t in np.argwhere(~(data["occupied"].values > 0)):
         chance = np.exp(exact(drivers, (i, t)) - whole)
         errors[i, t] = z_score(np.array(empty)[:, i, t], chance)
     return errors
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(c, marks=[pytest.mark.slow] if "visits" in c else []) for c in CASES]
+)
 def test_states_and_likelihoods_agree_with_enumeration(case):
     errors = errors_against_enumeration(*CASES[case])
     assert len(errors) > 20
     assert max(errors.values()) < LIMIT, errors
 
 
+@pytest.mark.parametrize("changing", [False, True], ids=["plain", "visits to changing patches"])
 @pytest.mark.parametrize("name", ["ibm", "spom"])
-def test_each_views_gradient_is_that_of_its_value(name):
+def test_each_views_gradient_is_that_of_its_value(name, changing):
     """With networks out of order, regions, covariates, part-surveyed patches and large counts."""
     rng, data = np.random.default_rng(2), tiny.design(6, 4)
     data = tiny.with_counts(data, rng.poisson(3, (6, 4)) * rng.integers(0, 2, (6, 4)))
@@ -110,10 +132,17 @@ def test_each_views_gradient_is_that_of_its_value(name):
     data["shade"] = "patch", rng.normal(size=6), {"covariate": 1}
     own = {"detection_covariates": ("shade",), "patch_year_variation": True}
     model = ss.models.IBM(**own) if name == "ibm" else ss.models.SPOM()
-    model = type(model)(**model.options() | {"regional_variation": True})
-    setting, drivers, *_ = tiny.drivers_for(model, data, rng, capacity_intercept=2.0, **VALUES)
+    options = model.options() | {"regional_variation": True}
+    if changing:
+        each = rng.binomial(data["count"].values.astype(int)[..., None], 0.8, (6, 4, 3)) * 1.0
+        each[(each > 0) & (rng.random(each.shape) < 0.2)] = -1
+        each[rng.random(each.shape) < 0.2] = NAN
+        data = tiny.with_areas(tiny.with_visits(data, each), rng.choice([0, 1, 1, 2], (6, 4)))
+        options |= FORMULAS
+    model, values = type(model)(**options), VALUES | (SLOPES if changing else {})
+    setting, drivers, *_ = tiny.drivers_for(model, data, rng, capacity_intercept=2.0, **values)
     hidden = model._process.exact_updates(setting, data)
-    states = hidden.start(drivers, data["count"].values)
+    states = hidden.start(drivers, np.nan_to_num(abs(visit_counts(data))).max(axis=2))
     hidden.update(drivers, states, rng, None, 20)
     for view in hidden.views:
         for key, gradient in hidden.log_likelihood(drivers, states, view)[1].items():
@@ -130,30 +159,54 @@ def resimulate(kernel, shared, state, rng):
     drivers = {"nest_survival": 1.0, **kernel.inputs(state.position)}
     model, hidden, inputs = shared.model, kernel.hidden, simulation_inputs(shared.setting, drivers)
     first = model._process.initial_states(len(shared.setting.patches), drivers, rng)
+    design, shift = visit_counts(shared.design), np.atleast_3d(drivers.get("detection", 0.0))
+
+    def revisited(each):
+        each = np.where(np.isnan(design), NAN, each)
+        if "visit" in shared.design.dims:
+            return tiny.with_visits(shared.design, each)
+        return tiny.with_counts(shared.design, each[..., 0])
+
     if model.name == "spom":
         true = simulate_occupancy(first, inputs, drivers["size_scale"], rng)
-        seen = true * (rng.random(true.shape) > drivers["false_zero"])
-        kernel.hidden = model._process.exact_updates(
-            shared.setting, tiny.with_counts(shared.design, seen)
-        )
+        missed = special.expit(special.logit(drivers["false_zero"]) - shift)
+        seen = true[..., None] * (rng.random(design.shape) > missed)
+        kernel.hidden = model._process.exact_updates(shared.setting, revisited(seen))
         state.hidden["occupied"][:] = true
         return
     stages = simulate_nests(first, inputs, drivers["patch_year_variance"], rng)
-    mean, sd = drivers["detection_mean"], drivers["detection_sd"]
     nests, z = stages.nests.T, rng.standard_normal(stages.nests.T.shape)
-    count = hidden._surveys.count[:] = rng.binomial(nests, special.expit(mean + sd * z))
-    centre, spread = np.vectorize(nest_terms.effect_given)(nests, count, 1.0, mean, sd)
-    state.hidden["residual"][:] = (z - centre) / spread
+    found = special.expit(shift + drivers["detection_sd"] * z.T[..., None]) * np.isfinite(design)
+    each = rng.binomial(stages.nests[..., None], found).swapaxes(0, 1)
+    each[(each > 0) & (design == -1).swapaxes(0, 1)] = -1
+    hidden._surveys.counts[:], hidden._surveys.known[:] = each, abs(each).max(axis=2)
+    rates = hidden._rates(drivers, shared.setting.flow(drivers))
+    for (t, i), n in np.ndenumerate(nests):
+        centre, spread = effect_given(hidden._surveys, rates, t, i, n)
+        state.hidden["residual"][t, i] = (z[t, i] - centre) / spread
     state.hidden["nests"][:], state.hidden["females"][:-1] = nests, stages.females.T[:-1]
     hidden.update(drivers, state.hidden, rng, None, 1)  # draws the migrants
 
 
-def errors_against_the_joint_distribution(name, steps=5000):
+def with_visits_and_changes(design):
+    """Three visits, the last of which counts nothing, to patches that come, go and grow."""
+    patches, years = design["count"].shape
+    each = np.tile([1, 0, -1.0], (patches, years, 1))
+    each[0, 1, 1:], each[1, 2] = NAN, NAN
+    factors = np.ones((patches, years))
+    factors[0, 2:], factors[1, 0], factors[2, -1] = 2, 0, 0
+    return tiny.with_areas(tiny.with_visits(design, each), factors)
+
+
+def errors_against_the_joint_distribution(name, changing=False, steps=5000):
     """Fresh data and a step of the sampler, in turn, must preserve the joint distribution."""
     rng = np.random.default_rng(3)
     model = ss.models.IBM(patch_year_variation=True) if name == "ibm" else ss.models.SPOM()
     size = (3, 4) if name == "ibm" else (6, 8)  # few of the SPOM's states are hidden
-    shared = SharedGraph(model.with_priors(**PRIORS), *size)
+    model = model.with_priors(**PRIORS)
+    if changing:
+        model = dataclasses.replace(model, **FORMULAS)
+    shared = SharedGraph(model, *size, *([with_visits_and_changes] if changing else []))
     kernel = shared.gibbs(shared.design, rounds=1)
     state = kernel.init(rng, 400)
     while isinstance(state, Exploring):
@@ -182,9 +235,10 @@ def errors_against_the_joint_distribution(name, steps=5000):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("changing", [False, True], ids=["plain", "visits to changing patches"])
 @pytest.mark.parametrize("name", ["ibm", "spom"])
-def test_joint_distribution(name):
-    errors = errors_against_the_joint_distribution(name)
+def test_joint_distribution(name, changing):
+    errors = errors_against_the_joint_distribution(name, changing)
     assert max(errors.values()) < LIMIT, errors
 
 

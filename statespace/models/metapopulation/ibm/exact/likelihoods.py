@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from statespace.landscape.circles import Networks
-from statespace.models.metapopulation.ibm.exact import terms
+from statespace.landscape.changing_circles import YearlyNetworks
+from statespace.models.metapopulation.ibm.exact import terms, visits
 from statespace.models.metapopulation.ibm.exact.arrays import (
     BACKGROUND,
     DETECTION_SD,
@@ -25,14 +25,19 @@ from statespace.models.metapopulation.ibm.exact.arrays import (
     eclosion_rates,
     through,
 )
-from statespace.models.metapopulation.ibm.exact.sums import sum_nests, visit_logit
+from statespace.models.metapopulation.ibm.exact.sums import sum_nests
 from statespace.models.metapopulation.life_cycle.parameters import INITIAL_SHAPE
-from statespace.numerics.vector_math import exp, kernel, log, log1p
+from statespace.numerics.vector_math import kernel, log, log1p
 
 
 @kernel
 def given_females(
-    networks: Networks, surveys: Surveys, rates: Rates, states: States, work: np.ndarray, by: Rates
+    networks: YearlyNetworks,
+    surveys: Surveys,
+    rates: Rates,
+    states: States,
+    work: np.ndarray,
+    by: Rates,
 ) -> float:
     """With the nests and the migrants summed out."""
     females = states.females
@@ -49,16 +54,15 @@ def given_females(
             if top >= 0:
                 _add_winter_gradient(work, surveys.spring[t, i], top, rates, by, t, i)
                 by.survival[t] += by_survival
-            count, unseen = surveys.count[t, i], 0.0
+            count, unseen = surveys.known[t, i], 0.0
             for k in range(size):
                 unseen += k * work[terms.Row.NESTS, k]
-            odds, coverage = exp(-visit_logit(rates, states, t, i)), surveys.coverage[t, i]
-            by_logit = odds / (1 + odds) * (count - unseen * coverage / (odds + (1 - coverage)))
-            by.detection[t, i] = by_logit
-            by.scalars[DETECTION_SD] += by_logit * states.effect[t, i]
+            effect = states.effect[t, i]
+            visits.add_gradient(work, size, count + unseen, surveys, rates, t, i, effect, by)
             if t == 0:
                 empty = work[terms.Row.NESTS, 0] if count == 0 else 0.0
-                _add_first_year_gradient(empty, count + unseen, rates, by)
+                if surveys.at_start[i]:
+                    _add_first_year_gradient(empty, count + unseen, rates, by)
             else:
                 alpha, arriving = rates.fecundity[t - 1, i], reach[t - 1, i]
                 by_reach[t - 1, i] = (by_pressure - alpha) / (1 + alpha)
@@ -71,7 +75,12 @@ def given_females(
 
 @kernel
 def given_migrants(
-    networks: Networks, surveys: Surveys, rates: Rates, states: States, work: np.ndarray, by: Rates
+    networks: YearlyNetworks,
+    surveys: Surveys,
+    rates: Rates,
+    states: States,
+    work: np.ndarray,
+    by: Rates,
 ) -> float:
     """Given the nests too, with the females summed out."""
     nests, background = states.nests, rates.scalars[BACKGROUND]
@@ -109,7 +118,7 @@ def given_migrants(
         n, first = networks.starts[g + 1] - networks.starts[g], networks.pairs[g]
         for k in range(first, networks.pairs[g + 1]):
             migrants = states.routes[k]
-            if migrants > 0 and (k - first) % (n + 1) == 0:
+            if migrants > 0 and (k - first) % (n * n) % (n + 1) == 0:
                 total += migrants * math.log(background)
                 by.scalars[BACKGROUND] += migrants / background
             elif migrants > 0:
@@ -122,19 +131,13 @@ def given_migrants(
 def _nests_seen(surveys: Surveys, rates: Rates, states: States, by: Rates) -> float:
     """The first year's nests, and all the counts."""
     total, occupancy, mean = 0.0, rates.scalars[OCCUPANCY], rates.scalars[INITIAL_NESTS]
-    for n in states.nests[0]:
+    for n in states.nests[0][surveys.at_start > 0]:
         total += terms.first_year(n, occupancy, mean)
         _add_first_year_gradient(1.0 * (n == 0), 1.0 * n, rates, by)
     for t in range(len(states.nests)):
         for i in range(states.nests.shape[1]):
-            value, by.detection[t, i], by_sd = terms.survey(
-                states.nests[t, i],
-                surveys.count[t, i],
-                surveys.coverage[t, i],
-                rates.detection[t, i],
-                rates.scalars[DETECTION_SD],
-                states.residual[t, i],
-            )
+            nests, residual = states.nests[t, i], states.residual[t, i]
+            value, by_sd = visits.seen(surveys, rates, t, i, nests, residual, by.detection)
             total += value
             by.scalars[DETECTION_SD] += by_sd
     return total
@@ -148,7 +151,7 @@ def _add_winter_gradient(
     females, survival, capacity, per_group, noise = terms.winter_gradient(
         work, sure, unsure, eclosion_rates(rates, t, i)
     )
-    by.capacity[i] += capacity
+    by.capacity[t, i] += capacity
     by.scalars[PER_GROUP] += per_group
     by.scalars[NOISE] += noise
     return females, survival

@@ -6,7 +6,7 @@ from scipy import special
 
 from statespace.errors import InputError
 from statespace.inference.kernel import State
-from statespace.landscape.circles import Flow
+from statespace.models.metapopulation.count_filter.counts import Counts
 from statespace.models.metapopulation.ibm.exact import likelihoods as nest_likelihoods
 from statespace.models.metapopulation.ibm.exact import terms as nest_terms
 from statespace.models.metapopulation.ibm.exact import updates as nest_updates
@@ -14,8 +14,11 @@ from statespace.models.metapopulation.ibm.exact.arrays import SCALARS, Rates, St
 from statespace.models.metapopulation.life_cycle.drivers import (
     Drivers,
     Gradients,
+    Movement,
     Setting,
+    by_year,
     flow_gradients,
+    summed_to,
 )
 from statespace.models.metapopulation.survey.detection import Controls
 
@@ -34,26 +37,23 @@ class NestStates:
     sweeps = 2
 
     def __init__(self, setting: Setting, data: xr.Dataset) -> None:
-        self._setting, self._networks = setting, setting.circles.networks
+        self._setting, self._networks = setting, setting.networks
         self._order = self._networks.members
         self._unorder = np.argsort(self._order)
         self._regions = np.eye(len(setting.regions))[setting.region[self._order]]
-        count = data["count"]
-        if count.max() > _LARGEST_COUNT:
+        counts = Counts(data)
+        if counts.known.max() > _LARGEST_COUNT:
             raise InputError(
-                f"A count of {int(count.max()):,} is more than the {_LARGEST_COUNT:,} nests that "
-                "ibm can follow in one patch. Check the record, or fit spom."
+                f"A count of {int(counts.known.max()):,} is more than the {_LARGEST_COUNT:,} nests "
+                "that ibm can follow in one patch. Check the record, or fit spom."
             )
-        spring = data.get("spring", xr.full_like(count, np.nan)).where(count.notnull())
-
-        def laid_out(variable: xr.DataArray, dtype: type) -> np.ndarray:
-            return self._laid_out(variable.fillna(0).transpose("patch", "year").values, dtype)
-
         self._surveys = Surveys(
-            laid_out(count, np.int64),
-            laid_out(data["coverage"].where(count.notnull()), float),
-            laid_out(count.where(spring.notnull()), np.int64),
-            laid_out(spring, np.int64),
+            self._laid_out(np.nan_to_num(counts.each), np.int64),
+            self._laid_out(counts.coverage, float),
+            self._laid_out(counts.known, np.int64),
+            self._laid_out(counts.known * np.isfinite(counts.spring), np.int64),
+            self._laid_out(np.nan_to_num(counts.spring), np.int64),
+            setting.exists[self._order, 0].astype(float),
             _LOG_FACTORIAL,
         )
         self._controls, self._work = Controls(data), nest_terms.work_space()
@@ -62,8 +62,7 @@ class NestStates:
         """States near the nests (patch, year) in `guess`, and possible if any are."""
         surveys, nests = self._surveys, np.minimum(self._laid_out(guess, np.int64), nest_terms.MOST)
         if not inputs["background_immigration"] > 0:
-            # Every nest then needs a line of mothers back to the first year.
-            lasting = np.maximum.accumulate(nests[::-1] > 0)[::-1]
+            lasting = self._laid_out(self._setting.with_forebears(guess > 0), bool)
             nests = np.where(lasting, np.maximum(nests, surveys.followed + 1), 0)
         females = (nests - surveys.followed + surveys.spring > 0).astype(np.int64)
         females[-1] = 0
@@ -105,34 +104,38 @@ class NestStates:
             inputs["detection_mean"], inputs["detection_sd"]
         )
         by_log_fecundity = by.fecundity * rates.fecundity
-        by_residence = by_log_fecundity.sum(axis=0)[self._unorder] / flow.residence
-        varies = np.size(inputs["detection"]) > 1
+        by_residence = self._by_patch(by_log_fecundity) / self._setting.residence(flow)
         return total + controls, {
             **gradients,
             **flow_gradients(flow, by_residence, by.visits),
-            "log_capacity": by.capacity[self._unorder],
+            "log_capacity": summed_to(self._by_patch(by.capacity), inputs["log_capacity"]),
             "winter_survival": by.survival,
             "nests_per_day": (by_log_fecundity @ self._regions).T / inputs["nests_per_day"],
-            "detection": by.detection.T[self._unorder] if varies else by.detection.sum(),
+            "detection": summed_to(self._by_patch(by.detection), inputs["detection"]),
             "detection_mean": by_mean,
             "detection_sd": gradients["detection_sd"] + by_sd,
         }
 
     def record(self, states: State) -> dict[str, np.ndarray]:
         """The true nests (patch, year)."""
-        return {"true_nests": states["nests"].T[self._unorder].astype(np.int32)}
+        return {"true_nests": self._by_patch(states["nests"]).astype(np.int32)}
 
     def _laid_out(self, by_patch: np.ndarray, dtype: type) -> np.ndarray:
-        return np.ascontiguousarray(by_patch[self._order].T, dtype)
+        return np.ascontiguousarray(by_patch[self._order].swapaxes(0, 1), dtype)
 
-    def _rates(self, inputs: Drivers, flow: Flow) -> Rates:
-        fecundity = flow.residence[:, None] * inputs["nests_per_day"][self._setting.region]
+    def _by_patch(self, laid_out: np.ndarray) -> np.ndarray:
+        return laid_out.swapaxes(0, 1)[self._unorder]
+
+    def _rates(self, inputs: Drivers, flow: Movement) -> Rates:
+        fecundity = self._setting.residence(flow) * inputs["nests_per_day"][self._setting.region]
+        capacity = np.exp(by_year(inputs["log_capacity"])) + np.zeros(fecundity.shape)
+        visits = np.zeros((*fecundity.shape, self._surveys.counts.shape[2]))
         return Rates(
-            np.exp(inputs["log_capacity"])[self._order],
+            self._laid_out(capacity, float),
             self._laid_out(fecundity, float),
             flow.visits,
             np.clip(inputs["winter_survival"], 1e-15, 1 - 1e-15),
-            self._laid_out(inputs["detection"] + np.zeros(fecundity.shape), float),
+            self._laid_out(np.atleast_3d(inputs["detection"]) + visits, float),
             np.array([inputs[name] for name in SCALARS], dtype=float),
         )
 

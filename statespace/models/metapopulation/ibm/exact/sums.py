@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from statespace.models.metapopulation.ibm.exact import terms
+from statespace.models.metapopulation.ibm.exact import terms, visits
 from statespace.models.metapopulation.ibm.exact.arrays import (
-    DETECTION_SD,
     INITIAL_NESTS,
     NOISE,
     OCCUPANCY,
@@ -17,7 +16,7 @@ from statespace.models.metapopulation.ibm.exact.arrays import (
 )
 from statespace.models.metapopulation.ibm.exact.terms import HUGE, MOST, NEGLIGIBLE, Row
 from statespace.models.metapopulation.life_cycle.parameters import INITIAL_SHAPE
-from statespace.numerics.vector_math import exp, kernel, log, log1p, summing_kernel
+from statespace.numerics.vector_math import kernel, log, log1p, summing_kernel
 
 _FULL = -math.log(NEGLIGIBLE)  # S n_h⁰ / K beyond which more nests give no more females
 
@@ -26,9 +25,9 @@ _FULL = -math.log(NEGLIGIBLE)  # S n_h⁰ / K beyond which more nests give no mo
 def sum_nests(
     work: np.ndarray, surveys: Surveys, rates: Rates, states: States, reach: float, t: int, i: int
 ) -> tuple[float, int, int, float, float]:
-    """Sum P(N | last summer) P(count | N) P(F | N) over N = count, count + 1, ...
+    """Sum P(N | last summer) P(visits | N) P(F | N) over N, from the fewest possible up.
 
-    `reach` is the females expected to have visited last summer. The visit's detection effect is
+    `reach` is the females expected to have visited last summer. The year's detection effect is
     held fixed. Leaves the distribution of N in the row ``NESTS``, and that of S ready for
     `nest_terms.winter_gradient`.
 
@@ -39,17 +38,17 @@ def sum_nests(
         −1 in the last year; and the derivatives for `reach` (before the factor exp(−reach w), and
         times 1 + α) and for winter survival.
     """
-    count, logit = surveys.count[t, i], visit_logit(rates, states, t, i)
-    found = 1 / (1 + exp(-logit))
-    missed = (exp(-logit) + (1 - surveys.coverage[t, i])) * found
+    count, made = surveys.known[t, i], surveys.counts.shape[2]
+    sighting = visits.prepare(work, surveys, rates, t, i, states.effect[t, i])
     if t == 0:
-        value, size = _first_nests(work, count, missed, rates.scalars)
+        occupancy = rates.scalars[OCCUPANCY] * surveys.at_start[i]
+        value, size = _first_nests(work, count, made, occupancy, rates.scalars[INITIAL_NESTS])
     else:
         mothers, alpha = states.females[t - 1, i], rates.fecundity[t - 1, i]
-        value, size = _laid_nests(work, count, missed, mothers, reach, alpha)
+        value, size = _laid_nests(work, count, made, mothers, reach, alpha)
     if not value > -math.inf:
         return -math.inf, 0, -1, 0.0, 0.0
-    value += count * log(found)
+    value += sighting
 
     nests, slope = work[Row.NESTS], work[Row.BY_REACH]
     top, by_survival = -1, 0.0
@@ -73,30 +72,24 @@ def sum_nests(
     return value + log(total), size, top, by_reach / total, by_survival / total
 
 
-@kernel(inline="always")
-def visit_logit(rates: Rates, states: States, t: int, i: int) -> float:
-    """The logit of detection on one visit."""
-    return rates.detection[t, i] + rates.scalars[DETECTION_SD] * states.effect[t, i]
-
-
 @kernel
 def _first_nests(
-    work: np.ndarray, count: int, missed: float, scalars: np.ndarray
+    work: np.ndarray, count: int, made: int, occupancy: float, mean: float
 ) -> tuple[float, int]:
     """As `_laid_nests`, for the first year."""
-    nests, occupancy, mean = work[Row.NESTS], scalars[OCCUPANCY], scalars[INITIAL_NESTS]
+    nests = work[Row.NESTS]
     value, size, term = terms.first_year(count, occupancy, mean), 0, 1.0
     if count == 0:
         value, nests[0], size = 0.0, 1 - occupancy, 1
-        term = missed * math.exp(terms.first_year(1, occupancy, mean))
-    total, decay = nests[0] * size, missed * mean / (mean + INITIAL_SHAPE)
+        term = visits.growth(work, made, 0) * math.exp(terms.first_year(1, occupancy, mean))
+    total, decay = nests[0] * size, mean / (mean + INITIAL_SHAPE)
     while term > NEGLIGIBLE * total:
         if count + size == MOST:
             return -math.inf, 0
         nests[size], n = term, count + size
         total += term
         size += 1
-        term *= decay * (n - 1 + INITIAL_SHAPE) * (n + 1) / (n * size)
+        term *= decay * (n - 1 + INITIAL_SHAPE) / n * visits.growth(work, made, n)
         if total > HUGE:
             nests[:size] /= total
             value, term, total = value + log(total), term / total, 1.0
@@ -106,9 +99,9 @@ def _first_nests(
 
 @kernel
 def _laid_nests(
-    work: np.ndarray, count: int, missed: float, mothers: int, reach: float, fecundity: float
+    work: np.ndarray, count: int, made: int, mothers: int, reach: float, fecundity: float
 ) -> tuple[float, int]:
-    """Lay out P(N) C(N, count) missed^(N − count), over a factor whose logarithm is returned.
+    """Lay out P(N) P(visits | N) from N = count on, over a factor whose logarithm is returned.
 
     P(N) is exp(−reach w) (1 + α)⁻ᶠ wᴺ L(N), where N L(N) = F Σ L(k) + u Σ (N − k) L(k) over k < N,
     with u = reach / (1 + α). The first of those sums is also the derivative of L(N) for u.
@@ -122,7 +115,7 @@ def _laid_nests(
         if size > 0:
             nests[size - 1], slope[size - 1] = term, below
             total += term
-            factor = founds * missed * (n + 1) / size
+            factor = founds * visits.growth(work, made, n)
         below = factor * (below + term)
         twice_below = factor * twice_below + below
         term = (mothers * below + pressure * twice_below) / (n + 1)

@@ -22,9 +22,9 @@ MOST = 100_000
 
 NEGLIGIBLE, HUGE, _TINY = 1e-12, 1e150, 1e-290
 
-#: Rows of the work space. The first eight are indexed by S, and the rest by a term of a sum.
-_ROWS = "WEIGHT RATE ROOM BASE TERM SUM MEAN NOISE RATIO SHARE NESTS BY_REACH"
-Row: Any = namedtuple("Row", _ROWS)(*range(12))  # type: ignore[misc]
+#: Rows of the work space: eight indexed by S, four by a term of a sum, and two by visit.
+_ROWS = "WEIGHT RATE ROOM BASE TERM SUM MEAN NOISE RATIO SHARE NESTS BY_REACH MISSED COUNT"
+Row: Any = namedtuple("Row", _ROWS)(*range(14))  # type: ignore[misc]
 
 
 def work_space() -> np.ndarray:
@@ -41,53 +41,6 @@ def first_year(nests: int, occupancy: float, mean: float) -> float:
     ways = math.lgamma(extra + shape) - math.lgamma(nests) - math.lgamma(shape)
     odds = max(mean, _TINY) / shape
     return math.log(occupancy) + ways + extra * math.log(odds) - (extra + shape) * math.log1p(odds)
-
-
-@kernel
-def _rough_detection(nests: int, count: int, coverage: float) -> tuple[float, float]:
-    """About what one visit says of the logit of detection: an estimate, and its precision."""
-    seen, unseen = count + 0.5, max(nests * coverage - count, 0.0) + 0.5
-    return log(seen / unseen), coverage * seen * unseen / (seen + unseen) if nests > 0 else 0.0
-
-
-@kernel
-def effect_given(
-    nests: int, count: int, coverage: float, mean: float, sd: float
-) -> tuple[float, float]:
-    """The centre and spread by which `survey` turns a residual into a detection effect."""
-    estimate, precision = _rough_detection(nests, count, coverage)
-    shrink = 1 / (1 + precision * sd**2)
-    return sd * precision * (estimate - mean) * shrink, math.sqrt(shrink)
-
-
-@kernel
-def survey(
-    nests: int, count: int, coverage: float, mean: float, sd: float, residual: float
-) -> tuple[float, float, float]:
-    """log P(count, residual | N), but for the binomial coefficient; and derivatives for mean, sd.
-
-    The visit's standard normal detection effect z is not itself the state, because it would pin
-    N, `mean` and `sd` down. The state is its `residual` from a rough normal approximation of its
-    posterior. That is a change of variable, with its Jacobian, so nothing is approximated.
-    """
-    if nests == 0 or coverage == 0:
-        return -0.5 * residual**2, 0.0, 0.0
-    estimate, precision = _rough_detection(nests, count, coverage)
-    pull, shrink = precision * (estimate - mean), 1 / (1 + precision * sd**2)
-    spread = math.sqrt(shrink)
-    z = sd * pull * shrink + residual * spread
-    odds = exp(-mean - sd * z)
-    found = 1 / (1 + odds)
-    missed = (odds + (1 - coverage)) * found
-    value = count * log(coverage * found) + (nests - count) * log(missed)
-    by_logit = odds * found * (count - (nests - count) * coverage * found / missed)
-    by_z = sd * by_logit - z
-    z_by_sd = shrink * (pull * (2 * shrink - 1) - residual * spread * precision * sd)
-    return (
-        value - 0.5 * z**2 + log(spread),
-        by_logit - by_z * sd * precision * shrink,
-        by_logit * z + by_z * z_by_sd - precision * sd * shrink,
-    )
 
 
 @kernel

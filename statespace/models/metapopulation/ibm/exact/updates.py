@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from statespace.landscape.circles import Networks
-from statespace.models.metapopulation.ibm.exact import terms
+from statespace.landscape.changing_circles import YearlyNetworks
+from statespace.models.metapopulation.ibm.exact import terms, visits
 from statespace.models.metapopulation.ibm.exact.arrays import (
     BACKGROUND,
-    DETECTION_SD,
     INITIAL_NESTS,
     NOISE,
     OCCUPANCY,
@@ -26,7 +25,7 @@ _PROPOSALS = 2
 
 @kernel
 def update_females(
-    networks: Networks,
+    networks: YearlyNetworks,
     surveys: Surveys,
     rates: Rates,
     states: States,
@@ -52,17 +51,21 @@ def update_females(
 
 @kernel
 def update_migrants(
-    networks: Networks, rates: Rates, states: States, work: np.ndarray, rng: np.random.Generator
+    networks: YearlyNetworks,
+    rates: Rates,
+    states: States,
+    work: np.ndarray,
+    rng: np.random.Generator,
 ) -> None:
     """Draw the founding migrants and where each came from, given the nests and the females."""
     nests, females, background = states.nests, states.females, rates.scalars[BACKGROUND]
     states.left[:], states.came[:], states.routes[:] = 0, 0, 0
     for g in range(len(networks.starts) - 1):
-        low, pairs = networks.starts[g], networks.pairs[g]
+        low = networks.starts[g]
         n = networks.starts[g + 1] - low
         cumulative = np.empty(n)
         for t in range(len(nests) - 1):
-            sources = np.flatnonzero(females[t, low : low + n])
+            sources, pairs = np.flatnonzero(females[t, low : low + n]), networks.blocks[g, t]
             for i in range(n):
                 following, own = nests[t + 1, low + i], females[t, low + i]
                 if following == 0:
@@ -85,7 +88,7 @@ def update_migrants(
 
 @kernel
 def draw_nests(
-    networks: Networks,
+    networks: YearlyNetworks,
     surveys: Surveys,
     rates: Rates,
     states: States,
@@ -101,24 +104,14 @@ def draw_nests(
             while unseen < size - 1 and uniform >= work[terms.Row.NESTS, unseen]:
                 uniform -= work[terms.Row.NESTS, unseen]
                 unseen += 1
-            states.nests[t, i] = surveys.count[t, i] + unseen
-            centre, spread = _effect_given(surveys, rates, states, t, i)
+            states.nests[t, i] = surveys.known[t, i] + unseen
+            centre, spread = visits.effect_given(surveys, rates, t, i, states.nests[t, i])
             states.residual[t, i] = (states.effect[t, i] - centre) / spread
-
-
-@kernel(inline="always")
-def _effect_given(
-    surveys: Surveys, rates: Rates, states: States, t: int, i: int
-) -> tuple[float, float]:
-    visit = states.nests[t, i], surveys.count[t, i], surveys.coverage[t, i]
-    return terms.effect_given(
-        visit[0], visit[1], visit[2], rates.detection[t, i], rates.scalars[DETECTION_SD]
-    )
 
 
 @kernel
 def update_nests(
-    networks: Networks,
+    networks: YearlyNetworks,
     surveys: Surveys,
     rates: Rates,
     states: States,
@@ -129,18 +122,18 @@ def update_nests(
     nests, residuals, females = states.nests, states.residual, states.females
     log_factorial, scalars = surveys.log_factorial, rates.scalars
     reach = through(networks, rates.visits, females, False) + scalars[BACKGROUND]
+    no_gradient = np.empty((0, 0, 0))
 
     def seen(t: int, i: int, n: int, residual: float) -> float:
-        count, coverage = surveys.count[t, i], surveys.coverage[t, i]
-        ways = log_factorial[n] - log_factorial[n - count]
-        mean, sd = rates.detection[t, i], scalars[DETECTION_SD]
-        return ways + terms.survey(n, count, coverage, mean, sd, residual)[0]
+        return visits.seen(surveys, rates, t, i, n, residual, no_gradient)[0]
 
     def lived(t: int, i: int, n: int) -> float:
         """The logarithm of P(N | last summer's females) P(next summer's females | N)."""
         value = 0.0
         if t == 0:
-            value = terms.first_year(n, scalars[OCCUPANCY], scalars[INITIAL_NESTS])
+            value = terms.first_year(
+                n, scalars[OCCUPANCY] * surveys.at_start[i], scalars[INITIAL_NESTS]
+            )
         elif n > 0:
             mothers, alpha = females[t - 1, i], rates.fecundity[t - 1, i]
             value = terms.arrivals(work, n, mothers, reach[t - 1, i], alpha)[0]
@@ -158,7 +151,7 @@ def update_nests(
 
     for t in range(len(nests)):
         for i in range(nests.shape[1]):
-            n, residual, count = nests[t, i], residuals[t, i], surveys.count[t, i]
+            n, residual, count = nests[t, i], residuals[t, i], surveys.known[t, i]
             if n == 0:
                 residual = rng.standard_normal()
             sighting = seen(t, i, n, residual)
@@ -173,8 +166,10 @@ def update_nests(
             if t > 0:
                 alpha, mothers = rates.fecundity[t - 1, i], females[t - 1, i] + reach[t - 1, i]
                 stride = 2.5 * math.sqrt(alpha * (1 + alpha) * mothers)
-            if surveys.coverage[t, i] > 0:
-                stride = min(stride, 1.5 * (1 + count * (1 + math.exp(-rates.detection[t, i]))))
+            for v in range(surveys.counts.shape[2]):
+                if surveys.coverage[t, i, v] > 0 and surveys.counts[t, i, v] >= 0:
+                    odds = math.exp(-rates.detection[t, i, v])
+                    stride = min(stride, 1.5 * (1 + count * (1 + odds)))
             life = lived(t, i, n)
             for _ in range(_PROPOSALS):
                 jump = (2 * rng.random() - 1) * (1 + min(stride, terms.MOST))
@@ -185,5 +180,5 @@ def update_nests(
                     if log_ratio > -rng.standard_exponential():
                         n, sighting, life = other, other_sighting, other_life
             nests[t, i], residuals[t, i] = n, residual
-            centre, spread = _effect_given(surveys, rates, states, t, i)
+            centre, spread = visits.effect_given(surveys, rates, t, i, n)
             states.effect[t, i] = centre + spread * residual
