@@ -24,6 +24,7 @@ from statespace.io.tables import Source
 from statespace.models.abilities import Forecasts
 from statespace.models.account import account
 from statespace.models.contract import Model
+from statespace.models.formulas import beyond_the_fit
 from statespace.models.future_covariates import later_caveats
 from statespace.models.future_table import FutureSource, covariates_of, tell
 from statespace.models.later_years import add_notices, later_notices
@@ -112,6 +113,7 @@ def forecast(
         if int(data["year"].max()) <= last:
             raise InputError(f"The later surveys must hold a year after {last}, the last fitted.")
         unknown = later_caveats(data, covariates_of(model, data), last)
+        unknown += beyond_the_fit(model, data)
         tell(unknown)
         simulate, notices = partial(_year_by_year, model, data, last), later_notices(data) + unknown
 

@@ -211,4 +211,6 @@ def elements(posterior: xr.Dataset) -> Iterator[tuple[str, str, np.ndarray]]:
 
 def variable_of(label: str, variables: Container[Hashable]) -> str:
     """The variable behind a label from `elements`. Its own name may hold a level in brackets."""
-    return label if label in variables else label.partition("[")[0]
+    while label not in variables and "[" in label:
+        label = label.rpartition("[")[0]
+    return label

@@ -18,6 +18,7 @@ from statespace.models.abilities import HasCovariates, StatesAssumptions
 from statespace.models.column_options import name_in
 from statespace.models.contract import Model
 from statespace.models.covariates import gaps_in, is_text
+from statespace.models.formulas import beyond_the_fit
 from statespace.models.future_covariates import Timing, future_caveats
 from statespace.models.unknown_places import settle_unknown
 from statespace.wording import spans
@@ -53,6 +54,7 @@ def with_future(
         notices = [f"{table.name}: {notice}" for notice in table.notices]
     if isinstance(model, StatesAssumptions):
         notices = model.future_assumptions(data, ahead) + notices
+    notices += beyond_the_fit(model, ahead, future=True)
     return ahead, future_caveats(data, timings, ahead) + notices
 
 

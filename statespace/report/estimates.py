@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from statespace.report.section import Chart, Finding, Section, Table
 from statespace.wording import listed, readable
 
 _MAX_PANELS, _MAX_OPEN_ROWS, _PANEL_LETTERS = 32, 40, 26
+_LEVEL = re.compile(r"\[.*?\]")  # one prior may serve all the levels of a factor
 
 
 class _Estimate(NamedTuple):
@@ -206,7 +208,7 @@ def _priors(fit: Fit) -> Table:
             "Symbol": each.symbol,
             "Prior": str(priors[each.name]),
             "Source": "given"
-            if each.name in model.priors
+            if each.name in model.priors or _LEVEL.sub("", each.name) in model.priors
             else "joint"
             if each.name in joint
             else "default",

@@ -58,9 +58,17 @@ columns, `slopes` says which products of those the matrix has, and `checks` spea
 Formulaic is imported only for polynomials, splines and interactions with factors.
 """
 
-from statespace.models.formulas.model import Covariates, WithFormulas
+from statespace.models.formulas.model import Covariates, WithFormulas, beyond_the_fit
 from statespace.models.formulas.predictor import Predictor, Predictors
 from statespace.models.formulas.rate_formula import RateFormula
 from statespace.models.formulas.rates import Rate
 
-__all__ = ["Covariates", "Predictor", "Predictors", "Rate", "RateFormula", "WithFormulas"]
+__all__ = [
+    "Covariates",
+    "Predictor",
+    "Predictors",
+    "Rate",
+    "RateFormula",
+    "WithFormulas",
+    "beyond_the_fit",
+]

@@ -109,9 +109,8 @@ class WithFormulas(Model):
 
     def predictors(self, data: xr.Dataset, future: bool = False) -> Predictors:
         """Apply each rate's formula to data; if `future`, to the years ahead of a forecast."""
-        return Predictors(
-            {name: _applied(f.settled(data), data, future) for name, f in self.formulas.items()}
-        )
+        applied = {n: _applied(f.settled(data), data, future) for n, f in self.formulas.items()}
+        return Predictors({name: _checked(each) for name, each in applied.items()})
 
     def predictor_for(
         self, rate: str | None, table: pd.DataFrame | Mapping[str, np.ndarray], data: xr.Dataset
@@ -129,7 +128,7 @@ class WithFormulas(Model):
         for name in formula.columns:
             header = headers.get(as_known(name_in(data, name), headers))
             raw[name] = np.full(len(frame), np.nan) if header is None else frame[header].to_numpy()
-        return _predictor(formula, raw, np.ones(len(frame), bool), data)
+        return _checked(_predictor(formula, raw, np.ones(len(frame), bool), data))
 
     def formula_caveats(
         self, data: xr.Dataset, filling: Filling | Mapping[str | None, Filling] = Filling.MEAN
@@ -208,6 +207,13 @@ class WithFormulas(Model):
         )
 
 
+def beyond_the_fit(model: object, data: xr.Dataset, future: bool = False) -> list[str]:
+    """Say where other data extrapolate a fitted model's curves, or have groups that are new."""
+    formulas = model.formulas.values() if isinstance(model, WithFormulas) else ()
+    applied = [_applied(each, data, future) for each in formulas if each.is_formula]
+    return list(dict.fromkeys(said for each in applied for said in checks.novelties(each)))
+
+
 def _applied(formula: RateFormula, data: xr.Dataset, future: bool = False) -> Predictor:
     rate = formula.rate
     used = rate.used_cells(data, future) if formula else np.ones((1,) * len(rate.dims), bool)
@@ -219,6 +225,10 @@ def _predictor(
     formula: RateFormula, raw: Mapping[str, np.ndarray], used: np.ndarray, data: xr.Dataset
 ) -> Predictor:
     labels = {group.name: formula.labels_in(group, raw, used) for group in formula.groups}
-    predictor = Predictor(formula, raw, used, labels, {name: name_in(data, name) for name in raw})
-    predictor.terms  # noqa: B018 (a new level is refused now, and not in some later draw)
+    return Predictor(formula, raw, used, labels, {name: name_in(data, name) for name in raw})
+
+
+def _checked(predictor: Predictor) -> Predictor:
+    """Have a new level or a log(0) refused now, and not in some later draw."""
+    _ = predictor.terms
     return predictor

@@ -9,6 +9,7 @@ import pytest
 from statespace.cli.request import assignments
 from statespace.errors import InputError
 from statespace.models.future_covariates import years_ahead
+from statespace.models.future_table import with_future
 from tests.models.formulas.toy import Toy, applied, survey
 
 HEIGHT = survey()["height"].values
@@ -84,6 +85,13 @@ def test_values_beyond_the_fitted_ones():
         model.predictors(survey(habitat=("patch", np.resize(["wood", "bog"], 30))))
     with pytest.raises(InputError, match="level '2006'"):
         applied("~ C(year)")[0].predictors(years_ahead(survey(), 2), future=True)
+
+
+def test_futures_say_what_goes_beyond_the_fit():
+    model = Toy(extinction_covariates="~ poly(year, 2)", detection_covariates="~ (1 | year)")
+    _, said = with_future(model.adapted_to(survey()), survey(), years_ahead(survey(), 3), None)
+    assert "year (2005 to 2007) goes beyond what was fitted (2001 to 2005)" in said[-2]
+    assert "3 levels that the fit did not see (2006, 2007, 2008)" in said[-1]
 
 
 def test_priors_are_given_before_the_levels_are_known():
