@@ -34,6 +34,8 @@ from statespace.io import ownership, records, result_folders
 from statespace.io.atomic import atomic_path, replace_together, scratch_folder
 from statespace.io.tables import write_table
 from statespace.models.contract import Method, Model
+from statespace.models.formulas import with_held_out_levels
+from statespace.models.future_table import tell
 from statespace.models.observations import Part, parts_of
 from statespace.models.registry import create_model
 from statespace.progress import Progress
@@ -326,6 +328,9 @@ def _run_fold(
 ) -> _FoldResult:
     fold, seed, folder = task
     training = fold.training(data)
+    model, unseen = with_held_out_levels(model, training, data)
+    if unseen:
+        tell([f"With {fold.title} held out, {listed(unseen)} can only follow the prior."])
     with warned_already():  # `validate` warns once, for all folds
         fitted = fit(model, training, seed=seed, out=folder, resume=folder is not None, **options)
     rng = np.random.default_rng(seed)

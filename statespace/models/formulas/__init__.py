@@ -58,7 +58,12 @@ columns, `slopes` says which products of those the matrix has, and `checks` spea
 Formulaic is imported only for polynomials, splines and interactions with factors.
 """
 
-from statespace.models.formulas.model import Covariates, WithFormulas, beyond_the_fit
+from statespace.models.formulas.model import (
+    Covariates,
+    WithFormulas,
+    beyond_the_fit,
+    with_held_out_levels,
+)
 from statespace.models.formulas.predictor import Predictor, Predictors
 from statespace.models.formulas.rate_formula import RateFormula
 from statespace.models.formulas.rates import Rate
@@ -71,4 +76,5 @@ __all__ = [
     "RateFormula",
     "WithFormulas",
     "beyond_the_fit",
+    "with_held_out_levels",
 ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from difflib import get_close_matches
 
 import numpy as np
 import xarray as xr
@@ -26,6 +27,7 @@ from statespace.wording import counted, listed, readable
 _EXACT = 1e-10  # the share of a column's variance that others leave, below which it has none
 _NEARLY = 0.05  # the same, for a warning: a variance inflation factor of 20
 _FEW_GROUPS = 5
+_ALIKE = 0.75  # the share of their letters that two spellings have in common
 _RARE = 0.1  # as a share of the rows
 
 
@@ -37,7 +39,11 @@ def refuse_collinear(predictor: Predictor) -> None:
     formula = predictor.formula
     if not formula.is_formula and all(isinstance(c, Scaling) for c in formula.codings.values()):
         return
-    slopes = [slope for slope in formula.slopes if slope.parts[0].variable.kind != "offset"]
+    slopes = [
+        slope
+        for slope in formula.slopes
+        if slope.parts[0].variable.kind != "offset" and not formula.is_unseen(slope)
+    ]
     for slope, others, _ in _dependent(predictor, slopes, _EXACT):
         where = f"In {formula.rate.option}, {slope.label}"
         if not others:
@@ -89,6 +95,7 @@ def notices(predictor: Predictor, data: xr.Dataset) -> list[str]:
     return [
         *_averages(predictor, data),
         *_spellings(predictor),
+        *_slips(predictor),
         *_blended_classes(predictor),
         *_near_collinearity(predictor),
         *_lone_interactions(predictor),
@@ -120,6 +127,20 @@ def _averages(predictor: Predictor, data: xr.Dataset) -> Iterator[str]:
     for name in predictor.formula.columns:
         if rate.averages(data, name):
             yield f"{name} differs between visits, so each year's mean of it acts on {rate.words}."
+
+
+def _slips(predictor: Predictor) -> Iterator[str]:
+    """A level that occurs once, and is nearly spelt like a common one."""
+    for variable, coding in predictor.formula.codings.items():
+        if isinstance(coding, Levels) and is_text(values := predictor.raw[variable.label]):
+            counts = labelled(values).counts(cells_of(values, predictor.used))
+            common = [level for level in coding.levels if counts[level] > 1]
+            for rare in (level for level in coding.levels if counts[level] == 1):
+                if close := get_close_matches(rare, common, n=1, cutoff=_ALIKE):
+                    yield (
+                        f"{variable.label} is {rare!r} only once, and has a slope for it. If that "
+                        f"is a slip for {close[0]!r}, correct it."
+                    )
 
 
 def _blended_classes(predictor: Predictor) -> Iterator[str]:

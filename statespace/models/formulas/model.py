@@ -214,6 +214,25 @@ def beyond_the_fit(model: object, data: xr.Dataset, future: bool = False) -> lis
     return list(dict.fromkeys(said for each in applied for said in checks.novelties(each)))
 
 
+def with_held_out_levels(
+    model: Model, training: xr.Dataset, data: xr.Dataset
+) -> tuple[Model, list[str]]:
+    """Let a fit to `training` predict all of `data`, though a factor has more levels there.
+
+    Returns the model, and the slopes that its fit will leave at their priors.
+    """
+    if not isinstance(model, WithFormulas) or not any(model.formulas.values()):
+        return model, []
+    # Without its priors, as one of them may be for such a level.
+    fitted = WithFormulas.adapted_to(dataclasses.replace(model, priors={}), training)
+    kept = dict(model.covariate_scales)
+    for formula in fitted.formulas.values():
+        kept |= formula.with_levels_of(data)
+    wider = dataclasses.replace(fitted, covariate_scales={**fitted.covariate_scales, **kept})
+    unseen = [s.name for each in wider.formulas.values() for s in each.slopes if each.is_unseen(s)]
+    return (dataclasses.replace(model, covariate_scales=kept) if unseen else model), unseen
+
+
 def _applied(formula: RateFormula, data: xr.Dataset, future: bool = False) -> Predictor:
     rate = formula.rate
     used = rate.used_cells(data, future) if formula else np.ones((1,) * len(rate.dims), bool)

@@ -259,6 +259,26 @@ class RateFormula:
         everywhere = np.ones(column.shape, bool)
         return stored(measured(variable, {variable.label: column.to_numpy()}, everywhere))
 
+    def with_levels_of(self, data: xr.Dataset) -> dict[str, Stored]:
+        """The codings of the factors that have further levels in these data, with those added.
+
+        They come last, so that the reference stays, and have no share of the fitted data.
+        """
+        columns, used, widened = self.found(data), self.rate.used_cells(data), {}
+        for variable, coding in self.codings.items():
+            if isinstance(coding, Levels):
+                column = labelled(self.rate.values(columns[variable.label], used))
+                is_new = (column.among(coding.levels) < 0) & cells_of(column.codes, used)
+                if new := in_order(alike[0] for alike in spellings(column.counts(is_new))):
+                    wider = Levels((*coding.levels, *new), coding.shares + (0.0,) * len(new))
+                    widened[self._keys(variable)[-1]] = stored(wider)
+        return widened
+
+    def is_unseen(self, slope: Slope) -> bool:
+        """Whether a slope is for a level that `with_levels_of` added."""
+        codings = ((self.codings.get(part.variable), part.column) for part in slope.parts)
+        return any(isinstance(each, Levels) and not each.shares[i] for each, i in codings)
+
     def labels_in(
         self, group: Group, raw: Mapping[str, np.ndarray], used: np.ndarray
     ) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ import pytest
 
 from statespace.cli.request import assignments
 from statespace.errors import InputError
+from statespace.models.formulas import with_held_out_levels
 from statespace.models.future_covariates import years_ahead
 from statespace.models.future_table import with_future
 from tests.models.formulas.toy import Toy, applied, survey
@@ -63,6 +64,7 @@ def test_unusable_terms_are_named(covariates, x, message):
         ("~ x", ["wet", "dry", "wet", "Wet "], "one level ('wet' and 'Wet')"),
         (["wind"], [0], "each year's mean of it acts on extinction"),
         ("~ C(x)", [1, 2] * 14 + [1.4, 2], "not whole numbers (1.4)"),
+        ("~ x", ["wood", "heath"] * 14 + ["wod", "bog"], "'wod' only once"),
         ("~ height:rain", [0], "no effect at the mean of height and rain"),
         ("~ poly(x, 2)", [1, 2, 3, np.nan, 5], "missing in 6 of 30 patches, where the mean of its"),
     ],
@@ -92,6 +94,19 @@ def test_futures_say_what_goes_beyond_the_fit():
     _, said = with_future(model.adapted_to(survey()), survey(), years_ahead(survey(), 3), None)
     assert "year (2005 to 2007) goes beyond what was fitted (2001 to 2005)" in said[-2]
     assert "3 levels that the fit did not see (2006, 2007, 2008)" in said[-1]
+
+
+def test_a_level_that_only_held_out_data_have_gets_a_slope_and_the_reference_stays():
+    data = with_x(["wet", "dry"] * 14 + ["bog"] * 2)
+    training = data.isel(patch=slice(28))
+    asked = Toy(extinction_covariates="~ X * height", priors={"extinction_on_x[bog]": 2})
+    model, unseen = with_held_out_levels(asked, training, data)
+    assert unseen == ["extinction_on_x[bog]", "extinction_on_x[bog]:height"]
+    model = model.adapted_to(training)
+    assert model.covariate_scales["height"][0] == HEIGHT[:28].mean()
+    shift = model.predictors(data)["extinction"].shift(model.values({"extinction_on_x[wet]": 1}))
+    assert shift[-4:, 0].tolist() == [1, 0, 2, 2]
+    assert with_held_out_levels(asked, data, data) == (asked, [])
 
 
 def test_priors_are_given_before_the_levels_are_known():

@@ -55,7 +55,11 @@ def _with_covariate(
         return data, seen
     if column.is_text != (fitted.dtype.kind not in "biuf"):
         if column.is_text:
-            raise table.error(f"{name} holds text, but was fitted as numbers. Correct it.")
+            table.notices.append(
+                f"{name} holds text, but was fitted as numbers, so it is missing in the later "
+                "years. Correct it to have it used."
+            )
+            return data, seen
         column.as_text()
     if "visit" in fitted.dims:
         return data, seen.assign({name: column.at(VISITS, seen.sizes)})
