@@ -6,7 +6,7 @@ import dataclasses
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
 
@@ -14,9 +14,10 @@ import numpy as np
 import xarray as xr
 
 from statespace.errors import InputError
-from statespace.models.column_options import name_in, with_data_names
-from statespace.models.contract import Method, Model, Parameter, Statistic, Use
-from statespace.models.covariates import Filling, find, gap_caveats, keeping_scales, scale_of
+from statespace.models import formulas
+from statespace.models.column_options import name_in
+from statespace.models.contract import Method, Parameter, Statistic, Use
+from statespace.models.covariates import is_text, keeping_scales, measure
 from statespace.models.density import (
     coming_years,
     counting,
@@ -35,7 +36,8 @@ from statespace.models.density.process import survivors
 from statespace.models.density.series_rows import LOCATION
 from statespace.models.density.spec import Year
 from statespace.models.density.statistics import simple_predictions, summarise_counts
-from statespace.models.density.stretches import Stretches, covariate_table, lay_out
+from statespace.models.density.stretches import Stretches, growing_years, lay_out
+from statespace.models.formulas import Covariates, WithFormulas
 from statespace.models.future_covariates import Timing, timings_of
 from statespace.models.growth.definition import Numbers, Rate, Size, as_parameter
 from statespace.models.learning import Learner
@@ -64,7 +66,7 @@ def declare_parameters(**parameters: tuple[str | Parameter, float]) -> tuple[Par
 
 
 @dataclass(frozen=True, kw_only=True)
-class StateSpaceModel(Model):
+class StateSpaceModel(WithFormulas):
     """A hidden population that is counted each year, at one or many sites.
 
     A subclass sets `name` and `process_parameters`, and writes `advance`. It may also replace
@@ -82,8 +84,9 @@ class StateSpaceModel(Model):
         Whether sites' parameters are scattered about typical values, the same, or unrelated.
     varying : tuple of str, optional
         The parameters that partial pooling lets differ among sites.
-    covariates : tuple of str
-        Columns of the series. The value in a year's row acts on the change into that year.
+    covariates : tuple of str, or str
+        Columns of the series, or a formula whose terms are then in ``p`` under their labels.
+        The value in a year's row acts on the change into that year.
     breaks : tuple of int
         Years in which a new population begins at every site, as after a reintroduction.
     detection_limit : float, optional
@@ -111,7 +114,7 @@ class StateSpaceModel(Model):
     observation: Annotated[str, one_of(("auto", *OBSERVATIONS))] = "auto"
     pooling: Annotated[str, one_of(POOLINGS)] = "partial"
     varying: Names | None = None
-    covariates: Names = ()
+    covariates: Covariates = ()
     breaks: tuple[int, ...] = ()
     detection_limit: Positive | None = None
     effort: str | None = None
@@ -122,6 +125,7 @@ class StateSpaceModel(Model):
     count_scales: tuple[tuple[float, float], ...] = ()
 
     family = "density"
+    scales_in_data = True
     former_options: ClassVar[Mapping[str, object]] = {"default_priors": "fixed"}
     inputs = (series.SERIES,)
     #: The parameters of `advance`, as from `declare_parameters`.
@@ -138,6 +142,13 @@ class StateSpaceModel(Model):
         names = [parameter.name for parameter in self.site_parameters]
         if not set(self.varying or ()) <= set(names):
             raise self.option_error("varying", f"a list of names from {', '.join(names)}")
+        for group in self.formulas[None].groups:
+            raise InputError(
+                f"covariates has (1 | {group.term.label}), but a series takes no random effects "
+                'in a formula. For years that sites share, set synchrony = "shared". For differences '
+                "among sites, see pooling and varying. Any other group can be a factor: "
+                f"C({group.term.columns[0]})."
+            )
         named = [name for name in self._column_options.values() if name]
         if len(set(named)) < len(named):
             raise InputError("effort, known_se and removals must each name a different column.")
@@ -196,6 +207,27 @@ class StateSpaceModel(Model):
     def state_size(self) -> int:
         """How many numbers make up the state, with these options."""
         return self.variables
+
+    @property
+    def covariate_rates(self) -> tuple[formulas.Rate, ...]:
+        # In a list, any variable may serve: the year itself as a trend, or one added after reading.
+        also = () if isinstance(self.covariates, str) else self.covariates
+        used = partial(growing_years, breaks=self.breaks)
+        dims, timing = ("site", "year"), Timing.SAME_YEAR
+        return (
+            formulas.Rate(
+                None, dims, "log", "yearly growth", timing, used, also, prior="Normal(0, 0.5)"
+            ),
+        )
+
+    @cached_property
+    def terms(self) -> dict[str, str]:
+        """For each column of the covariates' matrix: its name in ``p``, and that of its slope."""
+        return {slope.label: slope.name for slope in self.formulas[None].slopes}
+
+    def _term_names(self) -> list[str]:
+        """A process of the user's own declares its own slopes."""
+        return []
 
     @property
     def _column_options(self) -> dict[str, str | None]:
@@ -341,6 +373,7 @@ class StateSpaceModel(Model):
         return keeping_scales(append_series(data, later), data, self.covariate_timings(data))
 
     def adapted_to(self, data: xr.Dataset) -> Self:
+        self._require_series(data)
         model = self._with_columns_of(data)
         stretches = model.stretches(data)
         if np.isfinite(stretches.count).sum() <= len(stretches.slices()):
@@ -362,19 +395,23 @@ class StateSpaceModel(Model):
         )
 
     def _with_columns_of(self, data: xr.Dataset) -> Self:
-        """The model with its columns spelt as in the data, and with the data's surveys."""
+        """The model with its columns spelt as in the data, and with their surveys and levels."""
         surveys = counting.settled_surveys(self.surveys, data)
         for name in () if surveys else filter(counting.SURVEY_PARAMETER.fullmatch, self.priors):
             raise InputError(f"A prior was given for {name}, but these data have only one survey.")
-        model = with_data_names(self, data)
+        model = WithFormulas.adapted_to(self, data)
         return dataclasses.replace(model, surveys=surveys, **self._named_in(data))  # type: ignore[arg-type]
 
     def scaled_as_fitted(self, data: xr.Dataset, fitted: xr.Dataset) -> xr.Dataset:
         """A reader's covariates carry their scale. Others, such as the year itself, need it."""
         marked = data.copy()
-        for name in self.covariates:
-            centre, scale = scale_of(find(fitted, name, also=(name,)))
-            marked[name].attrs.update(centre=centre, scale=scale)
+        for name in (name_in(fitted, column) for column in self.formulas[None].columns):
+            if not is_text(fitted[name]):
+                centre, scale = measure(fitted[name].values.astype(float))
+                own = {"centre": centre, "scale": scale}
+                marked[name].attrs.update(
+                    {key: fitted[name].attrs.get(key, own[key]) for key in own}
+                )
         return marked
 
     def stretches(self, data: xr.Dataset) -> Stretches:
@@ -401,14 +438,13 @@ class StateSpaceModel(Model):
 
     def conditions(self, data: xr.Dataset) -> Conditions:
         """What the data say of each site and year: covariates, records and removals."""
-        if "count" not in data or set(data["count"].dims) != {"site", "year"}:
-            raise InputError(f"{self.name} needs yearly counts, as read_series gives them.")
+        self._require_series(data)
         kind, named = OBSERVATIONS[self._observation_of(data)], self._named_in(data)
         removed = np.zeros((data.sizes["site"], data.sizes["year"]))
         if named["removals"]:
             removed[:, 1:] = np.nan_to_num(removals_of(data, named["removals"]))[:, :-1]
         return Conditions(
-            covariates=covariate_table(data, self.covariates),
+            covariates=self.predictors(data)[None].matrix(removed.shape),
             records=record_table(
                 data, kind, self._limits(data), named["effort"], named["known_se"]
             ),
@@ -417,6 +453,10 @@ class StateSpaceModel(Model):
             survey=counting.survey_numbers(self.surveys, data),
             distances=np.zeros((0, 0)),
         )
+
+    def _require_series(self, data: xr.Dataset) -> None:
+        if "count" not in data or set(data["count"].dims) != {"site", "year"}:
+            raise InputError(f"{self.name} needs yearly counts, as read_series gives them.")
 
     def _limits(self, data: xr.Dataset) -> np.ndarray:
         """The lognormal's detection limit, for each record."""
@@ -493,13 +533,7 @@ class StateSpaceModel(Model):
             )
         if stretches.kind == LOGNORMAL and (stretches.count == 0).any():
             said.append(f"A zero is read as an index somewhere below {stretches.limit:g}.")
-        # A covariate acts on the change into its year, so a stretch's first year needs none.
-        later = np.delete(np.arange(len(stretches.site)), stretches.bounds[:-1])
-        used = xr.zeros_like(data["count"].transpose("site", "year"), dtype=bool)
-        used.values[stretches.site[later], stretches.year[later]] = True
-        for name in self.covariates:
-            said += gap_caveats(find(data, name, also=(name,)), Filling.MEAN, used)
-        return said
+        return said + self.formula_caveats(data)
 
     # --- Fitting
 
@@ -595,7 +629,7 @@ class StateSpaceModel(Model):
 
     def covariate_timings(self, data: xr.Dataset) -> dict[str, Timing]:
         """See `statespace.models.abilities.HasCovariates`."""
-        timings = [(name, Timing.SAME_YEAR) for name in self.covariates]
+        timings = list(super().covariate_timings(data).items())
         if self.effort:
             timings.append((self.effort, Timing.SAME_YEAR | Timing.PLANNED))
         if self.removals:
@@ -622,7 +656,7 @@ class StateSpaceModel(Model):
         """
         if data is None:
             design = synthetic.built_in_design(self, steps, sites, rng, self._needs_positions)
-            return synthetic.simulate(self, values, design, rng, None)
+            return synthetic.simulate(self._with_columns_of(design), values, design, rng, None)
         model = self._with_columns_of(data)
         return synthetic.simulate(
             model, values, synthetic.design_from(model, data, steps), rng, data

@@ -6,14 +6,11 @@ weather, so they are never resampled: what is not given stays as it last was.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import xarray as xr
 
 from statespace.errors import InputError
 from statespace.models.column_options import name_in
-from statespace.models.covariates import find, scale_of
 from statespace.models.density import records
 from statespace.models.density.conditions import (
     COUNT,
@@ -24,6 +21,8 @@ from statespace.models.density.conditions import (
     carried_on,
 )
 from statespace.models.density.spec import CountModel
+from statespace.models.formulas import RateFormula
+from statespace.models.formulas.model import applied_to
 from statespace.models.future_covariates import ComingYears
 from statespace.wording import readable, spans
 
@@ -42,7 +41,7 @@ def with_coming_years(
             coming[..., field] = np.median(past.records[..., field], axis=1, keepdims=True)
     removed = _removals(model.removals, ahead)[1] if model.removals else np.zeros(coming.shape[:2])
     return past._replace(
-        covariates=_covariates(past.covariates, data, ahead, model.covariates, draws, rng),
+        covariates=_covariates(past.covariates, data, ahead, model.formulas[None], draws, rng),
         records=np.concatenate([past.records, coming], axis=1),
         removed=np.concatenate([past.removed, removed], axis=1),
         time=np.append(past.time, past.time[-1] + 1 + np.arange(steps)),
@@ -115,15 +114,20 @@ def _covariates(
     past: np.ndarray,
     data: xr.Dataset,
     ahead: xr.Dataset,
-    names: Sequence[str],
+    formula: RateFormula,
     draws: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Standardised covariates (draw, site, year, name), in the data's years and those after."""
-    names, last = [name_in(data, name) for name in names], data.sizes["year"] - 1
-    table = np.empty((draws, len(past), last + ahead.sizes["year"], len(names)))
-    table[:, :, : last + 1], table[:, :, last + 1 :] = past, past[:, -1:]
-    for name, values in ComingYears(data, ahead, names).draw(rng, draws).items():
-        mean, sd = scale_of(find(data, name, also=(name,)))
-        table[:, :, last:, names.index(name)] = np.nan_to_num((values - mean) / sd)
-    return table
+    """The terms (draw, site, year, term), in the data's years and those after."""
+    sites, years = len(past), ahead.sizes["year"]
+    predictor = applied_to(formula.settled(data), ahead, future=True)
+    columns = {predictor.names[name]: values for name, values in predictor.raw.items()}
+    columns |= ComingYears(data, ahead, columns).draw(rng, draws)
+    # The terms are computed for all draws at once, as if each draw's sites were further sites.
+    stacked = {
+        name: np.broadcast_to(values, (draws, sites, years)).reshape(-1, years)
+        for name, values in columns.items()
+    }
+    coming = predictor.under(stacked).matrix((draws * sites, years))
+    coming = coming.reshape(draws, sites, years, past.shape[-1])[:, :, 1:]
+    return np.concatenate([np.broadcast_to(past, (draws, *past.shape)), coming], axis=2)

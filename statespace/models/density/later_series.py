@@ -7,9 +7,10 @@ import pandas as pd
 import xarray as xr
 
 from statespace.io.remedies import toml
+from statespace.io.sheets import as_text
 from statespace.io.tables import Source, Table, some
 from statespace.models import later_years
-from statespace.models.covariates import covariate_names
+from statespace.models.covariates import covariate_names, is_text
 from statespace.models.density import records
 from statespace.models.density.series import counting_scale, holes_filled, on_grid, with_breaks
 from statespace.models.density.series_rows import LOCATION, read_rows, require_column
@@ -31,6 +32,7 @@ def append_series(data: xr.Dataset, later: Source) -> xr.Dataset:
         )
     _notice_other_locations(table, data)
     _require_fitted_surveys(table, data)
+    _match_kinds(table, data)
 
     dims, sites = ("site", "year"), data["site"].to_index()
     rows = table.frame.assign(restart=table.frame.get("restart", np.nan))
@@ -48,8 +50,11 @@ def append_series(data: xr.Dataset, later: Source) -> xr.Dataset:
     joined = later_years.join_years(data, seen, table, ["count", "restart"])
     joined["restart"] = (joined["restart"] == 1).astype("int8")
     for name in names:
-        joined[name] = holes_filled(records.as_given(joined[name]))
+        joined[name] = holes_filled(
+            joined[name] if is_text(joined[name]) else records.as_given(joined[name])
+        )
     if repeated:
+        names = [name for name in names if not is_text(data[name])]
         new = rows[rows["year"] > int(data["year"].max())]
         every = pd.concat(
             [records.rows_of(data, names).drop(columns="visit", errors="ignore"), new]
@@ -67,6 +72,17 @@ def _yearly(rows: pd.DataFrame, covariates: list[str], data: xr.Dataset) -> pd.D
         scales = dict(zip(data["record_survey"].values, data["record_scale"].values, strict=True))
         rows = rows.assign(count=rows["count"] / rows["survey"].map(scales))
     return records.one_row_a_year(rows, covariates)
+
+
+def _match_kinds(table: Table, data: xr.Dataset) -> None:
+    """Let each covariate be text or numbers as it was in the fit."""
+    for name in set(table.covariates) & set(covariate_names(data)):
+        has_numbers = pd.api.types.is_numeric_dtype(table[name])
+        if is_text(data[name]) and has_numbers:
+            table.frame[name] = table[name].map(as_text, na_action="ignore").astype(object)
+        elif not (is_text(data[name]) or has_numbers):
+            table.covariates.remove(name)
+            table.notices.append(f"{name} was not used: it holds text, and the fit had numbers.")
 
 
 def _require_fitted_surveys(table: Table, data: xr.Dataset) -> None:

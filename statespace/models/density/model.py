@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
@@ -14,7 +15,6 @@ from annotated_types import Interval
 
 from statespace.errors import InputError
 from statespace.models.contract import Method, Parameter, Use
-from statespace.models.covariates import slope_name
 from statespace.models.density import delayed, positions, process
 from statespace.models.density import synchrony as shared_years
 from statespace.models.density.base import PMMH, StateSpaceModel
@@ -22,7 +22,7 @@ from statespace.models.density.conditions import Conditions
 from statespace.models.density.observation import draw_poisson
 from statespace.models.density.series_rows import LOCATION
 from statespace.models.density.spec import Year
-from statespace.models.formulas import Rate, RateFormula
+from statespace.models.formulas import WithFormulas
 from statespace.models.growth import analysis
 from statespace.models.growth import functions as forms
 from statespace.models.growth.definition import Growth, Numbers
@@ -102,7 +102,7 @@ class DensityModel(StateSpaceModel):
             )
 
     def _check_combination(self) -> None:
-        if len(set(names := (*self.columns, *self.covariates))) < len(names):
+        if len(set(names := (*self.columns, *self.terms))) < len(names):
             raise InputError(f"Parameters and covariates need different names: {', '.join(names)}.")
         if self.synchrony and self.noise == "demographic":
             raise InputError('synchrony is of environmental noise. Use noise = "both".')
@@ -113,7 +113,7 @@ class DensityModel(StateSpaceModel):
         """Whether populations are whole numbers."""
         return self.noise != "environmental"
 
-    @property
+    @cached_property
     def drifts(self) -> bool:
         """Whether there is a trend, and a scale of the population for it to move."""
         return self.trend and not process.is_proportional(self.growth)
@@ -124,16 +124,12 @@ class DensityModel(StateSpaceModel):
 
     @property
     def site_parameters(self) -> tuple[Parameter, ...]:
-        effects = (
-            Parameter(
-                slope_name(None, name), "β", "log, for one sd",
-                f"effect of {name} on yearly growth", "Normal(0, 0.5)", 0.0,
-            )
-            for name in self.covariates
-        )  # fmt: skip
         noise = () if self.noise == "demographic" else (_PROCESS_SD,)
-        usual = (*self.growth.parameters, *noise, *self._observation_parameters, *effects)
-        return (*usual, *self._optional_parameters)
+        usual = (*self.growth.parameters, *noise, *self._observation_parameters)
+        return (*usual, *self.formula_parameters, *self._optional_parameters)
+
+    def _term_names(self) -> list[str]:
+        return WithFormulas._term_names(self)
 
     @property
     def _optional_parameters(self) -> tuple[Parameter, ...]:
@@ -146,9 +142,9 @@ class DensityModel(StateSpaceModel):
             return shared_years.SYNCHRONY, shared_years.DISTANCE
         return (shared_years.SYNCHRONY,) if self.synchrony else ()
 
-    @property
+    @cached_property
     def columns(self) -> tuple[str, ...]:
-        effects = (slope_name(None, name) for name in self.covariates)
+        effects = self.terms.values()
         optional = (p.name for p in (*self._optional_parameters, *self._common_parameters))
         return (*self.growth.values(), "process_sd", "observation_sd", *effects, *optional)
 
@@ -167,8 +163,7 @@ class DensityModel(StateSpaceModel):
 
     def natural_scales(self, data: xr.Dataset) -> list[NaturalScale]:
         """See `statespace.models.abilities.ShowsEffects`."""
-        rate = Rate(None, ("site", "year"), "log", also=tuple(self.covariates))
-        formula = RateFormula(rate, self.covariates, {})
+        formula = self.formulas[None]
         held = "as a multiple of that of the same population at the reference values"
         return [NaturalScale("growth", formula, "Relative yearly growth", multiple(), held)]
 
@@ -186,7 +181,7 @@ class DensityModel(StateSpaceModel):
         grown = process.grown(
             self.growth, left, p, self.drift(values, year.time) if self.drifts else None
         )
-        effects = sum(values[slope_name(None, name)] * values[name] for name in self.covariates)
+        effects = sum(values[slope] * values[term] for term, slope in self.terms.items())
         late, widening = process.delayed(state, left, p)
         if not self.whole:  # only removals can end such a population
             grown = np.where(left > 0, np.maximum(grown, 1e-300), grown)

@@ -104,10 +104,14 @@ def needs_records(rows: pd.DataFrame) -> bool:
     return bool(several or rows.duplicated(["site", "year"]).any())
 
 
+def _of_numbers(rows: pd.DataFrame, names: Sequence[str]) -> list[str]:
+    return [name for name in names if pd.api.types.is_numeric_dtype(rows[name])]
+
+
 def one_row_a_year(rows: pd.DataFrame, averaged: Sequence[str]) -> pd.DataFrame:
-    """Merge each year's rows. The columns that are not `averaged` keep their first value."""
+    """Merge each year's rows. Numbers that are `averaged` take their mean; all else, its first."""
     how = dict.fromkeys(rows.columns.difference(["site", "year"]), "first")
-    how |= dict.fromkeys(["count", *averaged], "mean")
+    how |= dict.fromkeys(["count", *_of_numbers(rows, averaged)], "mean")
     how |= {"restart": "max"} if "restart" in rows else {}
     return rows.groupby(["site", "year"], sort=False).agg(how).reset_index()
 
@@ -150,7 +154,7 @@ def with_records(
     )
     data[EACH_COUNT] = (DIMS, counts)
     data["count"] = (DIMS[:2], yearly_count(data, counts))
-    for name in columns:
+    for name in _of_numbers(rows, columns):
         if (rows.groupby(["site", "year"])[name].nunique(dropna=False) > 1).any():
             data[f"each_{name}"] = (DIMS, arranged(name))
     return data

@@ -7,7 +7,7 @@ The data are an `xarray.Dataset` on ``site`` and ``year``:
 ``restart``
     1 where a new population begins, unrelated to that of the year before.
 covariates
-    Under their own names, with the ``centre`` and ``scale`` that standardise them as attributes.
+    Text, or numbers with the ``centre`` and ``scale`` that standardise them as attributes.
     ``filled`` lists any holes that were filled.
 coordinates on ``site``
     ``place`` (the site's id in the file), and any of ``species, grid_ref, x, y, lon, lat``.
@@ -35,7 +35,7 @@ from statespace.io.recording import accounted
 from statespace.io.tables import Source, some
 from statespace.models import patches
 from statespace.models.contract import Input
-from statespace.models.covariates import covariate_names, measure
+from statespace.models.covariates import covariate_names, is_text, measure
 from statespace.models.density import records
 from statespace.models.density.series_rows import LOCATION, ONLY_SITE, read_rows
 from statespace.models.density.units import common_step
@@ -62,7 +62,7 @@ def read_series(
         Columns ``year, count``, or a column a year. Optional: ``site``; ``species``; ``restart``
         (yes where a new population begins); the site's ``grid_ref``, or ``x, y`` (m), or
         ``lon, lat``; ``visit``, for repeat counts within a year; ``survey``, for several kinds of
-        count of one population. Other columns of numbers are kept as covariates.
+        count of one population. Other columns are kept as covariates.
         An empty cell or an absent row is "not surveyed", never zero.
     species : str, optional
         Read this species alone. Otherwise each species at each site is a series.
@@ -148,7 +148,8 @@ def from_frame(
     for name in covariates:
         data[name] = (dims, grid(name), {"covariate": 1})
         data[name] = holes_filled(data[name])
-        data[name].attrs["centre"], data[name].attrs["scale"] = measure(data[name].values)
+        if not is_text(data[name]):
+            data[name].attrs["centre"], data[name].attrs["scale"] = measure(data[name].values)
     if rows is not None:
         data = records.with_records(data, rows, covariates)
     whole, limit = counting_scale(data)
@@ -244,12 +245,20 @@ def series_table(data: xr.Dataset, as_given: Collection[str] = ()) -> pd.DataFra
 def on_grid(frame: pd.DataFrame, name: str, sites: pd.Index, years: np.ndarray) -> np.ndarray:
     """A column of a table with one row for each site and year, as an array along those."""
     wide = frame.pivot(index="site", columns="year", values=name)
-    return wide.reindex(index=sites, columns=years).to_numpy(dtype=float, copy=True)
+    wide = wide.reindex(index=sites, columns=years)
+    if not pd.api.types.is_numeric_dtype(frame[name]):
+        return wide.astype(object).where(wide.notna(), "").to_numpy(dtype=str)
+    return wide.to_numpy(dtype=float, copy=True)
 
 
 def holes_filled(covariate: xr.DataArray) -> xr.DataArray:
     """What is the same at all sites (weather), or in all years (habitat), fills its own holes."""
     given = covariate.values
+    if is_text(given):
+        labels, codes = np.unique(np.append("", given.astype(str)), return_inverse=True)
+        numbered = np.where(codes == 0, np.nan, codes)[1:].reshape(given.shape)
+        filled = holes_filled(covariate.copy(data=numbered)).fillna(0).astype(int)
+        return covariate.copy(data=labels[filled.values])
     values = pd.DataFrame(given)
     if len(values) > 1 and _is_constant(given, axis=0):
         values = values.ffill(axis=0).bfill(axis=0)
@@ -258,8 +267,8 @@ def holes_filled(covariate: xr.DataArray) -> xr.DataArray:
     result, years = covariate.copy(data=values.to_numpy()), covariate["year"].values
     holes = zip(covariate["site"].values, np.isnan(given) & values.notna().to_numpy(), strict=True)
     result.attrs.pop("filled", None)
-    if filled := {site: years[row].tolist() for site, row in holes if row.any()}:
-        result.attrs["filled"] = json.dumps(filled)  # for `records.as_given`
+    if listed := {site: years[row].tolist() for site, row in holes if row.any()}:
+        result.attrs["filled"] = json.dumps(listed)  # for `records.as_given`
     return result
 
 

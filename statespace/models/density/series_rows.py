@@ -111,6 +111,7 @@ def _read(source: Source, repeats: Sequence[Column] = ()) -> Table:
         key=("species", "site", "year", *(column.name for column in repeats)),
         wide="count",
         covariates=True,
+        text=True,
         input_name="series",
         combining={"count": ["max", "mean", "sum"]},
     )

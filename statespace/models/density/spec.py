@@ -17,6 +17,7 @@ from statespace.models.contract import Parameter
 from statespace.models.density.conditions import EFFORT, KNOWN_VARIANCE, LIMIT, Conditions
 from statespace.models.density.counting import error_name, scale_name
 from statespace.models.density.stretches import Stretches
+from statespace.models.formulas import RateFormula
 from statespace.models.growth.definition import Growth, Numbers
 from statespace.models.priors import Prior
 
@@ -36,7 +37,9 @@ class CountModel(Protocol):
     variables: ClassVar[int]
 
     @property
-    def covariates(self) -> tuple[str, ...]: ...
+    def formulas(self) -> dict[str | None, RateFormula]: ...
+    @property
+    def terms(self) -> dict[str, str]: ...
     @property
     def effort(self) -> str | None: ...
     @property
@@ -107,7 +110,7 @@ def namespace(
     """The ``p`` of a model's methods, from values by column and from covariates."""
     return SimpleNamespace(
         **dict(zip(model.columns, row, strict=True)),
-        **dict(zip(model.covariates, covariates, strict=True)),
+        **dict(zip(model.terms, covariates, strict=True)),
         observation_kind=stretches.kind,
         detection_limit=stretches.limit,
     )

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from statespace.errors import InputError
-from statespace.models.covariates import find, scale_of, standardise
 from statespace.models.density.conditions import COUNT, ROUGH, ROUGH_VARIANCE, Conditions
 from statespace.models.density.records import rough_log_scales
+from statespace.models.density.series import with_breaks
 
 #: The prior sd of a stretch's first log population, which is centred on its first count.
 FIRST_SD = 2.0
@@ -109,11 +109,13 @@ def period_numbers(data: xr.Dataset) -> np.ndarray:
     return data["restart"].transpose("site", "year").values.cumsum(axis=1)
 
 
-def covariate_table(data: xr.Dataset, names: Sequence[str]) -> np.ndarray:
-    """Standardised covariates (site, year, name), with the mean, 0, in their gaps."""
-    table = np.empty((data.sizes["site"], data.sizes["year"], len(names)))
-    for index, name in enumerate(names):
-        # Any variable may serve: the year itself as a trend, or one added after reading.
-        column = find(data, name, also=(name,))
-        table[..., index] = standardise(column, scale_of(column), ("site", "year")).values
-    return table
+def growing_years(data: xr.Dataset, breaks: Sequence[int]) -> xr.DataArray:
+    """The cells of stretches but their first: the years into which a covariate acts."""
+    periods = period_numbers(with_breaks(data, breaks))
+    counted = data["count"].transpose("site", "year").notnull()
+    growing = np.zeros(counted.shape, dtype=bool)
+    for period in np.unique(periods):
+        seen = counted.values & (periods == period)
+        earlier, later = seen.cumsum(axis=1) - seen, seen[:, ::-1].cumsum(axis=1)[:, ::-1]
+        growing |= (earlier > 0) & (later > 0)
+    return counted.copy(data=growing)

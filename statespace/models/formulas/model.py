@@ -95,7 +95,7 @@ class WithFormulas(Model):
             formula.found(data)  # refuses what is not there
             if not formula.is_settled:
                 settled = RateFormula(formula.rate, formula.covariates, kept).settled(data)
-                checks.refuse_collinear(_applied(settled, data))
+                checks.refuse_collinear(applied_to(settled, data))
                 kept |= settled.kept
         # First with every scale, so that no prior is left waiting for a level that never came.
         adapted = dataclasses.replace(model, covariate_scales=kept)
@@ -109,7 +109,7 @@ class WithFormulas(Model):
 
     def predictors(self, data: xr.Dataset, future: bool = False) -> Predictors:
         """Apply each rate's formula to data; if `future`, to the years ahead of a forecast."""
-        applied = {n: _applied(f.settled(data), data, future) for n, f in self.formulas.items()}
+        applied = {n: applied_to(f.settled(data), data, future) for n, f in self.formulas.items()}
         return Predictors({name: _checked(each) for name, each in applied.items()})
 
     def predictor_for(
@@ -210,7 +210,7 @@ class WithFormulas(Model):
 def beyond_the_fit(model: object, data: xr.Dataset, future: bool = False) -> list[str]:
     """Say where other data extrapolate a fitted model's curves, or have groups that are new."""
     formulas = model.formulas.values() if isinstance(model, WithFormulas) else ()
-    applied = [_applied(each, data, future) for each in formulas if each.is_formula]
+    applied = [applied_to(each, data, future) for each in formulas if each.is_formula]
     return list(dict.fromkeys(said for each in applied for said in checks.novelties(each)))
 
 
@@ -233,7 +233,8 @@ def with_held_out_levels(
     return (dataclasses.replace(model, covariate_scales=kept) if unseen else model), unseen
 
 
-def _applied(formula: RateFormula, data: xr.Dataset, future: bool = False) -> Predictor:
+def applied_to(formula: RateFormula, data: xr.Dataset, future: bool = False) -> Predictor:
+    """A settled formula on some data; if `future`, on the years ahead of a forecast."""
     rate = formula.rate
     used = rate.used_cells(data, future) if formula else np.ones((1,) * len(rate.dims), bool)
     raw = {name: rate.values(column, used) for name, column in formula.found(data).items()}

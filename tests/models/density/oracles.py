@@ -39,7 +39,7 @@ def series(counts, **columns):
 
 
 def kalman_of_sites(rows, values, lags=1, origin=0, correlation=None):
-    """A Kalman filter for Gompertz growth with every option, from a table and the manual's formulas.
+    """A Kalman filter for Gompertz growth with every option, from a table and the manual.
 
     `rows` has site, year, count, and any of survey, effort and se. Returns the log likelihood, and
     the mean and covariance of the last year's state (lag, site), flattened. All sites must be
