@@ -203,6 +203,7 @@ def validate(
     if resume and out is not None:
         with suppress(InputError):  # reported below, once the folder is claimed
             begun = _read_record(Path(out))
+        data = provenance.as_read_in(begun, model, data, Path(out))
     model = provenance.as_stored_in(begun, model, data)
     sampling["shortcut"] = choose_shortcut(model, method, sampling.get("shortcut"), begun)
     identity = {

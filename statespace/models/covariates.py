@@ -184,7 +184,8 @@ def keeping_scales(other: xr.Dataset, data: xr.Dataset, names: Iterable[str]) ->
         if is_text(data[name]):
             continue
         centre, scale = measure(data[name].to_numpy().astype(float))
-        other[name].attrs = {"centre": centre, "scale": scale} | data[name].attrs
+        kept = {"centre": centre, "scale": scale} | data[name].attrs
+        other[name].attrs = kept | other[name].attrs | {k: kept[k] for k in ("centre", "scale")}
     return other
 
 

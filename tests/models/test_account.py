@@ -126,7 +126,7 @@ def test_only_what_an_option_names_is_called_a_covariate():
     assert model.describe(data)["Covariates"] == "rain"
     assert str(ss.account(model, data)).splitlines() == [
         "Used from series: all 12 rows; site, year, count, rain (in covariates)",
-        "Unused in series: Effort (named by no option of this model)",
+        'Unused in series: Effort (it looks like effort; if so, set the option effort = "effort")',
     ]
 
 

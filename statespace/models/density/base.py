@@ -28,7 +28,13 @@ from statespace.models.density import (
     units,
 )
 from statespace.models.density import priors as defaults
-from statespace.models.density.conditions import COUNT, ROUGH, Conditions, record_table, removals_of
+from statespace.models.density.conditions import (
+    COUNT,
+    EFFORT,
+    Conditions,
+    record_table,
+    removals_of,
+)
 from statespace.models.density.later_series import append_series
 from statespace.models.density.observation import LOGNORMAL, OBSERVATIONS, draw_counts
 from statespace.models.density.pooling import POOLINGS, at_sites, scatter_of
@@ -144,8 +150,8 @@ class StateSpaceModel(WithFormulas):
             raise self.option_error("varying", f"a list of names from {', '.join(names)}")
         for group in self.formulas[None].groups:
             raise InputError(
-                f"covariates has (1 | {group.term.label}), but a series takes no random effects "
-                'in a formula. For years that sites share, set synchrony = "shared". For differences '
+                f"covariates has (1 | {group.term.label}), but the formula of a series takes no "
+                'random effects. For shared years, set synchrony = "shared". For differences '
                 "among sites, see pooling and varying. Any other group can be a factor: "
                 f"C({group.term.columns[0]})."
             )
@@ -454,6 +460,14 @@ class StateSpaceModel(WithFormulas):
             distances=np.zeros((0, 0)),
         )
 
+    def counted_abundance(self, data: xr.Dataset) -> xr.DataArray:
+        """The counts on the scale of ``abundance``: for one unit of effort, of the first survey."""
+        s = self.stretches(data)
+        exposure = s.records[..., EFFORT] * np.exp(s.log_scales)[s.survey]
+        result = xr.full_like(data["count"].transpose("site", "year"), np.nan, dtype=float)
+        result.values[s.site, s.year] = records.mean_of_known(s.records[..., COUNT] / exposure, 1)
+        return result
+
     def _require_series(self, data: xr.Dataset) -> None:
         if "count" not in data or set(data["count"].dims) != {"site", "year"}:
             raise InputError(f"{self.name} needs yearly counts, as read_series gives them.")
@@ -550,7 +564,7 @@ class StateSpaceModel(WithFormulas):
         level = np.bincount(stretches.site, stretches.rough, len(years)) / np.maximum(years, 1)
         level[years == 0] = stretches.rough.mean()
         if self._survey_parameters:
-            logs = records.rough_log_scales(stretches.records[..., ROUGH], stretches.survey)
+            logs = stretches.log_scales
             values |= {
                 counting.scale_name(s): np.exp(x)
                 for s, x in zip(self.surveys[1:], logs[1:], strict=False)

@@ -36,7 +36,7 @@ def append_series(data: xr.Dataset, later: Source) -> xr.Dataset:
 
     dims, sites = ("site", "year"), data["site"].to_index()
     rows = table.frame.assign(restart=table.frame.get("restart", np.nan))
-    repeated = records.has_records(data) or records.needs_records(rows)
+    repeated = records.has_records(data) or records.needs_records(rows, table.covariates)
     yearly = _yearly(rows, table.covariates, data) if repeated else rows
     seen = xr.Dataset(coords={"site": sites, "year": years})
     for name in ("count", "restart", *table.covariates):
@@ -87,7 +87,8 @@ def _match_kinds(table: Table, data: xr.Dataset) -> None:
 
 def _require_fitted_surveys(table: Table, data: xr.Dataset) -> None:
     if not (surveys := records.surveys_of(data)):
-        if "survey" in table and table["survey"].nunique() > 1:
+        is_key = "survey" in table and "survey" not in table.covariates
+        if is_key and table["survey"].nunique() > 1:
             raise table.error(
                 f"there are several surveys ({some(table['survey'].unique())}), and the fit had "
                 "one. Keep the rows of that one, or fit again to them all."

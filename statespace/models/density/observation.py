@@ -14,7 +14,11 @@ _LARGEST_MEAN = 1e15  # beyond which NumPy draws no Poisson variate
 
 
 def draw_counts(
-    kind: int, n: np.ndarray, sd: np.ndarray | float, limit: float, rng: np.random.Generator
+    kind: int,
+    n: np.ndarray,
+    sd: np.ndarray | float,
+    limit: np.ndarray | float,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Observe each population once."""
     if kind == LOGNORMAL:

@@ -98,9 +98,9 @@ def detection_limit(counts: np.ndarray) -> float:
     return float(counts[counts > 0].min() / 2) if (counts == 0).any() else 0.0
 
 
-def needs_records(rows: pd.DataFrame) -> bool:
+def needs_records(rows: pd.DataFrame, covariates: Sequence[str]) -> bool:
     """Whether a table has several rows for some year, or several surveys."""
-    several = "survey" in rows and rows["survey"].nunique() > 1
+    several = "survey" in rows and "survey" not in covariates and rows["survey"].nunique() > 1
     return bool(several or rows.duplicated(["site", "year"]).any())
 
 

@@ -108,7 +108,7 @@ def from_frame(
             f"There are {kinds} species. Each species at each site is a series, and a fit pools "
             "them as it pools sites. To fit one species, select it when reading."
         )
-    rows = frame if records.needs_records(frame) else None
+    rows = frame if records.needs_records(frame, covariates) else None
     if rows is not None:
         frame = records.one_row_a_year(rows, covariates)
     surveyed = frame.groupby("site", sort=False)["count"].count() > 0

@@ -9,7 +9,9 @@ import scipy  # its subpackages load on first use, which keeps `inspect` quick
 import xarray as xr
 
 from statespace.models.contract import Statistic
+from statespace.models.density.conditions import COUNT, EFFORT, LIMIT
 from statespace.models.density.observation import LOGNORMAL, NEGATIVE_BINOMIAL, draw_counts
+from statespace.models.density.records import yearly_count
 from statespace.models.density.series import counting_scale
 from statespace.models.density.stretches import (
     Stretches,
@@ -75,12 +77,13 @@ def simple_predictions(
 ) -> dict[str, xr.Dataset]:
     """Predict each count by the last one, and by the mean of all before it.
 
-    Each has the model's kind of error (negative binomial for counts), fitted to `training`.
+    Each has the model's kind of error (negative binomial for counts), fitted to `training`. They
+    allow for effort and for the surveys' scales, and score the same records as the model does.
     """
     from statespace.models.density.observation_density import log_densities
 
     kind = LOGNORMAL if stretches.kind == LOGNORMAL else NEGATIVE_BINOMIAL
-    limit = stretches.limit
+    scales = np.exp(training.log_scales)[training.survey]
 
     def predicted(of: Stretches, memory: bool) -> tuple[np.ndarray, np.ndarray]:
         places, levels = [], []
@@ -93,8 +96,12 @@ def simple_predictions(
         return np.concatenate(places), np.concatenate(levels)
 
     def scores(sd: float, of: Stretches, places: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        pairs = zip(of.count[places], levels[:, None], strict=True)
-        return np.array([log_densities(kind, y, level, sd, limit)[0] for y, level in pairs])
+        total = np.zeros(len(places))
+        for cell, r in np.argwhere(~np.isnan(of.records[places, :, COUNT])):
+            record = of.records[places[cell], r]
+            expected = levels[[cell]] * record[EFFORT] * scales[r]
+            total[cell] += log_densities(kind, record[COUNT], expected, sd, record[LIMIT])[0]
+        return total
 
     results = {}
     for name, memory in (("last count", False), ("mean so far", True)):
@@ -108,7 +115,10 @@ def simple_predictions(
         log_density, sample = np.full((2, *shape), np.nan)
         where = (slice(None), stretches.site[places], stretches.year[places])
         log_density[where] = scores(sd, stretches, places, levels)
-        sample[where] = draw_counts(kind, np.tile(levels, (_BASELINE_DRAWS, 1)), sd, limit, rng)
+        made = stretches.records[places]
+        expected = np.tile(levels[:, None] * made[..., EFFORT] * scales, (_BASELINE_DRAWS, 1, 1))
+        counts = draw_counts(kind, expected, sd, made[..., LIMIT], rng)
+        sample[where] = yearly_count(data, np.where(np.isnan(made[..., COUNT]), np.nan, counts))
         dims = ("draw", "site", "year")
         results[name] = xr.Dataset(
             {"log_density": (dims, log_density), "sample": (dims, sample)},

@@ -60,6 +60,11 @@ class Stretches(NamedTuple):
         """Where each stretch is."""
         return [slice(*pair) for pair in zip(self.bounds[:-1], self.bounds[1:], strict=True)]
 
+    @property
+    def log_scales(self) -> np.ndarray:
+        """Roughly, the log of each survey's scale."""
+        return rough_log_scales(self.records[..., ROUGH], self.survey)
+
 
 def lay_out(data: xr.Dataset, kind: int, limit: float, conditions: Conditions) -> Stretches:
     """Cut the data into stretches."""

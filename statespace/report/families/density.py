@@ -18,6 +18,7 @@ from statespace.evaluation.misfit import model_warnings
 from statespace.evaluation.residuals import one_step_residuals
 from statespace.evaluation.trends import AVERAGE, TOTAL, Trends, trends_along
 from statespace.fitting.result import Fit
+from statespace.models.density.base import StateSpaceModel
 from statespace.models.density.classical.aic import Selection
 from statespace.models.density.model import DensityModel
 from statespace.models.growth.analysis import REGIMES
@@ -54,12 +55,13 @@ def plot_populations(
     fit = _open(fit)
     sites = _some_sites(fit) if sites is None else np.atleast_1d(sites)
     states = fit.draws(group="hidden_states").abundance
+    counted = _counted_abundance(fit)
     axes = panels(len(sites), ax, height=3.2 if len(sites) == 1 else 2.2)
     for panel, site in zip(axes, sites, strict=True):
         band(panel, fit.data["year"].values, states.sel(site=site))
-        observations(panel, fit.data["year"].values, fit.data["count"].sel(site=site))
-        _count_scale(panel, "y", fit.data["count"].sel(site=site))
-        panel.set(ylabel="Count", title=str(site) if fit.data.sizes["site"] > 1 else "")
+        observations(panel, fit.data["year"].values, counted.sel(site=site))
+        _count_scale(panel, "y", counted.sel(site=site))
+        panel.set(ylabel=_unit(fit), title=str(site) if fit.data.sizes["site"] > 1 else "")
     return axes
 
 
@@ -72,12 +74,14 @@ def plot_growth_curve(fit: FitSource, site: str | None = None, ax: Axes | None =
         raise InputError(f"{model.name} has no growth function to plot.")
     site = site or str(fit.data["site"].values[0])
     values = model.growth_values(fit.draws(400), site)
-    stretches = model.stretches(fit.data.sel(site=[site]))
-    n = np.linspace(0, 1.1 * np.nanmax(stretches.count), 200)
+    stretches, counted = model.stretches(fit.data), model.counted_abundance(fit.data).sel(site=site)
+    n = np.linspace(0, 1.1 * float(counted.max()), 200)
     with np.errstate(all="ignore"):
         band(ax, n, model.growth(n, **{k: v.values[:, None] for k, v in values.items()}))
     for part in stretches.slices():
-        observations(ax, stretches.count[part][:-1], stretches.count[part][1:], None)
+        if fit.data["site"].values[stretches.site[part.start]] == site:
+            counts = counted.values[stretches.year[part]]
+            observations(ax, counts[:-1] - stretches.removed[part][1:], counts[1:], None)
     ax.axline((0, 0), slope=1, color=style.PRIOR, linewidth=0.8)
     ax.set(xlabel="Population this year", ylabel="Next year", ylim=(0, 1.3 * n[-1] or 1))
     return ax
@@ -303,7 +307,8 @@ def _dynamics(fit: Fit) -> Section:
     return Section(
         "Density dependence",
         "Each posterior draw's growth function was iterated without noise, from near its largest "
-        "equilibrium. The probabilities assume this form of growth, and some forms cannot cycle.",
+        "equilibrium. The probabilities assume this form of growth, and some forms cannot cycle. "
+        "Any lags are included, removals are not, and a drifting capacity is held at its origin.",
         [
             Chart(
                 plot_growth_curve(fit),
@@ -317,7 +322,7 @@ def _dynamics(fit: Fit) -> Section:
 
 
 def _risk(fit: Fit) -> Section:
-    threshold = (_LOW_SHARE * fit.data["count"].mean("year")).reset_coords(drop=True)
+    threshold = (_LOW_SHARE * _counted_abundance(fit).mean("year")).reset_coords(drop=True)
     draws = _affordable(fit, 1000)
     risk = quasi_extinction(fit, threshold, _HORIZON, draws, seed=0)
     final = risk.isel(year=-1, drop=True)
@@ -341,6 +346,18 @@ def _risk(fit: Fit) -> Section:
         [Table(table, f"The risk within {_HORIZON} years.", folded=True)],
         [finding],
     )
+
+
+def _counted_abundance(fit: Fit) -> xr.DataArray:
+    if isinstance(fit.model, StateSpaceModel):
+        return fit.model.counted_abundance(fit.data)
+    return fit.data["count"]
+
+
+def _unit(fit: Fit) -> str:
+    options = fit.model.options()
+    per = f" per unit of {options['effort']}" if options.get("effort") else ""
+    return f"Count{per} ({options['surveys'][0]})" if options.get("surveys") else f"Count{per}"
 
 
 def _affordable(fit: Fit, most: int) -> int:

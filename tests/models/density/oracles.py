@@ -38,6 +38,12 @@ def series(counts, **columns):
     return ss.read_series(pd.DataFrame({"year": years, "count": counts, **columns}))
 
 
+def stand_in(model, data, **draws):
+    posterior = xr.Dataset({name: ("draw", values) for name, values in draws.items()})
+    groups = {"observed_data": data, "posterior": posterior.expand_dims("chain")}
+    return ss.Fit(model, groups, pd.DataFrame(), {"converged": True})
+
+
 def kalman_of_sites(rows, values, lags=1, origin=0, correlation=None):
     """A Kalman filter for Gompertz growth with every option, from a table and the manual.
 

@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 
 import statespace as ss
 from statespace.io.tables import Source
 from statespace.models import DensityIndependent, Ricker, density
-from tests.models.density.oracles import series
+from tests.models.density.oracles import series, stand_in
 
 
 def test_gaps_are_not_zeros_and_breaks_cut_stretches():
@@ -48,14 +47,10 @@ def test_appending_keeps_the_scaling_of_covariates():
     assert joined.rain.attrs["centre"] == 2
 
 
-def stand_in(model, data, **draws):
-    posterior = xr.Dataset({name: ("draw", values) for name, values in draws.items()})
-    groups = {"observed_data": data, "posterior": posterior.expand_dims("chain")}
-    return ss.Fit(model, groups, pd.DataFrame(), {"converged": True})
-
-
 def test_regime_probabilities_count_the_draws():
-    fit = stand_in(Ricker(), None, intrinsic_rate=[0.5, 1.5, 2.2, 3], capacity=[9.0] * 4)
+    noise = {"process_sd": [0.3] * 4, "observation_sd": [0.2] * 4}
+    rates = [0.5, 1.5, 2.2, 3]
+    fit = stand_in(Ricker(), series([5, 6]), intrinsic_rate=rates, capacity=[9.0] * 4, **noise)
     shares = density.regime_probabilities(fit).iloc[0]
     assert (shares.stable, shares.cyclic, shares.chaotic) == (0.5, 0.25, 0.25)
 
