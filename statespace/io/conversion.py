@@ -28,6 +28,7 @@ _LARGEST_WHOLE = 1e15  # beyond this a float no longer holds every whole number
 _MAY_BE_DATES = ("visit", "survey")  # labels for which a date serves well
 _TOLD_APART_BY_CASE = ("individual", "patch", "site", "place", "network", "species", "site_class")
 _AS_WRITTEN = "Years that are right as they stand need the setting years_as_written = true."
+_INFINITE = ("inf", "infinity", "∞")
 _SENTINELS = (-999.0, -9999.0)
 
 
@@ -291,6 +292,8 @@ class Converter:
     ) -> float | datetime.date:
         if cells.is_error(text) or text.startswith("###"):  # the last, for a column too narrow
             raise cells.error_for(text)
+        if column.maximum == np.inf and text.casefold() in _INFINITE:
+            return np.inf
         if column.kind == "flag":
             return cells.parse_flag(text)
         if column.kind == "date":

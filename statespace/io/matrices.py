@@ -95,7 +95,11 @@ def _lengthened(sheet: Sheet, source: Source, columns: Sequence[Column]) -> Layo
     elif len(header) == len(body):
         corner, tops = "", header
         if not all(key(top) in by_key for top in tops):
-            if any(len(row) > len(tops) and row[len(tops)].strip() for _, row in body):
+            is_wider = any(len(row) > len(tops) and row[len(tops)].strip() for _, row in body)
+            starts_on_diagonal = (
+                cells.is_missing(sides[0]) or 0 in cells.readings(sides[0]).values()
+            )
+            if is_wider or not starts_on_diagonal:
                 raise _not_square(source, header, sides)
             sides, body = tops, [(number, ["", *row]) for number, row in body]
     else:

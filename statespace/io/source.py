@@ -41,7 +41,7 @@ class Column:
     unit : str, optional
         The unit to convert to, such as "m", "km", "m2", "C" or "degrees east".
     minimum, maximum : float, optional
-        Inclusive bounds, in `unit`.
+        Inclusive bounds, in `unit`. Only with an infinite maximum may a cell say "inf".
     needed : bool
         Whether the model's reader goes on to refuse the empty cells that `missing` lets through.
     instead : tuple of str

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Collection
 
 import numpy as np
@@ -19,11 +18,14 @@ _COLUMNS = (
         "to", "text", aliases=("destination", "target", "patch 2", "site 2", "target id", "var2")
     ),
     Column(
-        "distance", missing=True, aliases=("dist", "length", "km", "metres"), unit="m", minimum=0
+        "distance",
+        missing=True,
+        aliases=("dist", "length", "km", "metres"),
+        unit="m",
+        minimum=0,
+        maximum=np.inf,
     ),
 )
-# The reader takes finite numbers only, so "inf" passes through it as one that no route can have.
-_NO_ROUTE = 1e30
 _SHORTEST_PLAUSIBLE = 10.0  # m, for the usual distance to the nearest patch
 
 
@@ -37,9 +39,6 @@ def read_distances(
     limits.require_at_most(
         len(ids), limits.NETWORK_PATCHES, "patches with a table of distances", "Give coordinates."
     )
-    infinite = dict.fromkeys(("inf", "Inf", "INF", "Infinity", "infinity", "∞"), _NO_ROUTE)
-    recode = {**source.recode, "distance": infinite | dict(source.recode.get("distance", {}))}
-    source = dataclasses.replace(source, recode=recode)
     table = read_matrix(source, _COLUMNS, [*ids, *(others or ())], "distances") or read_table(
         source, _COLUMNS, key=["from", "to"], input_name="distances"
     )
@@ -47,7 +46,7 @@ def read_distances(
     _settle_unknown(table, patches, others, source.drop_unknown)
     start, end = (patches.get_indexer(table[name]) for name in ("from", "to"))
     given = np.full((len(patches),) * 2, np.nan)
-    given[start, end] = table["distance"].mask(table["distance"] > _NO_ROUTE / 1e6, np.inf)
+    given[start, end] = table["distance"]
     if len(own := patches[np.diag(given) > 0]) and np.isfinite(np.diag(given)).any():
         table.notices.append(f"Distances from a patch to itself were not used ({some(own)}).")
     np.fill_diagonal(given, np.nan)

@@ -85,6 +85,7 @@ def test_unequal_one_way_and_missing_pairs_are_kept_and_said(read):
         ("from,to,distance|A,B,-90", "-90", None),
         (",A,B,C|A,0,90,far|B,90,0,5|C,5,5,0", "row 2.*'far'", None),
         (",A,B,C|A,0,90,5|B,90,0,5", "same ids", None),
+        ("patch,A,B|A,0,90|B,90,0|C,5,5", "same ids", None),
         ("from,to,distance|A,B,", "no two patches", None),
         (
             "one,two,far|A,B,90|A,C,50",
