@@ -6,6 +6,8 @@ import pytest
 from scipy.special import expit, logit
 
 import statespace as ss
+from statespace.models.abilities import ShowsEffects
+from statespace.models.registry import BUILT_IN, create_model
 from tests.evaluation.effects.given import (
     FORMULAS,
     assert_summarises,
@@ -130,6 +132,31 @@ def test_the_incidence_model_gives_the_rates_that_its_likelihood_uses():
         assert_summarises(predicted, own, name)
 
 
+@pytest.mark.parametrize("kind", ["ibm", "spom"])
+def test_the_life_cycle_gives_the_rates_that_drive_it(kind):
+    options = {f"{rate}_covariates": ["rain"] for rate in ("survival", "laying")}
+    options |= {"quality_covariates": "~ habitat + area", "detection_covariates": ["height"]}
+    fit = scattered_fit(create_model(kind, options))
+    # Without variation among patches and years, each is at what its covariates predict.
+    draws = fit.draws().assign(winter_survival_sd=0 * fit.draws()["mortality"])
+    draws["laying_time_sd"] = draws["winter_survival_sd"]
+    each = list(fit.model.setting(fit.data).each_draw(draws, np.random.default_rng(0)))
+    drivers = {name: np.array([one[name] for one in each]) for name in each[0]}
+    by_year = ss.predict_rates(fit, pd.DataFrame({"rain": RAIN}))
+    assert_summarises(by_year, drivers["winter_survival"], "survival")
+    assert_summarises(by_year, np.exp(drivers["log_laying_time"]), "laying")
+
+    by_patch, p = ss.predict_rates(fit, PATCHES), columns_of(fit)
+    quality = p["quality_on_area"] * standard(PATCHES["area"], PATCHES["area"].to_numpy())
+    quality += sum(
+        p[f"quality_on_habitat[{h}]"] * (PATCHES["habitat"] == h).values for h in ("heath", "wood")
+    )
+    unexplained = p["capacity_quality_slope"] * (drivers["patch_quality"] - quality)
+    assert_summarises(by_patch, np.exp(drivers["log_capacity"] - unexplained), "capacity")
+    typical = logit(1 - p["false_zero"]) if kind == "spom" else 0
+    assert_summarises(by_patch, expit(typical + drivers["detection"][..., 0]), "detection")
+
+
 @pytest.mark.parametrize("pooling", ["pooled", "partial", "separate"])
 def test_growth_is_a_multiple_and_separate_sites_have_their_own_curves(pooling):
     series = pd.DataFrame({"site": ["a"] * 6 + ["b"] * 6, "year": [*range(2001, 2007)] * 2})
@@ -142,6 +169,16 @@ def test_growth_is_a_multiple_and_separate_sites_have_their_own_curves(pooling):
     for slope, (_, curve) in zip(slopes, curves, strict=True):
         assert_summarises(curve, np.exp(slope[:, None] * standard(curve["value"], RAIN)))
     np.testing.assert_allclose(fit.slopes["per_unit_mean"], slopes.mean(axis=1) / RAIN.std())
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_every_option_for_covariates_has_its_effects_shown(name):
+    model = create_model(name)
+    options = {option for option in model.options() if option.endswith("covariates")}
+    if options and name != "maculinea":  # whose covariates enter equations of its own
+        assert isinstance(model, ShowsEffects)
+        scales = model.natural_scales(ss.read_survey(PATCHES, ROWS))
+        assert {scale.formula.rate.option for scale in scales} == options
 
 
 @pytest.mark.parametrize(

@@ -24,8 +24,10 @@ from statespace.models.future_covariates import future_caveats, with_coming_year
 from statespace.models.learning import Learner
 from statespace.models.metapopulation.example import blank_survey, with_repeat_visits
 from statespace.models.metapopulation.life_cycle import parameters as declared
+from statespace.models.metapopulation.life_cycle.natural_scales import life_cycle_scales
 from statespace.models.metapopulation.survey.layout import has_distance_table
 from statespace.models.metapopulation.survey.parts import ModelOfParts
+from statespace.models.natural_scales import NaturalScale
 from statespace.models.plan import Plan
 from statespace.models.tensors import Quantity
 
@@ -141,6 +143,10 @@ class LifeCycleModel(ModelOfParts, WithFormulas):
         if "x" not in data or "radius" not in data:
             raise InputError(f"{self.name} needs each patch's x, y and area. Add a patch table.")
         return super().adapted_to(data)
+
+    def natural_scales(self, data: xr.Dataset) -> list[NaturalScale]:
+        """See `statespace.models.abilities.ShowsEffects`."""
+        return life_cycle_scales(self.formulas, counts="count" in self.responses(data))
 
     def setting(self, data: xr.Dataset, future: bool = False) -> Setting:
         """The geometry and covariates of a survey, or of the years ahead of one if `future`."""

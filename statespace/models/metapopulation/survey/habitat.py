@@ -264,8 +264,11 @@ def of_patches(table: Table, name: str, unit: str = "") -> pd.Series | None:
         raise table.error(f"{name} is said to be in {found[1]!r}, which is not like {unit}.")
     values = table.frame.sort_values("year", kind="stable").groupby("patch")[found[0]]
     if name != "area":  # which goes on to give each year's
+        ignoring = table.setting(f'columns.{found[0]} = ""')
         table.refuse(
-            values.transform("nunique") > 1, f"this patch has more than one {name}. Give it one."
+            values.transform("nunique") > 1,
+            f"this patch has more than one {name}. Give it one.",
+            f"If the column is not the patch's own, {ignoring}.",
         )
         table.covariates.remove(found[0])
     mark_as_used(table, found[0])

@@ -12,8 +12,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from statespace.errors import InputError
-
 CELLS = ("patch", "year")
 VISITS = ("patch", "year", "visit")
 BY_VISIT = ("visit_occupied", "visit_count", "visit_coverage")
@@ -139,21 +137,3 @@ def distances(data: xr.Dataset, among: np.ndarray | None = None) -> np.ndarray:
         return rows.sel(other_patch=rows["patch"].to_numpy()).to_numpy()
     x, y = (data[axis].to_numpy()[among] for axis in "xy")
     return np.hypot(x[:, None] - x, y[:, None] - y)
-
-
-def require_coordinates(data: xr.Dataset, model: str, because: str) -> None:
-    """Refuse a survey with a table of distances, or no positions, for a model that needs a map.
-
-    `because` completes "… needs coordinates, because", as "its animals diffuse over a plane".
-    """
-    if has_distance_table(data) or "x" not in data:
-        raise needs_coordinates(model, because)
-
-
-def needs_coordinates(model: str, because: str) -> InputError:
-    """The error of `require_coordinates`."""
-    return InputError(
-        f"{model} needs coordinates and cannot use a table of distances, because {because}. Give "
-        "each patch x and y (or lon and lat) in its place, or fit the model incidence, which needs "
-        "no more than distances."
-    )

@@ -260,6 +260,10 @@ def append_surveys(data: xr.Dataset, later: _Table) -> xr.Dataset:
     source = Source.of(later)
     table = records.read_records(source)
     years = later_years.years_through(table, data)
+    # A stored run has text of a fixed width, to which longer text would be cut.
+    data = data.assign(
+        {n: text.astype(object) for n, text in data.items() if text.dtype.kind == "U"}
+    )
     if "member" not in data.dims:
         members = unplaced_patches(data["patch"].to_series())[0]
         data = data.assign({name: members[name] for name in ("member_patch", "member_share")})

@@ -134,5 +134,6 @@ def test_a_model_file_takes_distances_and_a_model_of_the_plane_says_why_not(tmp_
     data = ss.read_model_file(file).read()
     np.testing.assert_array_equal(distances(data), STREAM)
     file.write_text(f'model = "ibm"\n{inputs}')
-    with pytest.raises(ss.InputError, match="cannot use a table of distances, because"):
-        ss.read_model_file(file).read()
+    for attempt in (ss.read_model_file(file).read, lambda: ss.models.SPOM().adapted_to(data)):
+        with pytest.raises(ss.InputError, match="cannot use a table of distances, because"):
+            attempt()

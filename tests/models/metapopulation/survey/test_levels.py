@@ -166,6 +166,14 @@ def test_a_constant_of_the_patch_that_later_changes_becomes_yearly():
     assert "has since changed in A" in joined.attrs["later_notices"]
 
 
+def test_later_text_is_not_cut_to_the_width_of_a_stored_run():
+    rows = crossed(patch=list("ABC"), year=[2001, 2002]).assign(count=[1, 0] * 3, habitat="fen")
+    stored = read(rows)
+    stored["habitat"] = stored["habitat"].astype(str)
+    later = pd.DataFrame({"patch": ["A"], "year": 2003, "count": 1, "habitat": "woodland"})
+    assert append_surveys(stored, later)["habitat"][0].values.tolist() == ["fen", "fen", "woodland"]
+
+
 def test_nothing_of_a_hidden_patch_is_left_in_the_training_data():
     rows, _ = visited(0)
     rows["share_surveyed"] = np.where(rows.visit == 2, 0.5, 1)
