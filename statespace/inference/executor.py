@@ -17,6 +17,7 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from statespace.errors import InputError, import_extra
+from statespace.numerics import threads
 from statespace.progress import bar_is_shown, silence
 
 Item = TypeVar("Item")
@@ -64,7 +65,8 @@ class Executor:
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """Apply `function` to each item, and yield the results in the items' order."""
         items = list(items)
-        task = partial(_on_one_thread, function)
+        spare = 1 if self._client else self.workers // max(len(items), 1)
+        task = partial(_on_its_share, function, spare)
         if self._client:
             # Bound into the callable, so that Dask does not look inside the items.
             futures = [self._client.submit(partial(task, item), pure=False) for item in items]
@@ -108,9 +110,9 @@ def _connect(address: str) -> Any:
     return client
 
 
-def _on_one_thread(function: Callable[[Item], Result], item: Item) -> Result:
+def _on_its_share(function: Callable[[Item], Result], cores: int, item: Item) -> Result:
     # Threaded linear algebra would fight the other workers, and its rounding varies.
-    with threadpool_limits(1):
+    with threadpool_limits(1), threads.granted(cores):
         return function(item)
 
 

@@ -77,7 +77,8 @@ def starting_point(
     if draws < 2:
         raise InputError("A Monte Carlo error needs 2 draws or more. Use hundreds.")
     data = fit.data if data is None else data
-    if "x" not in data:  # a table of distances serves instead, and the results have no places
-        nowhere = "patch", np.full(data.sizes["patch"], np.nan)
-        data = data.assign(x=nowhere, y=nowhere)
-    return model, data
+    # A model may do without positions, or areas. Its results then have none.
+    lacking = [name for name in ("x", "y", "area", "radius") if name not in data]
+    return model, data.assign(
+        dict.fromkeys(lacking, ("patch", np.full(data.sizes["patch"], np.nan)))
+    )

@@ -68,8 +68,20 @@ class Improvement(Selection):
 
 
 class Release(Selection):
-    nests: int = Field(gt=0, le=1_000_000)
+    nests: int | None = Field(None, gt=0, le=1_000_000)
+    animals: int | None = Field(None, gt=0, le=1_000_000)
     years_from_now: Annotated[list[pydantic.NonNegativeInt], _OR_ONE, Field(min_length=1)] = [1]
+
+    @pydantic.model_validator(mode="after")
+    def _has_one_size(self) -> Self:
+        if (self.nests is None) == (self.animals is None):
+            raise ValueError("give either `animals` or `nests`")
+        return self
+
+    @property
+    def size(self) -> int:
+        """How many are released, of whatever the survey counts."""
+        return self.animals or self.nests or 0
 
 
 class Survival(_Table):
@@ -119,8 +131,8 @@ class Scenario(_Table):
         phrases += [f"multiply the area of {c} by {c.area_factor:g}" for c in self.resize]
         phrases += [f"shift the quality of {c} by {c.quality:+g} sd" for c in self.improve]
         phrases += [
-            f"release {c.nests} larval groups in {c}, {', '.join(map(str, c.years_from_now))} "
-            "year(s) from now"
+            f"release {c.size} {'larval groups' if c.nests else 'animals'} in {c}, "
+            f"{', '.join(map(str, c.years_from_now))} year(s) from now"
             for c in self.release
         ]
         if self.survival.logit_shift:

@@ -241,7 +241,7 @@ def _plan(
                     f"patch {patches.index[sites[~suitable][0]]} is no habitat at years_from_now = "
                     f"{year}, so nothing can be released there. Choose another patch or year."
                 )
-            releases[year, sites[suitable]] += release.nests
+            releases[year, sites[suitable]] += release.size
     everywhere = np.arange(len(patches))
     # Without a selection an absent patch is shifted too, so that a yearly covariate stays yearly.
     covariate_shifts = {

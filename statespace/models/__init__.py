@@ -25,6 +25,7 @@ if TYPE_CHECKING:
         Ricker as Ricker,
         Skellam as Skellam,
     )
+    from statespace.models.metapopulation.abundance.model import Abundance as Abundance
     from statespace.models.metapopulation.ibm.model import IBM as IBM
     from statespace.models.metapopulation.spom.model import SPOM as SPOM
     from statespace.models.metapopulation.turnover.incidence import Incidence as Incidence

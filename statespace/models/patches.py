@@ -106,6 +106,7 @@ def read_patch_table(
     covariates: bool = False,
     precedence: Precedence | None = None,
     by_distances: bool = False,
+    fill_areas: bool = False,
 ) -> Patches:
     """Read a table with a row for each patch, and check that it is a plausible landscape.
 
@@ -122,6 +123,9 @@ def read_patch_table(
     by_distances : bool
         Whether a table of distances places the patches. Positions are then only for maps, so none
         is needed and nothing is merged.
+    fill_areas : bool
+        Give patches of unknown size the median, and merge them only with a patch that holds their
+        centre. If any patch has a position, all then need one.
 
     Raises
     ------
@@ -140,7 +144,13 @@ def read_patch_table(
     if by_distances and table.frame[axes].isna().any(axis=None):
         axes = []
         table.notices.append("Positions were not read, since some patches lack them.")
-    if spatial:
+    unknown = np.zeros(len(table), bool)
+    if fill_areas:
+        axes, size = ([n for n in names if table[n].notna().any()] for names in (axes, size))
+        axes = axes if len(axes) == 2 else []
+        require_values(table, axes, source.drop_incomplete)
+        unknown = _fill_sizes(table, size[0]) if size else unknown
+    elif spatial:
         _require_columns(table, bool(axes) or by_distances, size)
     elif table.frame[axes + size].isna().any(axis=None):
         axes, size = [], []
@@ -162,7 +172,9 @@ def read_patch_table(
     if axes:
         table.notices += extent_notices(table)
     if axes and size and not by_distances:
-        circle = geometry.merge_overlaps(*(table[name].to_numpy() for name in ("x", "y", "area")))
+        extent = table["area"].to_numpy()
+        extent = np.where(unknown, 1e-6, extent) if unknown.any() else extent
+        circle = geometry.merge_overlaps(*(table[axis].to_numpy() for axis in "xy"), extent)
         _check_overlaps(table, circle)
     return Patches(table, circle, placed=bool(axes), sized=bool(size))
 
@@ -262,6 +274,18 @@ def _require_columns(table: Table, placed: bool, size: list[str]) -> None:
 
 def _in_unit(table: Table, unit: str) -> str:
     return table.setting(f'units.x = "{unit}"', f'units.y = "{unit}"')
+
+
+def _fill_sizes(table: Table, given: str) -> np.ndarray:
+    """Give patches of unknown size the median of the others, and mark them."""
+    unknown, typical = table[given].isna(), table[given].median()
+    if unknown.any():
+        table.frame[given] = table[given].fillna(typical)
+        table.notices.append(
+            f"Patches whose {given} is unknown were given the median, {typical:,.0f}, so their "
+            f"quality stands for size as well: {some(table['patch'][unknown])}."
+        )
+    return unknown.to_numpy()
 
 
 def _complete_sizes(table: Table, given: str) -> None:

@@ -22,6 +22,7 @@ class Entry(NamedTuple):
 BUILT_IN: dict[str, Entry] = {
     "ibm": Entry("statespace.models.metapopulation.ibm.model", "IBM"),
     "spom": Entry("statespace.models.metapopulation.spom.model", "SPOM"),
+    "abundance": Entry("statespace.models.metapopulation.abundance.model", "Abundance"),
     "incidence": Entry("statespace.models.metapopulation.turnover.incidence", "Incidence"),
     "occupancy": Entry("statespace.models.metapopulation.turnover.occupancy", "Occupancy"),
     "movement": Entry("statespace.models.movement.model", "Movement"),

@@ -20,7 +20,11 @@ from numba.extending import intrinsic
 #: For compiled numerical loops: division by zero gives inf, and a * b + c may be fused.
 kernel = partial(njit, cache=True, error_model="numpy", fastmath={"contract"})
 #: Also lets sums be reordered, without which a loop that adds up cannot be vectorised.
-summing_kernel = kernel(fastmath={"reassoc", "contract"})
+REORDERED = {"reassoc", "contract"}
+summing_kernel = kernel(fastmath=REORDERED)
+#: For loops that make no arrays. Counting references to the ones passed in, which takes atomic
+#: instructions, can cost more than a short loop's work.
+lean_kernel = partial(kernel, _nrt=False)
 
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits

@@ -161,7 +161,7 @@ def refusal(study, name, table, tmp_path, **settings):
         ("survey", "surveys", "year", 202, "nothing was surveyed between", "in full"),
         ("survey", "patches", "x", None, "patch G has no x", "drop_incomplete"),
         ("survey", "patches", "area", 0, "has area 0", "Give its size"),
-        ("survey", "controls", "observed", 13, "more nests were observed", "swapped"),
+        ("survey", "controls", "observed", 13, "more were observed", "swapped"),
         ("survey", "controls", "true", 1.5, "not a whole number", "Correct it"),
         ("recapture", "captures", "patch", "H", "unknown", "add the site"),
         ("recapture", "effort", "patch", "H", "unknown", "add the site"),

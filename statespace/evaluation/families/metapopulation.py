@@ -21,7 +21,10 @@ _EFFECTS: dict[str, tuple[np.ufunc, str]] = {
     "patch_quality": (np.positive, "quality"),
     "winter_survival": (logit, "survival"),
     "laying_time": (np.log, "laying"),
-    **{f"{target}_by_year": (np.positive, target) for target in YEARLY},
+    **{
+        f"{target}_by_year": (np.positive, target)
+        for target in (*YEARLY, "growth", "immigration", "survival")
+    },
 }
 _DRAWS = 2000
 _SPARE = 3  # residual degrees of freedom below which a slope's posterior has no variance

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from statespace.errors import InputError
 from statespace.evaluation.families.metapopulation import regress_effects, surveyed_effect
 from statespace.evaluation.fits import FitSource, open_fit_of
+from statespace.fitting.draws import flatten
 from statespace.fitting.result import Fit
 from statespace.models.metapopulation.capacity import metapopulation_capacity
 from statespace.models.metapopulation.survey.baselines import is_placed
@@ -30,6 +31,9 @@ __all__ = ["plot_patch_histories", "plot_patch_map", "plot_trajectories", "plot_
 _YEAR_EFFECTS = {
     "winter_survival": "Share of nests that survive the winter",
     "laying_time": "Days to lay one egg group",
+    "growth_by_year": "Recruits and immigrants (typical year: 1)",
+    "immigration_by_year": "Immigrants, beyond that (typical year: 1)",
+    "survival_by_year": "Odds of survival (typical year: 1)",
     "colonisation_by_year": "Odds of colonisation (typical year: 1)",
     "extinction_by_year": "Risk of extinction (typical year: 1)",
     "detection_by_year": "Odds of detection (typical year: 1)",
@@ -65,8 +69,8 @@ def plot_patch_map(fit: FitSource, ax: style.Panels = None) -> np.ndarray:
         raise InputError("These patches have no coordinates, so they cannot be mapped.")
     seen = "" if _state(fit, "true_occupancy") is not None else "seen "
     layers = [(f"Share of years {seen}occupied", _occupancy(fit), "viridis_r", (0.0, 1.0))]
-    if "patch_quality" in fit.posterior:
-        quality = fit.posterior["patch_quality"].mean(("chain", "draw")).values
+    if (draws := _quality(fit)) is not None:
+        quality = draws.mean("draw").values
         reach = max(np.abs(quality).max(), 1.0)
         layers.append(("Patch quality (0 is average)", quality, style.DIVERGING, (-reach, reach)))
     x, y = (data[axis].values / 1000 for axis in "xy")
@@ -85,7 +89,7 @@ def plot_patch_map(fit: FitSource, ax: style.Panels = None) -> np.ndarray:
 
 @style.styled
 def plot_trajectories(fit: FitSource, ax: style.Panels = None) -> np.ndarray:
-    """Plot the numbers of occupied patches and of nests by year: seen, and estimated to be there.
+    """Plot the numbers of occupied patches and of nests or animals by year: seen, and estimated.
 
     Parameters
     ----------
@@ -95,8 +99,9 @@ def plot_trajectories(fit: FitSource, ax: style.Panels = None) -> np.ndarray:
     """
     fit = _open(fit)
     layers = [("Occupied patches", "occupied", "true_occupancy")]
-    if _state(fit, "true_nests") is not None:
-        layers.append(("Nests in autumn", "count", "true_nests"))
+    for title, name in (("Nests in autumn", "true_nests"), ("Animals", "true_abundance")):
+        if _state(fit, name) is not None:
+            layers.append((title, "count", name))
     axes = style.panels(len(layers), ax, height=3.1)
     for panel, (title, seen, true) in zip(axes, layers, strict=True):
         state = _state(fit, true)
@@ -114,7 +119,7 @@ def plot_trajectories(fit: FitSource, ax: style.Panels = None) -> np.ndarray:
 def plot_patch_histories(
     fit: FitSource, patches: Sequence[str] | None = None, ax: style.Panels = None
 ) -> np.ndarray:
-    """Plot single patches by year: their nests or, without counts, their chance of being occupied.
+    """Plot single patches by year: their numbers or, without counts, the chance of being occupied.
 
     Parameters
     ----------
@@ -135,7 +140,7 @@ def plot_patch_histories(
         raise InputError(
             f"There is no patch {unknown[0]!r}. A merged patch has a name like '12+13'."
         )
-    nests, occupancy = _state(fit, "true_nests"), _state(fit, "true_occupancy")
+    (counted, numbers), occupancy = _numbers(fit), _state(fit, "true_occupancy")
     axes = style.panels(len(patches), ax, height=2.0)
     for panel, patch in zip(axes, patches, strict=True):
         title, own = f"Patch {patch}", data.sel(patch=[patch])
@@ -144,9 +149,9 @@ def plot_patch_histories(
             title += f", {' to '.join(ends)} ha"
         for year in data["year"].values[~exists(own)[0]]:
             panel.axvspan(year - 0.5, year + 0.5, color=style.PRIOR, alpha=0.2, linewidth=0)
-        if nests is not None:
-            _history(panel, title, data["count"].sel(patch=patch), nests.sel(patch=patch))
-            panel.set_ylabel("Nests")
+        if numbers is not None:
+            _history(panel, title, data["count"].sel(patch=patch), numbers.sel(patch=patch))
+            panel.set_ylabel(counted.capitalize())
             continue
         if occupancy is not None:
             chance = occupancy.sel(patch=patch).mean(("chain", "draw"))
@@ -216,6 +221,21 @@ def _state(fit: Fit, name: str) -> xr.DataArray | None:
     return next((group[name] for group in groups if name in group), None)
 
 
+def _numbers(fit: Fit) -> tuple[str, xr.DataArray | None]:
+    """The word for what was counted, and draws of its true numbers if the model has them."""
+    nests = _state(fit, "true_nests")
+    return ("animals", _state(fit, "true_abundance")) if nests is None else ("nests", nests)
+
+
+def _quality(fit: Fit) -> xr.DataArray | None:
+    """Draws (draw, patch) of quality; of the last year's, where it drifts."""
+    if "patch_quality" in fit.posterior:
+        return fit.draws(_QUALITY_DRAWS)["patch_quality"]
+    if (drifting := _state(fit, "true_quality")) is None:
+        return None
+    return flatten(drifting.isel(year=-1, drop=True).to_dataset())["true_quality"]
+
+
 def _occupancy(fit: Fit) -> np.ndarray:
     """The share of its years as habitat in which each patch was occupied."""
     if (state := _state(fit, "true_occupancy")) is not None:
@@ -281,9 +301,10 @@ def _status(fit: Fit) -> list[Finding]:
             f" Allowing for what was missed, an estimated {_total(occupancy, year)} of all "
             f"{exists(fit.data, [year]).sum()} were occupied"
         )
-        if (nests := _state(fit, "true_nests")) is not None:
+        counted, numbers = _numbers(fit)
+        if numbers is not None:
             seen = int(fit.data["count"].sel(year=year).sum())
-            text += f", with {_total(nests, year)} nests against {seen} counted"
+            text += f", with {_total(numbers, year)} {counted} against {seen} counted"
         text += "."
     return [*findings, Finding(text)]
 
@@ -309,8 +330,7 @@ def _patches(fit: Fit) -> Section:
     if is_placed(data) and "area" in data:
         table["Share of capacity (%)"] = (100 * metapopulation_capacity(data).share).round(1)
     prose = ""
-    if "patch_quality" in fit.posterior:
-        quality = fit.draws(_QUALITY_DRAWS)["patch_quality"]
+    if (quality := _quality(fit)) is not None:
         low, high = style.quantiles(quality, [0.025, 0.975])
         table["Quality"] = quality.mean("draw").values.round(2)
         table["95% interval"] = [f"{a:.2f} to {b:.2f}" for a, b in zip(low, high, strict=True)]
@@ -322,6 +342,8 @@ def _patches(fit: Fit) -> Section:
             "excludes 0). A patch that was seldom reached or surveyed stays near 0 for lack of "
             "evidence."
         )
+        if _state(fit, "true_quality") is not None:
+            prose += " Quality drifts in this model, and is shown as it was in the last year."
     figures = []
     if "x" in data:
         caption = "The patches. Larger dots are larger patches, but are not drawn to scale."

@@ -41,10 +41,12 @@ _RESERVED = {*ALWAYS_RESERVED, "visit", *BY_VISIT, "other_patch", *habitat.VARIA
 
 
 def read_patches(
-    source: Source, spatial: bool, distances: Source | None = None
+    source: Source, spatial: bool, distances: Source | None = None, fill_areas: bool = False
 ) -> tuple[xr.Dataset, list[str], list[str]]:
     """Return the merged patches, the notices, and the ids that were left out on request."""
-    patches, skipped = _read_despite_other_networks(source, spatial, distances is not None)
+    patches, skipped = _read_despite_other_networks(
+        source, spatial, distances is not None, fill_areas
+    )
     table, between = patches.table, None
     left_out = list(table.left_out["patch"].dropna()) if len(table.left_out) else []
     if distances is not None:
@@ -57,7 +59,7 @@ def read_patches(
 
 
 def _read_despite_other_networks(
-    source: Source, spatial: bool, by_distances: bool
+    source: Source, spatial: bool, by_distances: bool, fill_areas: bool
 ) -> tuple[Patches, list[str]]:
     """Skip the faulty rows of networks that were not chosen, and give their ids.
 
@@ -72,6 +74,7 @@ def _read_despite_other_networks(
                 spatial=spatial,
                 covariates=True,
                 by_distances=by_distances,
+                fill_areas=fill_areas,
             )
         except RowsError as error:
             if not isinstance(source, Excerpt) or not str(error).startswith(source.name):
@@ -103,7 +106,7 @@ def _in_other_networks(excerpt: Excerpt) -> dict[int, str]:
 
 
 def unplaced_patches(
-    ids: pd.Series, distances: Source | None = None
+    ids: pd.Series, distances: Source | None = None, fill_areas: bool = False
 ) -> tuple[xr.Dataset, list[str], list[str]]:
     """As `read_patches`, for a survey that has no patch table."""
     table, between = Table("", pd.DataFrame({"patch": ids.unique()}), np.array([])), None

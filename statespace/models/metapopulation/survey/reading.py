@@ -161,12 +161,17 @@ def read_survey(
     return select(data, network=network, years=years)
 
 
-def read_sources(sources: Mapping[str, Source], spatial: bool = True) -> xr.Dataset:
-    """Read the files of `SURVEY_INPUTS`, or of `NONSPATIAL_INPUTS`."""
+def read_sources(
+    sources: Mapping[str, Source], spatial: bool = True, fill_areas: bool = False
+) -> xr.Dataset:
+    """Read the files of `SURVEY_INPUTS`, or of `NONSPATIAL_INPUTS`.
+
+    With `fill_areas`, patches whose area is unknown are given the typical one.
+    """
     distances = Source.of(sources["distances"]) if "distances" in sources else None
     placed = None
     if "patches" in sources:
-        placed = read_patches(Source.of(sources["patches"]), spatial, distances)
+        placed = read_patches(Source.of(sources["patches"]), spatial, distances, fill_areas)
     surveys = Source.of(sources["surveys"])
     if placed and isinstance(surveys, Excerpt) and surveys.networks is not None:
         chosen = select_networks(placed[0], surveys.networks)

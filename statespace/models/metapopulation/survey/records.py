@@ -257,8 +257,8 @@ def read_controls(source: Source) -> tuple[dict[str, tuple], list[str]]:
     table.refuse(
         table["observed"] > table["true"],
         lambda row: (
-            f"more nests were observed ({row['observed']}) than were truly there ({row['true']}). "
-            "`true` counts every nest that either visit found. Are the columns swapped?"
+            f"more were observed ({row['observed']}) than were truly there ({row['true']}). "
+            "`true` counts all that either visit found. Are the columns swapped?"
         ),
         f"If they are, {table.setting(swap)}."
         if (table["observed"] >= table["true"]).all()

@@ -74,6 +74,23 @@ def nest_statistics(data: xr.Dataset) -> list[Statistic]:
     return statistics
 
 
+def count_statistics(data: xr.Dataset) -> list[Statistic]:
+    """The number of animals, its spread, and how steady it is between years and between visits."""
+    count = data["count"]
+    surveyed_years = count.notnull().any("patch").sum("year").clip(min=1)
+    singles = (count == 1).sum(_CELLS) / (count > 0).sum(_CELLS).clip(min=1)
+    change = abs(xr.DataArray(np.log(count.where(count > 0))).diff("year"))
+    statistics = [
+        Statistic(
+            "animals", "mean number of animals seen a year", count.sum(_CELLS) / surveyed_years
+        ),
+        Statistic("largest_count", "largest count", count.fillna(0).max(_CELLS)),
+        Statistic("single_animals", "share of occupied patches with one animal seen", singles),
+        Statistic("yearly_change", "mean yearly change of log count", _mean(change, _CELLS)),
+    ]
+    return statistics + (repeat_count_statistics(data) if "visit_count" in data else [])
+
+
 def _mean(values: xr.DataArray, dims: tuple[str, ...]) -> xr.DataArray:
     """A mean that is NaN, without a warning, where nothing was surveyed."""
     count = values.count(dims)

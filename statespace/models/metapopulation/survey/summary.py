@@ -21,10 +21,13 @@ from statespace.models.metapopulation.survey.layout import (
 )
 
 
-def describe_survey(data: xr.Dataset, used: Collection[str] | None = None) -> dict[str, str]:
+def describe_survey(
+    data: xr.Dataset, used: Collection[str] | None = None, counted: str = "nests"
+) -> dict[str, str]:
     """Say what a survey holds: sizes, totals, missing share and units.
 
     If the names of the columns that a model has `used` are given, only those are covariates.
+    `counted` is the word for what the counts are of.
     """
     years, occupied = data["year"].to_numpy(), _grid(data, "occupied")
     surveyed = ~np.isnan(occupied)
@@ -62,14 +65,14 @@ def describe_survey(data: xr.Dataset, used: Collection[str] | None = None) -> di
     )
     seen = int(np.nansum(occupied))
     facts["Seen occupied"] = f"{seen:,} patch-years ({seen / max(surveyed.sum(), 1):.1%})"
-    facts["Nests"] = "not counted (presence only)"
+    facts[counted.capitalize()] = "not counted (presence only)"
     if "count" in data:
         count = _grid(data, "count")
-        facts["Nests"] = (
+        facts[counted.capitalize()] = (
             f"{np.nansum(count):,.0f} in all; at most {np.nan_to_num(count).max():,.0f} in a patch"
         )
         if uncounted := (surveyed & np.isnan(count)).sum():
-            facts["Nests"] += f"; presence only in {uncounted:,} patch-years"
+            facts[counted.capitalize()] += f"; presence only in {uncounted:,} patch-years"
     facts["Spring counts"] = facts["Control visits"] = "none"
     if "spring" in data:
         spring = _grid(data, "spring")
@@ -78,7 +81,7 @@ def describe_survey(data: xr.Dataset, used: Collection[str] | None = None) -> di
     if "control_true" in data:
         true, found = (data[f"control_{name}"].to_numpy() for name in ("true", "observed"))
         facts["Control visits"] = (
-            f"{len(true):,}; {found.sum():,.0f} of {true.sum():,.0f} nests had been found"
+            f"{len(true):,}; {found.sum():,.0f} of {true.sum():,.0f} {counted} had been found"
         )
     if "visits" in data:
         visits = _grid(data, "visits")
@@ -138,7 +141,7 @@ def content_notices(data: xr.Dataset) -> list[str]:
         notices.append("The species was never seen in these patches and years.")
     elif "count" in data and np.nanmax(_grid(data, "count"), initial=0) == 1:
         notices.append(
-            "Every count is 0 or 1. If they record presence, not nests, read them as `occupied`."
+            "Every count is 0 or 1. If they record only presence, read them as `occupied`."
         )
     if "count" in data and "visits" in data and "visit_count" not in data:
         notices.append("Of several visits in a year, the largest count is used.")

@@ -8,8 +8,6 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from statespace.errors import InputError
-from statespace.models.column_options import name_in
 from statespace.models.covariates import gaps_in
 from statespace.models.formulas import Rate
 from statespace.models.future_covariates import Timing
@@ -17,32 +15,10 @@ from statespace.models.metapopulation.survey.layout import (
     CELLS,
     VISITS,
     exists,
-    yearly_area,
 )
 from statespace.models.metapopulation.survey.past_visits import visited
+from statespace.models.metapopulation.survey.rates import PatchRate
 from statespace.models.metapopulation.turnover.rates import a_year_on
-
-
-class _PatchRate(Rate):
-    """A rate for which ``area`` is each year's own, and whose formulas average no visits."""
-
-    def column(self, data: xr.Dataset, name: str, in_formula: bool) -> xr.DataArray:
-        if name.strip().casefold() == "visit" and "visit" not in {*data.dims, *data.variables}:
-            raise InputError(
-                f"{self.option} names visit, but these data keep only each year's totals, as no "
-                "covariate differs between visits. Give the survey table a row for each visit, "
-                "copy its number into a column such as round, and use C(round)."
-            )
-        if in_formula and self.averages(data, name):
-            raise InputError(
-                f"{name!r} cannot act on {self.words}, as it differs between the visits of a year. "
-                "Move it to detection_covariates, or add a column with one value a year, such as "
-                "its mean."
-            )
-        column = super().column(data, name, in_formula)
-        if name_in(data, name) == "area" and "yearly_area" in data:
-            return xr.DataArray(yearly_area(data), dims=CELLS, name=column.name)
-        return column
 
 
 def turnover_rates(year_effects: Collection[str], links: Mapping[str, str]) -> tuple[Rate, ...]:
@@ -50,7 +26,7 @@ def turnover_rates(year_effects: Collection[str], links: Mapping[str, str]) -> t
 
     def rate(name: str) -> partial[Rate]:
         return partial(
-            _PatchRate,
+            PatchRate,
             name,
             link=links.get(name, "logit"),
             logged=("area",),

@@ -1,0 +1,1 @@
+"""The abundance model: counts of any species in patches."""
