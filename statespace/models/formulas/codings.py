@@ -155,6 +155,13 @@ def stored(coding: Coding) -> Stored:
     return (coding.mean, coding.sd) if isinstance(coding, Scaling) else dataclasses.asdict(coding)
 
 
+def is_stored(kept: Stored) -> bool:
+    """Whether this is a scale, or has only fields that a coding has."""
+    kinds = (Offset, Levels, Polynomial, Spline)
+    known = {field.name for kind in kinds for field in dataclasses.fields(kind)}
+    return not isinstance(kept, Mapping) or kept.keys() <= known
+
+
 def restored(kept: Stored, variable: Variable, key: str) -> Coding:
     """The reverse of `stored`. A model file may have been edited, so nothing is taken on trust."""
     if not isinstance(kept, Mapping) and variable.kind in ("column", "number"):

@@ -19,7 +19,7 @@ from statespace.models.column_options import name_in, with_data_names
 from statespace.models.contract import Model, Parameter, Use
 from statespace.models.covariates import Filling
 from statespace.models.formulas import checks
-from statespace.models.formulas.codings import Stored
+from statespace.models.formulas.codings import Stored, is_stored
 from statespace.models.formulas.predictor import Predictor, Predictors
 from statespace.models.formulas.rate_formula import RateFormula
 from statespace.models.formulas.rates import Rate
@@ -43,6 +43,7 @@ Covariates = Annotated[
         "a list of names, or one formula such as '~ habitat + log(area)'",
     ),
 ]
+_AS_STORED = Satisfies(is_stored, "[mean, sd], or the levels or knots that a fit stored")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +57,7 @@ class WithFormulas(Model):
         A fit sets them from its data, so that predictions for other data use the same.
     """
 
-    covariate_scales: Mapping[str, Stored] = field(default_factory=dict)
+    covariate_scales: Mapping[str, Annotated[Stored, _AS_STORED]] = field(default_factory=dict)
 
     #: Whether the scales of plain columns travel in the data's ``attrs``, and not in the options.
     scales_in_data: ClassVar[bool] = False
