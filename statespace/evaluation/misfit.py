@@ -7,7 +7,7 @@ import numpy as np
 from statespace.evaluation.residuals import Patterns, centred, log_sizes, residual_patterns
 from statespace.fitting.result import Fit
 from statespace.models.density.model import DensityModel
-from statespace.models.growth.functions import density_independent
+from statespace.models.density.process import is_proportional
 from statespace.wording import listed
 
 #: For each of the five patterns. With several sites, half is spent on the worst single site.
@@ -59,10 +59,10 @@ def _drift(fit: Fit, sites: np.ndarray) -> str:
     change = "decline" if (years * centred(logs, known)).sum() < 0 else "rise"
     if not isinstance(model, DensityModel):
         remedy = "Compare it with density-independent, or with gompertz and the option trend=true."
-    elif model.growth is density_independent:
+    elif is_proportional(model.growth):
         change = "changing rate of growth"
         remedy = "Fit gompertz or ricker, with or without the option trend=true, or add covariates."
-    elif model.options().get("trend"):
+    elif model.trend:
         remedy = "Fit density-independent, or add covariates or breaks."
     else:
         remedy = "Fit density-independent, or let the capacity drift with the option trend=true."
@@ -91,7 +91,7 @@ def _runs(fit: Fit, sites: np.ndarray) -> str:
 def _more_lags(fit: Fit) -> str:
     if not isinstance(fit.model, DensityModel):
         return "a further variable in the state, or gompertz and the option lags=2"
-    return f"the option lags={fit.model.options().get('lags', 1) + 1}"
+    return f"the option lags={fit.model.lags + 1}"
 
 
 def _counts(fit: Fit, sites: np.ndarray) -> str:

@@ -91,6 +91,15 @@ def test_the_remedy_for_a_steady_decline_works():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "model"),
+    [("steady-decline", ss.models.Ricker(trend=True)), ("delayed", ss.models.Gompertz(lags=2))],
+)
+def test_the_option_that_is_named_ends_the_warning(name, model):
+    assert not misfit.model_warnings(ss.fit(model, case(name), seed=1, workers=1, replicates=0))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [ss.models.Gompertz(), ss.models.Ricker(noise="both")])
 def test_a_cycle_is_a_misfit_without_lags(model):
     fit = ss.fit(model, case("delayed"), seed=1, workers=1)

@@ -28,6 +28,7 @@ from statespace.models.density import (
     units,
 )
 from statespace.models.density import priors as defaults
+from statespace.models.density.baselines import simple_predictions
 from statespace.models.density.conditions import (
     COUNT,
     EFFORT,
@@ -41,7 +42,7 @@ from statespace.models.density.pooling import POOLINGS, at_sites, scatter_of
 from statespace.models.density.process import survivors
 from statespace.models.density.series_rows import LOCATION
 from statespace.models.density.spec import Year
-from statespace.models.density.statistics import simple_predictions, summarise_counts
+from statespace.models.density.statistics import summarise_counts
 from statespace.models.density.stretches import Stretches, growing_years, lay_out
 from statespace.models.formulas import Covariates, WithFormulas
 from statespace.models.future_covariates import Timing, timings_of
@@ -500,14 +501,19 @@ class StateSpaceModel(WithFormulas):
         return simple_predictions(self.stretches(training), self.stretches(data), data, rng)
 
     def doubts(self, data: xr.Dataset) -> list[str]:
-        if self.pooling == "separate" or not self._depends_on_size():
-            return []
         if not (reason := units.why_units_may_differ(data)):
             return []
+        opening = f"These series may be in different units, as {reason}."
+        if self._observation_of(data) == "lognormal" and (data["count"] == 0).any():
+            return [
+                f"{opening} Yet their zeros share one detection limit, which may be far too low "
+                "for some. Unless they share a unit, fit each on its own."
+            ]
+        if self.pooling == "separate" or not self._depends_on_size():
+            return []
         return [
-            f"These series may be in different units, as {reason}. Yet they are pooled by size, "
-            "which pulls each one's equilibrium towards the others'. Unless they share a unit, "
-            'fit with pooling="separate", or each on its own.'
+            f"{opening} Yet they are pooled by size, which pulls each one's equilibrium towards "
+            """the others'. Unless they share a unit, set pooling="separate", or fit each alone."""
         ]
 
     def _depends_on_size(self) -> bool:

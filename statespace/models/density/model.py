@@ -343,7 +343,16 @@ class DensityModel(StateSpaceModel):
         return {name: own.get(f"{name}_site", own[name]) for name in names}
 
     def _depends_on_size(self) -> bool:
-        return self.growth is not forms.density_independent
+        return not process.is_proportional(self.growth)
+
+    def doubts(self, data: xr.Dataset) -> list[str]:
+        if not self.whole or self._counting_scale(data)[0]:
+            return super().doubts(data)
+        return [
+            *super().doubts(data),
+            "Demographic noise takes this index for a number of animals, so the answer depends on "
+            'its unit. Unless it is one, set noise="environmental".',
+        ]
 
     def usual_size(self, values: Mapping[str, np.ndarray]) -> Numbers:
         own = {name: values[name] for name in self.growth.values()}

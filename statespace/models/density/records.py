@@ -23,6 +23,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from statespace.models.density.units import common_step
+
 EACH_COUNT = "each_count"
 DIMS = ("site", "year", "record")
 
@@ -93,7 +95,7 @@ def rough_log_scales(logs: np.ndarray, survey: np.ndarray) -> np.ndarray:
 def detection_limit(counts: np.ndarray) -> float:
     """½ for whole numbers; for an index, half its least positive value if it has zeros, or 0."""
     counts = counts[np.isfinite(counts)]
-    if (counts % 1 == 0).all():
+    if (counts % 1 == 0).all() and common_step(counts) == 1:
         return 0.5
     return float(counts[counts > 0].min() / 2) if (counts == 0).any() else 0.0
 

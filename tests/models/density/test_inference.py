@@ -12,9 +12,9 @@ from tests.models.density.oracles import LINEAR, kalman
 
 @pytest.mark.slow
 def test_nuts_and_pmmh_agree_with_each_other_and_with_the_kalman_posterior(gappy, rng):
-    size = 400_000
+    size, capacity = 400_000, LINEAR.adapted_to(gappy).resolved_priors()["capacity"]
     prior = np.array([
-        rng.gamma(3, 1 / 5, size), rng.lognormal(4.5, 3, size),
+        rng.exponential(1 / 4, size), rng.lognormal(*capacity.arguments, size),
         rng.gamma(2, 1 / 4, size), rng.gamma(2, 1 / 6, size),
     ])  # fmt: skip
     logs = kalman(gappy["count"].values[0], *prior)[0].sum(axis=0)

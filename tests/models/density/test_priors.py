@@ -19,6 +19,7 @@ from tests.release.pins import RELEASES
 
 CASES = Path(__file__).parent / "cases"
 INDEX = np.array([3.1, 4.7, 2.2, 0, 1.9, 5.3, 6.1, 4.4, 2.9, 3.7, 0.8, 2.6])
+FOUND = INDEX[INDEX > 0]
 BRIEF = {"chains": 1, "warmup": 10, "draws": 10, "workers": 1, "seed": 1}
 pytestmark = pytest.mark.filterwarnings("ignore::statespace.ConvergenceWarning")
 
@@ -167,15 +168,22 @@ def test_millions_give_the_answer_of_any_other_unit():
 @pytest.mark.parametrize(
     ("data", "reason"),
     [
-        (sites(a=INDEX / 1e3, b=INDEX * 1e2), "typical counts run from"),
-        (sites(a=INDEX, b=np.arange(12) + 3), "b has whole counts and a an index"),
-        (sites(a=INDEX, b=INDEX).assign_coords(species=("site", ["elk", "moth"])), "2 species"),
+        (sites(a=FOUND / 1e3, b=FOUND * 1e2), "typical counts run from"),
+        (sites(a=FOUND, b=np.arange(12) + 3), "b has whole counts and a an index"),
+        (sites(a=FOUND, b=FOUND).assign_coords(species=("site", ["elk", "moth"])), "2 species"),
     ],
 )
 def test_different_units_are_not_pooled_in_silence(data, reason):
     assert reason in ss.models.Ricker().doubts(data)[0]
     assert not ss.models.Ricker(pooling="separate").doubts(data)
     assert not ss.models.DensityIndependent().doubts(data)
+
+
+def test_units_that_no_prior_can_mend_are_warned_of():
+    apart = ss.models.Ricker(pooling="separate")
+    assert "one detection limit" in apart.doubts(sites(a=INDEX / 1e3, b=INDEX * 1e2))[0]
+    assert "depends on its unit" in ss.models.Ricker(noise="both").doubts(series(INDEX))[0]
+    assert not ss.models.Ricker(noise="both").doubts(series([3, 8, 5]))
 
 
 def test_the_warning_reaches_the_user(tmp_path, capsys):
