@@ -49,7 +49,7 @@ def stacked_forecast(
     Parameters
     ----------
     fits : mapping or sequence of Fit or path
-        Of two or more models, to the same data; by name if a mapping.
+        Of several models, to the same data; by name if a mapping.
     steps : int
         Years to simulate beyond the data.
     validations : sequence of Validation or path, optional
@@ -85,15 +85,14 @@ def stacked_forecast(
     for name, fit in opened.items():  # every refusal comes before the refits
         posterior_for(fit, steps, draws, seed)
         onwards[name] = onward(fit, steps, future)
-    if validations is None:
+    if validations is None and len(opened) > 1:
         settings = {"seed": seed, "workers": workers, "scheduler": scheduler, "progress": progress}
         validations = [
             validate(fit.model, fit.data, method=fit.method.name, **settings)  # type: ignore[arg-type]
             for fit in opened.values()
         ]
-    held_out = _matched(opened, validations)
-    scores = compare(held_out).table.loc[list(opened)]
-    weights = scores["stacking_weight"].to_numpy(float)
+    held_out = {} if validations is None else _matched(opened, validations)
+    weights, basis = _weights(held_out)
     shares = dict(zip(opened, _shared_out(draws, weights), strict=True))
     used = {name: fit for name, fit in opened.items() if shares[name]}
 
@@ -113,11 +112,7 @@ def stacked_forecast(
                 summary.add(batch)
 
     notices = list(dict.fromkeys(text for name in used for text in onwards[name][1]))
-    scored = counted(int(scores["observations"].min()), "held-out observation")
-    notices.append(
-        f"The weights rest on {scored}, each predicted a year ahead. From few they are rough, and "
-        "the models may rank otherwise further ahead."
-    )
+    notices.append(basis)
     tell(notices)
     warned = list(dict.fromkeys(text for fit in used.values() for text in model_warnings(fit)))
     warn_of_model(warned)
@@ -147,8 +142,6 @@ def _open_fits(given: Mapping[str, FitSource] | Iterable[FitSource]) -> dict[str
         if not isinstance(run.model, Forecasts):
             raise InputError(f"{name} does not run from year to year, so it cannot forecast.")
         fits[name] = run
-    if len(fits) < 2:
-        raise InputError("Stacking needs the fits of two or more models. For one, use forecast.")
     require_same_data(fits)
     return fits
 
@@ -183,6 +176,18 @@ def _is_of(validation: Validation, fit: Fit) -> bool:
     if validation.model.name != fit.model.name or data_hash(validation.data) != data_hash(fit.data):
         return False
     return validation.model.adapted_to(fit.data).options() == fit.model.options()
+
+
+def _weights(held_out: Mapping[str, Validation]) -> tuple[np.ndarray, str]:
+    """The models' weights, and what they rest on."""
+    if len(held_out) < 2:
+        return np.ones(1), "Only one model was given, so this is its forecast alone."
+    scores = compare(held_out).table.loc[list(held_out)]
+    scored = counted(int(scores["observations"].min()), "held-out observation")
+    return scores["stacking_weight"].to_numpy(float), (
+        f"The weights rest on {scored}, each predicted a year ahead. From few they are rough, and "
+        "the models may rank otherwise further ahead."
+    )
 
 
 def _shared_out(draws: int, weights: np.ndarray) -> list[int]:

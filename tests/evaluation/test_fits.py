@@ -27,6 +27,8 @@ SUITED = {
 BRIEFLY = {"steps": 2, "draws": 4}
 ARGUMENTS = {
     "forecast": BRIEFLY,
+    "stacked_forecast": BRIEFLY,
+    "trends": {"draws": 4},
     "viability": BRIEFLY,
     "rank_patches": BRIEFLY,
     "quasi_extinction": {"threshold": 5} | BRIEFLY,

@@ -54,8 +54,7 @@ def test_weights_must_be_held_out_ones_of_the_same_models(runs):
     ):
         with pytest.raises(ss.InputError, match=words):
             ss.stacked_forecast(fits, 1, validations=given)
-    with pytest.raises(ss.InputError, match="two or more"):
-        ss.stacked_forecast(fits[:1], 1)
+    assert "Only one model" in ss.stacked_forecast(fits[:1], 1, draws=2).attrs["notices"]
 
 
 @pytest.mark.slow
