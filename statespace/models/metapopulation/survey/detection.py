@@ -1,6 +1,6 @@
 """How surveys and control visits see nests and occupied patches."""
 
-from functools import cache
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -122,8 +122,7 @@ class Sightings:
     def if_occupied(self, false_zero: np.ndarray | float) -> np.ndarray:
         """The chance of each year's visits going as they did, in an occupied patch."""
         (made, finds, _), chance = self._chances(false_zero)
-        each = chance**finds * (1 - chance) ** (made - finds)
-        return np.ascontiguousarray(each.prod(axis=2))
+        return _over_visits(chance, finds) * _over_visits(1 - chance, made - finds)
 
     def evidence(self, occupied: np.ndarray, false_zero: np.ndarray | float) -> np.ndarray:
         """The log probability of each year's visits, from the chance of being `occupied`."""
@@ -144,7 +143,7 @@ class Sightings:
     def detectability(self, false_zero: np.ndarray | float) -> np.ndarray:
         """The chance that an occupied patch is seen at all; on one visit, where none was made."""
         (made, _, _), chance = self._chances(false_zero)
-        ever = 1 - ((1 - chance) ** made).prod(axis=2)
+        ever = 1 - _over_visits(1 - chance, made)
         return np.where(self.visits > 0, ever, chance.mean(axis=2))
 
     def replicate(
@@ -155,7 +154,11 @@ class Sightings:
         Returns ``occupied`` and ``detections``; and ``visit_occupied``, if the survey has that.
         """
         made, chance = self._apart.made, self._chances(false_zero)[1]
-        finds = rng.binomial(made.astype(int), occupied[..., None] * chance).astype(np.float32)
+        chance = occupied[..., None] * chance
+        if self._told_apart:  # which is several times quicker than a binomial of one
+            finds = (rng.random(made.shape) < made * chance).astype(np.float32)
+        else:
+            finds = rng.binomial(made.astype(int), chance).astype(np.float32)
         detections = np.where(self.surveyed, finds.sum(axis=2), np.float32("nan"))
         seen = {"occupied": detections.clip(max=1), "detections": detections}
         if self._told_apart:
@@ -169,6 +172,13 @@ class Sightings:
             false_zero = false_zero[..., None]
         trials = self.trials(apart=false_zero.shape[-1] > 1)
         return trials, (1 - false_zero) * trials.coverage
+
+
+def _over_visits(chance: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The product (patch, year) of each visit's `chance`, taken so many `times`."""
+    # Powers are slow, and so is NumPy's own product along a short axis.
+    each = chance**times if times.max() > 1 else chance * times + (1 - times)
+    return np.ascontiguousarray(reduce(np.multiply, np.moveaxis(each, 2, 0)))
 
 
 def predicted_presence(
