@@ -163,14 +163,16 @@ class Predictor:
             effects[name] = pm.Deterministic(name, raw * sd / scale, dims=group.dim)
         return effects
 
-    def centring(self, name: str) -> np.ndarray:
+    def centring(self, name: str) -> np.ndarray | float:
         """How far each of these effects is sampled as itself (1), or as a multiple of its sd (0).
 
         The first suits an effect that the data pin down. This changes the sampler's speed alone.
         """
         index, used = np.broadcast_arrays(self.groups[name].index, self.used)
         cells = np.bincount(index[used & (index >= 0)], minlength=len(self.labels[name]))
-        return cells / (cells + _HALF_CENTRED)
+        shares = cells / (cells + _HALF_CENTRED)
+        # On a vector of equal numbers a rewrite of PyTensor 2 fails, and prints its traceback.
+        return shares if np.ptp(cells) else float(shares[0])
 
     def effects(
         self, draws: xr.Dataset, rng: np.random.Generator, redraw: bool = False

@@ -43,7 +43,7 @@ class TurnoverFilter:
         total, beliefs, moments = self._forward(rates)
         by = Rates(*(np.zeros(rate.shape) for rate in rates))
         if math.isfinite(total):
-            present = _reverse(self._links, rates, self._rescue, beliefs, moments, by)
+            present = reverse(self._links, rates, self._rescue, beliefs, moments, by)
             by = by._replace(
                 detection=-present[..., None] * self.sightings.score(1 - rates.detection)
             ).within(self._exists, lost=0.0)
@@ -53,11 +53,11 @@ class TurnoverFilter:
         shape = self._exists.shape
         beliefs, moments = Beliefs(*np.zeros((4, *shape))), np.zeros((*shape, 3))
         seen = self.sightings.if_occupied(1 - rates.detection), self.sightings.if_empty
-        return _forward(self._links, rates, self._rescue, *seen, beliefs, moments), beliefs, moments
+        return forward(self._links, rates, self._rescue, *seen, beliefs, moments), beliefs, moments
 
 
 @kernel
-def _forward(
+def forward(
     links: Links,
     rates: Rates,
     rescue: float,
@@ -66,6 +66,7 @@ def _forward(
     beliefs: Beliefs,
     moments: np.ndarray,
 ) -> float:
+    """The log likelihood. Fills in the `beliefs`, and the `moments` of each connectivity."""
     patches, years = if_empty.shape
     total, cumulants = 0.0, np.empty((patches, 3))
     beliefs.predicted[:, 0] = rates.initial[:, 0]
@@ -98,7 +99,7 @@ def _forward(
 
 
 @kernel
-def _reverse(
+def reverse(
     links: Links, rates: Rates, rescue: float, beliefs: Beliefs, moments: np.ndarray, by: Rates
 ) -> np.ndarray:
     """Fill in `by`, but for detection. Returns the derivative for log P(survey | occupied)."""

@@ -43,7 +43,7 @@ def build_graph(
     with pm.Model(coords={effect.dim: effect.labels for effect in effects}) as graph:
         values = declare()
         for name, sd, dim, _, centring in effects:
-            scale = values[sd] ** centring if centring.any() else 1.0
+            scale = values[sd] ** centring if np.any(centring) else 1.0
             raw = pm.Normal(f"{name}_raw", 0.0, scale, dims=dim)
             values[name] = pm.Deterministic(name, raw * values[sd] / scale, dims=dim)
         # The filter broadcasts. PyTensor 2 would miscompile that for a fixed parameter.

@@ -24,7 +24,7 @@ from statespace.models.later_years import add_notices
 from statespace.models.metapopulation.survey.detection import FALSE_ZERO, Controls
 from statespace.models.metapopulation.survey.layout import has_distance_table
 from statespace.models.metapopulation.turnover.links import links_of
-from statespace.models.metapopulation.turnover.model import TurnoverModel
+from statespace.models.metapopulation.turnover.model import CompiledLikelihood, TurnoverModel
 from statespace.models.metapopulation.turnover.rates import (
     Design,
     Links,
@@ -223,6 +223,12 @@ class Incidence(TurnoverModel):
             emigration=xp.exp(values["emigration_area_exponent"] * log_area),
             weights=self._kernel(values, xp, design.links.distance),
         )
+
+    def _compiled(self, design: Design) -> tuple[CompiledLikelihood, tuple[str, ...]]:
+        from statespace.models.metapopulation.turnover.compiled import incidence
+
+        landscape = incidence.landscape_of(design, self.dispersal_kernel, self.rescue_effect)
+        return partial(incidence.log_likelihood, landscape=landscape), incidence.PARAMETERS
 
     def _kernel(
         self, values: Mapping[str, Quantity], xp: ModuleType, distance: np.ndarray

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +13,7 @@ import xarray as xr
 
 from statespace.models.arguments import check_steps
 from statespace.models.column_options import name_in
+from statespace.models.contract import Method
 from statespace.models.effects import fitted_effects, fitted_or, fitted_or_fresh, scalar_parameters
 from statespace.models.formulas import WithFormulas
 from statespace.models.future_covariates import (
@@ -20,15 +22,15 @@ from statespace.models.future_covariates import (
     years_ahead,
 )
 from statespace.models.learning import BY_CHAINS, Learner, Row, Shocks, ShockValues, YearEffects
-from statespace.models.metapopulation.example import blank_survey
+from statespace.models.metapopulation.example import blank_survey, with_repeat_visits
 from statespace.models.metapopulation.survey.detection import Sightings, predicted_presence
-from statespace.models.metapopulation.survey.layout import CELLS, VISITS, exists
+from statespace.models.metapopulation.survey.layout import CELLS
 from statespace.models.metapopulation.survey.model import (
     by_draw,
     first_impossible,
     grid,
 )
-from statespace.models.metapopulation.survey.past_visits import PastVisits, with_every_visit
+from statespace.models.metapopulation.survey.past_visits import PastVisits
 from statespace.models.metapopulation.turnover.merging import Merging
 from statespace.models.metapopulation.turnover.rates import (
     YEARLY,
@@ -46,7 +48,11 @@ from statespace.models.tensors import Quantity
 if TYPE_CHECKING:
     import pymc as pm
 
+    from statespace.inference.kernel import Target
     from statespace.models.metapopulation.turnover.filter import TurnoverFilter
+
+#: See `statespace.models.metapopulation.turnover.compiled.posterior.CompiledPosterior`.
+CompiledLikelihood = Callable[[np.ndarray, np.ndarray, tuple], float]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,6 +100,23 @@ class TurnoverModel(TurnoverRates):
                 self.survey_filter(data, design).log_likelihood,
             ),
         )
+
+    @abstractmethod
+    def _compiled(self, design: Design) -> tuple[CompiledLikelihood, tuple[str, ...]]:
+        """The likelihood of `_rates` as compiled loops, and the parameters that those take."""
+
+    def target(self, data: xr.Dataset, method: Method) -> Target | None:
+        """See `statespace.models.abilities.HasOwnTarget`."""
+        from statespace.models.compiled_priors import is_whole
+        from statespace.models.metapopulation.turnover.compiled.posterior import CompiledPosterior
+
+        design, priors = self.design(data), self.resolved_priors()
+        is_built_in = type(self).__module__.startswith("statespace.")  # else its graph may differ
+        is_plain = design.parts.shape[1] == 1 and not self.joint_prior
+        if not (is_built_in and is_plain and all(map(is_whole, priors.values()))):
+            return None
+        effects = self.random_effects(data, design)
+        return CompiledPosterior(data, design, priors, effects, *self._compiled(design))
 
     def explain_failure(self, data: xr.Dataset, values: Mapping[str, np.ndarray]) -> str | None:
         design = self.design(data)
@@ -253,17 +276,9 @@ class TurnoverModel(TurnoverRates):
         self, steps: int, data: xr.Dataset | None, rng: np.random.Generator
     ) -> xr.Dataset:
         """The visits to simulate, and their covariates. None has found anything."""
-        blank = blank_survey(steps, data).drop_vars(["count", "spring"])
-        blank = with_coming_years(blank, data, self.covariate_timings(blank), rng)
-        habitat = exists(blank)
-        nothing = np.where(habitat, 0.0, np.nan)
-        blank = blank.assign(occupied=(CELLS, nothing), coverage=(CELLS, 1.0 * habitat))
-        visits = self._visits if data is None else 1
-        if data is not None and "visit" in blank.dims:
-            visits, blank = blank.sizes["visit"], with_every_visit(blank, data, rng)
-            blank["visit_occupied"] = VISITS, nothing[..., None] + np.zeros(visits)
-        elif data is not None and "visits" in data:
-            visits = round(float(data["visits"].where(data["visits"] > 0).mean()))
-        if visits == 1:
-            return blank
-        return blank.assign(detections=(CELLS, nothing), visits=(CELLS, float(visits) * habitat))
+        blank = with_repeat_visits(blank_survey(steps, data), data, rng)
+        blank = blank.drop_vars(["count", "spring", "visit_count"], errors="ignore")
+        if data is None and self._visits > 1:
+            visits = self._visits * blank["coverage"]
+            blank = blank.assign(detections=blank["occupied"], visits=visits)
+        return with_coming_years(blank, data, self.covariate_timings(blank), rng)

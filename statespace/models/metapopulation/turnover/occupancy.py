@@ -16,13 +16,12 @@ import xarray as xr
 
 from statespace.models.contract import Method, Parameter, Use
 from statespace.models.metapopulation.survey import reading as survey
-from statespace.models.metapopulation.turnover.model import TurnoverModel
+from statespace.models.metapopulation.turnover.model import CompiledLikelihood, TurnoverModel
 from statespace.models.metapopulation.turnover.rates import Design, Rates, with_odds_times
 from statespace.models.metapopulation.turnover.specification import INITIAL
 from statespace.models.tensors import Quantity
 
 if TYPE_CHECKING:
-    from statespace.inference.kernel import Target
     from statespace.io.tables import Source
 
 FORWARD = Method(
@@ -103,17 +102,10 @@ class Occupancy(TurnoverModel):
             )
         return notes + super().caveats(data)
 
-    def target(self, data: xr.Dataset, method: Method) -> Target | None:
-        """See `statespace.models.abilities.HasOwnTarget`."""
-        from statespace.models.compiled_priors import is_whole
-        from statespace.models.metapopulation.turnover.compiled.posterior import OccupancyPosterior
+    def _compiled(self, design: Design) -> tuple[CompiledLikelihood, tuple[str, ...]]:
+        from statespace.models.metapopulation.turnover.compiled import occupancy
 
-        design, priors = self.design(data), self.resolved_priors()
-        # A subclass may have changed the graph, which alone knows the other cases too.
-        plain = type(self) is Occupancy and design.parts.shape[1] == 1 and not self.joint_prior
-        if not plain or not all(map(is_whole, priors.values())):
-            return None
-        return OccupancyPosterior(data, design, priors, self.random_effects(data, design))
+        return occupancy.log_likelihood, occupancy.PARAMETERS
 
     def _detection(self, values: Mapping[str, Quantity]) -> Quantity:
         return values["detection"]

@@ -83,7 +83,7 @@ class RandomEffect(NamedTuple):
     sd: str
     dim: str
     labels: np.ndarray
-    centring: np.ndarray  # for each label
+    centring: np.ndarray | float  # for each label, or for all
 
 
 class Design(NamedTuple):

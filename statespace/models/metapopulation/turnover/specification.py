@@ -202,7 +202,7 @@ class TurnoverRates(ModelOfParts, WithFormulas):
         # multiples of their sd when they say little. This changes the sampler's speed alone.
         years, priors = design.years, self.resolved_priors()
         changes = float(abs(data["occupied"].diff("year")).sum()) / len(years)
-        centring = np.full(len(years), changes / (changes + _HALF_CENTRED))
+        centring = changes / (changes + _HALF_CENTRED)
         effects = [
             RandomEffect(f"{target}_by_year", f"{target}_sd", YEARLY[target], years, centring)
             for target in self.year_effects
@@ -213,7 +213,7 @@ class TurnoverRates(ModelOfParts, WithFormulas):
             for name, (group, labels, _) in predictor.groups.items()
         ]
         return [
-            each if priors[each.sd].fixed is None else each._replace(centring=0 * each.centring)
+            each if priors[each.sd].fixed is None else each._replace(centring=0.0)
             for each in effects
         ]
 
@@ -228,7 +228,7 @@ class TurnoverRates(ModelOfParts, WithFormulas):
             years=data["year"].to_numpy(),
             exists=exists(data),
             links=self._links(data) if links is None else links,
-            log_area=log_area if "yearly_area" in data else log_area[:, :1],
+            log_area=np.ascontiguousarray(log_area if "yearly_area" in data else log_area[:, :1]),
             predictors=self.predictors(data, future),
             parts=self.modelled_parts(data),
             part_predictors=Predictors(),

@@ -101,16 +101,24 @@ def test_the_compiled_posterior_is_that_of_the_graph(by_visit):
     if not by_visit:
         options = {"detection_covariates": "~ habitat + (1 | year)", "year_effects": ()}
         options |= {"colonisation_covariates": "~ (1 | patch)"}
-    model = Occupancy(**options).adapted_to(data)
+    assert_compiled_as_the_graph(Occupancy(**options), data, rng)
+
+
+def assert_compiled_as_the_graph(model, data, rng):
+    model = model.adapted_to(data)
     target = model.target(data, model.method())
     graph = FlatGraph(model.build(data), backend="python")
     assert target.parts == graph.parts
     position = somewhere(target, rng)
+    assert np.isfinite(target.log_density(position)[0])
     for own, other in zip(target.log_density(position), graph.log_density(position), strict=True):
         np.testing.assert_allclose(own, other, rtol=1e-7, atol=1e-8)
     xr.testing.assert_allclose(
         *(labelled(each.values(position), (), each.dims, each.coords) for each in (target, graph))
     )
+    step = 1e-5 * rng.normal(size=len(position))
+    up, down = (target.log_density(position + s)[0] for s in (step, -step))
+    assert target.log_density(position)[1] @ step == pytest.approx((up - down) / 2, rel=1e-5)
 
 
 def test_the_graph_serves_what_is_not_compiled():
@@ -218,12 +226,29 @@ def test_area_as_a_covariate_is_each_years_own():
     assert fall == pytest.approx(np.log(2000 / 150) / np.log(AREAS).std())
 
 
-def test_the_gradient_holds_in_a_changing_landscape():
-    rng, model = np.random.default_rng(0), Incidence(extinction_covariates="~ log(area)")
-    graph = FlatGraph(model.adapted_to(changing()).build(changing()), backend="python")
-    position, step = somewhere(graph, rng), 1e-5 * rng.normal(size=len(graph.start))
-    up, down = (graph.log_density(position + s)[0] for s in (step, -step))
-    assert graph.log_density(position)[1] @ step == pytest.approx((up - down) / 2, rel=1e-5)
+EVERY_RATE = {f"{rate}_covariates": "~ log(area)" for rate in Occupancy().covariates}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        EVERY_RATE,
+        pytest.param(
+            {"dispersal_kernel": "gaussian", "false_zeros": False}, marks=pytest.mark.slow
+        ),
+        pytest.param(
+            {
+                "dispersal_kernel": "fat-tailed",
+                "rescue_effect": False,
+                "priors": {"extinction_sd": 0},
+            },
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_compiled_incidence_is_its_graph_in_a_changing_landscape(options):
+    data = changing().assign(control_true=("control", [1, 2]), control_observed=("control", [1, 2]))
+    assert_compiled_as_the_graph(Incidence(**options), data, np.random.default_rng(0))
 
 
 @pytest.mark.parametrize("model", [Occupancy(), Incidence()], ids=lambda model: model.name)
@@ -240,6 +265,7 @@ def test_nothing_lives_where_there_is_no_habitat(model):
     simulated, habitat = model.simulate(lively, 6, rng, data), np.c_[habitat, coming]
     np.testing.assert_array_equal(simulated.occupied.notnull(), habitat)
     assert not simulated.true_occupancy.values[~habitat].any()
+    np.testing.assert_array_equal(simulated.yearly_area[2], [2000, 2000, 150, 150, 150, 150])
 
 
 @pytest.mark.slow

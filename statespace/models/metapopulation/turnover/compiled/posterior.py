@@ -1,12 +1,12 @@
-"""The posterior of the occupancy model as a compiled function of one vector.
+"""The posterior of a turnover model as a compiled function of one vector.
 
 It has the value and the coordinates of the model's PyMC graph, so either can go on from the other's
 checkpoint. But nothing in it is compiled for the data, the formulas or the priors, so every fit
-reuses the same machine code. A name ``by_x`` is a derivative of the log posterior.
+reuses the same machine code.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,22 +21,22 @@ from statespace.models.compiled_priors import (
 )
 from statespace.models.formulas import Predictor
 from statespace.models.metapopulation.survey.detection import Controls, Sightings
-from statespace.models.metapopulation.turnover.compiled.likelihood import (
-    Regression,
-    Survey,
-    log_likelihood,
-)
+from statespace.models.metapopulation.turnover.compiled.regressions import Regression
+from statespace.models.metapopulation.turnover.compiled.visits import Visits
 from statespace.models.metapopulation.turnover.rates import Design, RandomEffect
 from statespace.models.priors import Prior
 from statespace.numerics.vector_math import kernel
 
-# Each target of the likelihood, in its order, and the parameter that is its typical chance.
-_TYPICAL = {
-    "initial": "initial_occupancy",
-    "colonisation": "colonisation",
-    "extinction": "extinction",
-    "detection": "detection",
-}
+
+class Study(NamedTuple):
+    """What a compiled likelihood knows of a survey and a model."""
+
+    places: tuple[int, ...]  # of its own parameters among the values
+    regressions: tuple  # of initial occupancy, colonisation, extinction and detection
+    visits: tuple
+    if_empty: np.ndarray  # (year, patch): 1 if nothing was found, else 0
+    exists: np.ndarray  # (year, patch)
+    controls: tuple[int, int]  # the control visits that found an occupied patch, and that missed it
 
 
 class _Layout(NamedTuple):
@@ -47,12 +47,14 @@ class _Layout(NamedTuple):
     priors: np.ndarray  # a `prior_row` for each of those
     sd: np.ndarray  # for each effect, where its sd lies
     centring: np.ndarray  # and how far it is centred
-    controls: tuple[int, int]  # the control visits that found an occupied patch, and that missed it
     constant: float
 
 
-class OccupancyPosterior:
-    """A `Target`, for priors that are all `is_whole` and patches that have no parts."""
+class CompiledPosterior:
+    """A `Target`, for priors that are all `is_whole` and patches that have no parts.
+
+    `likelihood` takes the values, their gradient, and a `Study` with the places of `parameters`.
+    """
 
     def __init__(
         self,
@@ -60,7 +62,10 @@ class OccupancyPosterior:
         design: Design,
         priors: Mapping[str, Prior],
         effects: Sequence[RandomEffect],
+        likelihood: Callable[[np.ndarray, np.ndarray, tuple], float],
+        parameters: Sequence[str],
     ) -> None:
+        self._likelihood = likelihood
         self.dims = {effect.name: (effect.dim,) for effect in effects}
         self.coords = {effect.dim: effect.labels for effect in effects}
         free = {name: prior for name, prior in priors.items() if prior.fixed is None}
@@ -83,30 +88,34 @@ class OccupancyPosterior:
                 np.array([self._places[name] for name in free], np.int64),
                 np.array([prior_row(prior) for prior in free.values()], float).reshape(-1, 6),
                 np.array([self._places[effect.sd] for effect in effects], np.int64).repeat(sizes),
-                np.concatenate([np.zeros(0), *(effect.centring for effect in effects)]),
-                (controls.occupied - controls.false_zeros, controls.false_zeros),
+                np.array([c for e in effects for c in np.broadcast_to(e.centring, len(e.labels))]),
                 float(constants.sum() + orders - sum(sizes) * math.log(math.tau) / 2),
             )
         )
 
         sightings = Sightings(data)
         trials = sightings.trials(apart=design.predictors["detection"].shape[2] > 1)
-        survey = Survey(
-            *(_patch_last(each) for each in trials),
-            int(trials.made.max()),
+        regressions = []
+        for target, predictor in design.predictors.items():
+            shape = trials.made.shape if target == "detection" else (*design.shape, 1)
+            regressions.append(tuple(self._regression(str(target), predictor, shape)))
+        study = Study(
+            tuple(int(self._places.get(name, self._nothing)) for name in parameters),
+            tuple(regressions),
+            tuple(Visits._make([*map(_patch_last, trials), int(trials.made.max())])),
             _patch_last(sightings.if_empty),
-            _patch_last(1.0 * design.exists),
+            _patch_last(design.exists),
+            (controls.occupied - controls.false_zeros, controls.false_zeros),
         )
-        shapes = dict.fromkeys(_TYPICAL, (*design.shape, 1)) | {"detection": trials.made.shape}
-        self._survey = tuple(survey)
-        self._regressions = tuple(
-            tuple(self._regression(target, design.predictors[target], shapes[target]))
-            for target in _TYPICAL
-        )
+        self._study = tuple(study)
 
     def log_density(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """The log posterior, with the Jacobian of the transforms, and its gradient."""
-        return _log_posterior(position, self._layout, self._regressions, self._survey)
+        values = _values(position, self._layout)
+        by_values, gradient = np.zeros(len(values)), np.empty(len(position))
+        density = self._likelihood(values, by_values, self._study)
+        density += _log_priors(position, self._layout, values, by_values, gradient)
+        return (density if math.isfinite(density) else -math.inf), gradient
 
     def values(self, position: np.ndarray) -> dict[str, np.ndarray]:
         """The parameters and the effects, by name."""
@@ -130,7 +139,6 @@ class OccupancyPosterior:
         if by_year in self._places and by_year not in predictor.groups:
             year_effects = self._places[by_year]
         return Regression(
-            int(self._places[_TYPICAL[target]]),
             year_effects,
             np.array([self._places[name] for name in predictor.terms], np.int64),
             in_cells([term.values for term in predictor.terms.values()], float),
@@ -144,7 +152,7 @@ def _patch_last(array: np.ndarray) -> np.ndarray:
 
 @kernel
 def _values(position: np.ndarray, layout: tuple) -> np.ndarray:
-    fixed, free, priors, sd, centring, _, _ = layout
+    fixed, free, priors, sd, centring, _ = layout
     values, first_effect = fixed.copy(), len(fixed) - 1 - len(sd)
     for i in range(len(free)):
         values[free[i]] = constrained(position[i], priors[i, 4], priors[i, 5])[0]
@@ -154,22 +162,15 @@ def _values(position: np.ndarray, layout: tuple) -> np.ndarray:
 
 
 @kernel
-def _log_posterior(
-    position: np.ndarray, layout: tuple, regressions: tuple, survey: tuple
-) -> tuple[float, np.ndarray]:
-    _, free, priors, sd, centring, (found, missed), density = layout
-    values = _values(position, layout)
-    by_values, gradient = np.zeros(len(values)), np.empty(len(position))
-    density += log_likelihood(values, regressions, survey, by_values)
-
-    detection = regressions[3][0]
-    if found:
-        density += found * np.log(values[detection])
-        by_values[detection] += found / values[detection]
-    if missed:
-        density += missed * np.log1p(-values[detection])
-        by_values[detection] -= missed / (1 - values[detection])
-
+def _log_priors(
+    position: np.ndarray,
+    layout: tuple,
+    values: np.ndarray,
+    by_values: np.ndarray,
+    gradient: np.ndarray,
+) -> float:
+    """The log prior. Fills in the `gradient` of the posterior, from the likelihood's own."""
+    _, free, priors, sd, centring, density = layout
     first_effect = len(values) - 1 - len(sd)
     for i in range(len(sd)):
         spread, by_effect = values[sd[i]], by_values[first_effect + i]
@@ -184,4 +185,4 @@ def _log_posterior(
         density += log_prior(q, prior)
         slope = constrained(q, prior[4], prior[5])[1]
         gradient[i] = by_values[free[i]] * slope + log_prior_slope(q, prior)
-    return (density if math.isfinite(density) else -math.inf), gradient
+    return density
