@@ -84,8 +84,9 @@ def _draw(ax: Axes, panel: Panel, rows: pd.DataFrame) -> None:
         names = [str(name) for name in first["level"].fillna(first["value"].map(readable))]
         crowded = sum(map(len, names)) > _MOST_LETTERS
         shown = names if len(names) <= _MOST_NAMED else []
-        turn = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-        ax.set_xticks(range(len(shown)), [name[:20] for name in shown], **turn)
+        ax.set_xticks(range(len(shown)), [name[:20] for name in shown])
+        for tick in ax.get_xticklabels() if crowded else ():
+            tick.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
         ax.set_xlim(-0.6, len(names) - 0.4)
     ax.set_title(style.heading(f"{panel.rate}: {panel.term}"))
     unit = " (m²)" if panel.column == "area" else ""

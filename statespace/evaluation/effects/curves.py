@@ -285,7 +285,8 @@ def _term(
     joint = [[rate.names[n] for n in each.columns] for each in rate.formula.terms]
     partners = [n for each in joint if name in each for n in each if rate.columns[n].levels]
     fitted = rate.together(list(dict.fromkeys([*names, *partners])))
-    tables, changes = [], []
+    tables = []
+    changes: list[dict[str, object]] = []
     for combination in itertools.product(*others.values()):
         setting = dict(zip(others, combination, strict=True))
         by = ", ".join(f"{other} = {shown(value)}" for other, value in setting.items())
@@ -299,7 +300,7 @@ def _term(
         tables.append(table.assign(**{"level" if column.levels else "value": along}))
         start, *ends_at = rate.at(rows[ends:]).T
         for value, end, is_outside in zip(compared[1:], ends_at, outside[ends + 1 :], strict=True):
-            change = {"from": compared[0], "to": value, "by": by}
+            change: dict[str, object] = {"from": compared[0], "to": value, "by": by}
             change |= {"rate_from": start.mean(), "rate_to": end.mean(), **summarised(end - start)}
             change |= {"p_increase": (end > start).mean()}
             changes.append(change | {"extrapolated": bool(outside[ends] or is_outside)})

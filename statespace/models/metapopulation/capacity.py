@@ -45,7 +45,7 @@ def metapopulation_capacity(
         raise InputError("Capacity needs each patch's x, y and area. Add a patch table.")
     check_positive("dispersal_distance", dispersal_distance)
     check_range("area_exponent", area_exponent, 0, 5)
-    hectares, habitat = survey["area"].to_numpy() / 1e4, True
+    hectares, habitat = survey["area"].to_numpy() / 1e4, np.ones(survey.sizes["patch"], bool)
     if layout.landscape_changes(survey):
         hectares, habitat = layout.yearly_area(survey)[:, -1] / 1e4, layout.exists(survey)[:, -1]
     size = hectares**area_exponent * habitat

@@ -40,7 +40,7 @@ def joined(data: xr.Dataset, table: Table, years: np.ndarray) -> xr.Dataset:
             seen[name] = column.at(CELLS, seen.sizes)
     absences.notice_none_later(table, data, seen["occupied"], table["occupied"])
     data = _with_last_spring(_with_room_for(data, seen), seen, table)
-    data, seen = _with_same_visits(data, seen)
+    data, seen = _with_same_visits(data, seen, by_totals="visits" in table)
     data = data.drop_vars([n for n in habitat.VARIABLES if n not in fitted], errors="ignore")
     longer = later_years.join_years(data, seen, table, ["occupied", "count", "spring"])
     return longer.assign(landscape.variables())
@@ -89,21 +89,30 @@ def _with_covariate(
         f"{name} was fitted with one value a patch, and has since changed in "
         f"{some(data['patch'].values[changed.values])}. Each later year's own value is used."
     )
-    own = yearly.where(given & later & changed).to_pandas().ffill(axis=1).to_numpy()
+    own = pd.DataFrame(yearly.where(given & later & changed).to_numpy()).ffill(axis=1).to_numpy()
     values = np.where(pd.isna(own), fitted.to_numpy()[:, None], own).astype(fitted.dtype)
     by_year = yearly.copy(data=values).assign_attrs(fitted.attrs)
     return data.assign({name: by_year.sel(year=data["year"])}), seen.assign({name: by_year})
 
 
-def _with_same_visits(data: xr.Dataset, seen: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+def _totals_as_visits(seen: xr.Dataset) -> xr.Dataset:
+    """Spread rows of totals over visits, as the fitted data may keep each visit's result."""
+    visits = layout.each_visit(seen.drop_dims("visit"))
+    wider = _padded(seen, visit=np.arange(1, visits.occupied.shape[2] + 1))
+    return wider.assign({name: (VISITS, each) for name, each in zip(BY_VISIT, visits, strict=True)})
+
+
+def _with_same_visits(
+    data: xr.Dataset, seen: xr.Dataset, by_totals: bool
+) -> tuple[xr.Dataset, xr.Dataset]:
     """Give both the variables by visit that either needs, and room for the most visits."""
     later = seen.sel(year=slice(int(data["year"].max()) + 1, None))
-    needed = {*records.needed_by_visit(later), *(name for name in BY_VISIT if name in data)}
+    needed = {name for name in BY_VISIT if name in data}
+    needed |= set() if by_totals else set(records.needed_by_visit(later))
     if not needed:
         return data, seen.drop_dims("visit")
+    seen = _totals_as_visits(seen) if by_totals else seen
     fitted = dict(zip(BY_VISIT, layout.each_visit(data), strict=True))
-    if "visit_count" not in needed and "count" in data and "visits" in data:
-        needed.add("visit_count")
     data = data.assign({name: (VISITS, fitted[name]) for name in BY_VISIT if name in needed})
     data = data.assign_coords(visit=np.arange(1, data.sizes["visit"] + 1))
     visits = np.arange(1, max(data.sizes["visit"], seen.sizes["visit"]) + 1)
@@ -221,7 +230,7 @@ def _widened(data: xr.Dataset, new: pd.DataFrame) -> xr.Dataset:
 
 
 def _one_value_a_year(values: xr.DataArray, table: Table) -> xr.DataArray:
-    by_patch = values.transpose("patch", "year").to_pandas()
+    by_patch = pd.DataFrame(values.transpose("patch", "year").to_numpy())
     if values.dtype.kind == "O":
         known = by_patch.where(by_patch != "")
         if (known.nunique() > 1).any():

@@ -6,6 +6,7 @@ answers for any survey, so a model needs no branches.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ class Visits(NamedTuple):
     """
 
     occupied: np.ndarray
-    count: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
     coverage: np.ndarray
 
     @property
@@ -78,7 +79,7 @@ def each_visit(data: xr.Dataset) -> Visits:
     return Visits(occupied, count, coverage)
 
 
-def exists(data: xr.Dataset, years: np.ndarray | None = None) -> np.ndarray:
+def exists(data: xr.Dataset, years: np.ndarray | Sequence[int] | None = None) -> np.ndarray:
     """Whether each patch is habitat, as booleans (patch, year).
 
     `years` are the survey's by default, and may include years to come.

@@ -68,7 +68,7 @@ from statespace.models.subsets import Years, read_for, select_years
 
 _Table: TypeAlias = Source | pd.DataFrame | str | Path
 
-SURVEY_INPUTS = (
+SURVEY_INPUTS: tuple[Input, ...] = (
     Input(
         "patches",
         "patch, x, y (m; or lon, lat), area (m²; or radius) "

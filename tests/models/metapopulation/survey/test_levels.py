@@ -158,6 +158,14 @@ def test_later_repeat_counts_follow_single_ones():
     assert_same_values(joined, read(pd.concat([early.assign(visit=1), later])))
 
 
+def test_later_totals_follow_single_visits():
+    later = pd.DataFrame(
+        {"patch": ["A", "B"], "year": 2005, "detections": [2, 0], "visits": [4, 1]}
+    )
+    visits = each_visit(append_surveys(read(visited(0)[0]), later))
+    np.testing.assert_array_equal(visits.occupied[:2, -1], [[1, 1, 0, 0], [0, *[np.nan] * 3]])
+
+
 def test_a_constant_of_the_patch_that_later_changes_becomes_yearly():
     rows = crossed(patch=list("ABC"), year=[2001, 2002, 2003, 2004]).assign(count=[1, 0] * 6)
     rows["cover"] = [5, 5, 9, None] + [3] * 4 + [1, 1, None, None]
