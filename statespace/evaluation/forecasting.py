@@ -28,6 +28,7 @@ from statespace.models.formulas import beyond_the_fit
 from statespace.models.future_covariates import later_caveats
 from statespace.models.future_table import FutureSource, covariates_of, tell
 from statespace.models.later_years import add_notices, later_notices
+from statespace.models.metapopulation.survey.habitat import member_shares
 from statespace.progress import Progress
 
 _CELLS_PER_BATCH = 12_000_000  # over all variables: about 100 MB
@@ -132,7 +133,8 @@ def forecast(
         result = result.drop_vars([name for name in limits if not name.startswith("predicted_")])
     errors = [fit.method.approximation, result.attrs.get("approximation"), thin_predictions(result)]
     if "member" in data.dims and "patch" in result.dims:
-        result = result.assign_coords({n: data[n] for n in ("member_patch", "member_share")})
+        shares = member_shares(data, result["year"].to_numpy())
+        result = result.assign_coords(member_patch=data["member_patch"], member_share=shares)
     warn_of_model(warned := model_warnings(fit))
     return result.assign_attrs(
         model=model.name,
@@ -238,17 +240,18 @@ def forecast_table(result: xr.Dataset) -> pd.DataFrame:
 
 
 def _by_original_patch(part: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
-    members = result[["member_patch", "member_share"]].to_dataframe()
+    members = pd.DataFrame({"member_patch": result["member_patch"].to_series()})
     members = members[members.member_patch.isin(part["patch"].values)]
     merged = members[members.index != members.member_patch]
     if merged.empty:
         return part
     whole = part["patch"].to_index()
     alone = whole[~whole.isin(merged.member_patch)]
-    rows = pd.concat([pd.DataFrame({"member_patch": alone, "member_share": 1.0}, alone), merged])
+    rows = pd.concat([pd.DataFrame({"member_patch": alone}, alone), merged])
     rows = rows.iloc[np.argsort(whole.get_indexer(rows.member_patch), kind="stable")]
     part = part.sel(patch=rows.member_patch.to_numpy()).assign_coords(patch=rows.index.to_numpy())
-    share = xr.DataArray(rows.member_share.to_numpy(), dims="patch")
+    share = result["member_share"].reset_coords(drop=True).rename(member="patch")
+    share = share.reindex(patch=rows.index.to_numpy(), fill_value=1.0)
     for name, variable in list(part.items()):
         if "patch" in variable.dims:
             is_probability = str(name).startswith("p_")

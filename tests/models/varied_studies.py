@@ -175,9 +175,8 @@ STUDIES = {
             "patches": _PATCHES.assign(
                 first_year=[None, 2002, None, None], last_year=[None, None, 2005, 2003]
             ),
-            "surveys": _COUNTED.assign(area=np.repeat([2800.0, 1000, 2000, 450], 4))
+            "surveys": _COUNTED.assign(area=[None, None, 900.0, *[None] * 13])
             .drop(index=[4, 15])
-            .assign(area=lambda table: table["area"].mask(table.index == 2, 900.0))
             .reset_index(drop=True),
         },
     ),

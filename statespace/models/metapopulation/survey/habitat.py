@@ -82,7 +82,8 @@ class Habitat:
         outside = (self.years < self.first[:, None]) | (self.years > self.last[:, None])
         return np.where(outside, 0.0, self.area)
 
-    def _summed(self, values: np.ndarray) -> np.ndarray:
+    def summed(self, values: np.ndarray) -> np.ndarray:
+        """Values (member, year), added up for each merged patch."""
         total = np.zeros((self.patches.sizes["patch"], len(self.years)))
         np.add.at(total, _wholes(self.patches), values)
         return total
@@ -99,7 +100,7 @@ class Habitat:
         member, whole, step = self.positions(table)
         share = self.patches["member_share"].to_numpy()[member]
         if self._changes():
-            own, total = self.present[member, step], self._summed(self.present)[whole, step]
+            own, total = self.present[member, step], self.summed(self.present)[whole, step]
             share = np.where(own > 0, own / np.where(total > 0, total, 1), share)
         return np.where(member < 0, 1.0, share)
 
@@ -135,7 +136,7 @@ class Habitat:
             self.area = np.where(carried.isna(), self.area, carried)
         elif not since and (recorded > 0).any(axis=1).all():
             self.area = carried.bfill(axis=1).to_numpy()
-            usual = pd.DataFrame(self._summed(self.area)).replace(0, np.nan).median(axis=1).values
+            usual = pd.DataFrame(self.summed(self.area)).replace(0, np.nan).median(axis=1).values
             self.patches = self.patches.assign(
                 area=("patch", usual, {"units": "m2"}),
                 radius=("patch", np.sqrt(usual / np.pi), {"units": "m"}),
@@ -157,7 +158,7 @@ class Habitat:
     def settle_records(self, table: Table) -> None:
         """Refuse sightings where there is no habitat, and take absences there for no survey."""
         member, whole, step = self.positions(table)
-        size = np.where(member < 0, self._summed(self.present)[whole, step], 0)
+        size = np.where(member < 0, self.summed(self.present)[whole, step], 0)
         size = np.where(member < 0, size, self.present[member, step])
         void = pd.Series((size == 0) & (step >= 0), table.frame.index)
         members = self.patches["member"].to_index()
@@ -201,7 +202,7 @@ class Habitat:
         """Those of `VARIABLES` that this landscape needs."""
         if not self._changes():
             return {}
-        wholes, total = _wholes(self.patches), self._summed(self.present)
+        wholes, total = _wholes(self.patches), self.summed(self.present)
         # A member whose area ends at 0 does not come back in the years to come.
         ended = (
             self.years[0] - 1 + ((self.area > 0) * np.arange(1, len(self.years) + 1)).max(axis=1)
@@ -226,6 +227,17 @@ class Habitat:
             found["member_last_year"] = ("member", last)
             found["member_area"] = (("member", "year"), self.area)
         return found
+
+
+def member_shares(data: xr.Dataset, years: np.ndarray) -> xr.DataArray:
+    """Each member's share of its merged patch; by year, if parts of one come and go or change."""
+    if "member_area" not in data:
+        return data["member_share"]
+    landscape = Habitat.of(data, years)
+    present, total = landscape.present, landscape.summed(landscape.present)
+    shares = present / np.where(total > 0, total, 1)[_wholes(landscape.patches)]
+    labels = {"member": landscape.patches["member"].to_numpy(), "year": years}
+    return xr.DataArray(shares, labels, ("member", "year"))
 
 
 def _wholes(patches: xr.Dataset) -> np.ndarray:

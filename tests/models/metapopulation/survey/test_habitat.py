@@ -14,6 +14,7 @@ from statespace.models.metapopulation.survey import (
 )
 from statespace.models.metapopulation.survey.baselines import baselines
 from statespace.models.metapopulation.survey.layout import exists, yearly_area
+from tests.known_fits import known_fit
 from tests.models.metapopulation.survey.studies import (
     OVERLAPPING,
     PATCHES,
@@ -105,6 +106,15 @@ def test_a_merged_patch_loses_the_part_that_vanished():
     assert merged["exists"].all()
     assert merged["coverage"].values.tolist() == [1] * 4
     assert merged["count"].values.tolist() == [2, 1, 3, 1]
+
+
+def test_a_forecast_gives_nothing_to_a_part_that_has_vanished():
+    data = ss.read_survey(OVERLAPPING.assign(last_year=[2005, None, None]), ROWS)
+    forecast = ss.forecast(known_fit(ss.models.Occupancy(), data), 2, draws=20, seed=1)
+    whole = forecast["p_occupied"].sel(patch="A+B").values
+    parts = ss.forecast_table(forecast).set_index("patch")["p_occupied"]
+    np.testing.assert_allclose(parts["A"], [1 - (1 - whole[0]) ** 0.75, 0])
+    np.testing.assert_allclose(parts["B"], [1 - (1 - whole[0]) ** 0.25, whole[1]])
 
 
 @pytest.mark.parametrize("patches", [LIMITED, PATCHES])
