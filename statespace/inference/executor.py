@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from functools import lru_cache, partial
 from multiprocessing import resource_tracker
 from typing import Any, Self, TypeVar
 
 import loky
 import psutil
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from statespace.errors import InputError, import_extra
 from statespace.numerics import threads
@@ -112,8 +113,14 @@ def _connect(address: str) -> Any:
 
 def _on_its_share(function: Callable[[Item], Result], cores: int, item: Item) -> Result:
     # Threaded linear algebra would fight the other workers, and its rounding varies.
-    with threadpool_limits(1), threads.granted(cores):
+    with _thread_pools(len(sys.modules)).limit(limits=1), threads.granted(cores):
         return function(item)
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Finding them takes longer than a short task, and only an import can bring a new one."""
+    return ThreadpoolController()
 
 
 @contextmanager

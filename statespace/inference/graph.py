@@ -23,6 +23,7 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
+from statespace._collector import collector_paused
 from statespace.inference.kernel import labelled
 
 # PyTensor 2 says this after every pip install. It concerns the C backend, which is not used here.
@@ -154,6 +155,7 @@ class FlatGraph:
         return function
 
     @cached_property
+    @collector_paused()
     def _log_density(self) -> _Compiled:
         logp = rewrite_pregrad(self.graph.logp())
         gradients = pytensor.grad(logp, list(self._views), disconnected_inputs="ignore")

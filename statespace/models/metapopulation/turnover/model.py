@@ -59,6 +59,8 @@ CompiledLikelihood = Callable[[np.ndarray, np.ndarray, tuple], float]
 class TurnoverModel(TurnoverRates):
     """Fitting, prediction and simulation, for the options and rates of `TurnoverRates`."""
 
+    default_shortcut = "full"
+
     #: Visits a year in simulated surveys that have no design to follow.
     _visits: ClassVar[int] = 1
 
