@@ -129,6 +129,9 @@ def fit(
     warn_of_model(model.doubts(data))
     shortcut = choose_shortcut(model, method, shortcut, begun)
     settings = check_sampling(model.method(method), workers, chains, draws, warmup, max_draws)
+    if begun:
+        revision = min(begun.get("revision", 1), settings.revision)  # a newer one is refused below
+        settings = dataclasses.replace(settings, revision=revision)
     identity: dict[str, Any] = {
         "model": model.name,
         "method": settings.name,
@@ -139,6 +142,7 @@ def fit(
         # Unless the user sets it, a shortcut's warm-up depends on the stage that it reaches.
         "warmup": None if shortcut != "none" and warmup is None else int(settings.warmup),
         "shortcut": shortcut,
+        "revision": settings.revision,
     } | ({} if seed is None else {"seed": int(seed)})
 
     sample = partial(

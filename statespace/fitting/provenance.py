@@ -27,6 +27,7 @@ _IN_WORDS = {
     "options": "the model's options",
     "priors": "the priors",
     "chains": "the number of chains",
+    "revision": "the version of the sampler",
     "warmup": "the length of the warm-up",
 }
 
@@ -94,7 +95,7 @@ def as_stored_in(record: Mapping[str, Any], model: Model, data: xr.Dataset) -> M
 def check_same_fit(stored: Mapping[str, Any], wanted: Mapping[str, Any], folder: Path) -> None:
     """Refuse to resume a run that was sampling something else."""
     wanted = _as_stored(wanted)
-    stored = {"shortcut": "none", **stored}  # a run that names none took none
+    stored = {"shortcut": "none", "revision": 1, **stored}  # which the first release did not name
     if stored.get("model") == wanted["model"] and stored.get("options") != wanted["options"]:
         stored = {**stored, "options": _with_added_options(stored.get("options"), wanted)}
     changed = [

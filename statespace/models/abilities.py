@@ -132,7 +132,7 @@ class HasOwnSampler(Protocol):
 
 @runtime_checkable
 class HasOwnTarget(Protocol):
-    """For models that evaluate their posterior faster than its graph does."""
+    """For models that evaluate their posterior faster than its graph, or in other coordinates."""
 
     def target(self, data: xr.Dataset, method: Method) -> Target | None:
         """The same posterior as that of `Model.build`, or None to use the graph."""

@@ -105,6 +105,9 @@ class Method:
     coupled : bool
         Whether NUTS makes long vectors of effects follow the parameters that they share. Learning
         how costs a few thousand gradients.
+    revision : int
+        Raised when the coordinates in which the method samples change. A stored run resumes with
+        the revision that it began with.
     """
 
     name: str
@@ -116,6 +119,7 @@ class Method:
     target_accept: float = 0.85
     backend: Literal["numba", "python"] = "numba"
     coupled: bool = False
+    revision: int = 1
 
 
 NUTS = Method("nuts", "the No-U-Turn sampler")

@@ -1,5 +1,6 @@
 """Shortcuts give the right posterior, or give way to NUTS; and keep all that a fit promises."""
 
+import dataclasses
 import json
 
 import numpy as np
@@ -162,3 +163,23 @@ def test_long_guided_chains_have_no_bias():
     assert_follows_its_law(fitted)
     thinned = fitted.model.unmixed(fitted)[:, ::4].ravel()
     assert stats.kstest(thinned, SHAPES["mild skew"][1].cdf).pvalue > 1e-4
+
+
+def test_a_run_resumes_with_the_revision_of_the_method_that_it_began_with(tmp_path, monkeypatch):
+    brief, seen = {"chains": 1, "warmup": 10, "shortcut": "none", "out": tmp_path}, []
+    fit("normal", draws=10, **brief)
+    for file in (tmp_path / "checkpoint" / "identity.json", tmp_path / "run.json"):
+        record = json.loads(file.read_text())
+        del record["revision"]
+        file.write_text(json.dumps(record))
+    revised = dataclasses.replace(Shaped().method(), revision=2)
+    monkeypatch.setattr(Shaped, "methods", (revised,))
+    monkeypatch.setattr(
+        Shaped, "target", lambda model, data, method: seen.append(method.revision), raising=False
+    )
+    fit("normal", draws=12, resume=True, **brief)
+    fit("normal", draws=12, overwrite=True, **brief)
+    assert seen == [1, 2]
+    monkeypatch.setattr(Shaped, "methods", (dataclasses.replace(revised, revision=1),))
+    with pytest.raises(ss.InputError, match="version of the sampler"):
+        fit("normal", draws=14, resume=True, **brief)

@@ -36,6 +36,7 @@ FILTER = Method(
     "its sds within 6%. Confirm what you will publish with --method exact.",
     warmup=400,
     coupled=True,
+    revision=2,
 )
 
 _SIMULATED_CONTROLS = 60

@@ -1,6 +1,6 @@
 """The exact method: Gibbs sampling of the true states, in turn with NUTS on the parameters."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 
 import pymc as pm
@@ -9,7 +9,7 @@ import xarray as xr
 from statespace.errors import InputError
 from statespace.inference.external import ValueAndGradient
 from statespace.inference.gibbs import DIAGNOSTICS, GibbsKernel
-from statespace.inference.graph import FlatGraph
+from statespace.inference.kernel import Target
 from statespace.inference.pymc_step import KernelStep
 from statespace.models.metapopulation.life_cycle.process import Process
 
@@ -19,14 +19,13 @@ EXACT_ROUNDS = 2  # of Gibbs sampling between the draws that are kept
 def gibbs_kernel(
     process: Process,
     data: xr.Dataset,
-    graph_around: Callable[[ValueAndGradient], pm.Model],
-    start: Mapping[str, float],
+    target_around: Callable[[ValueAndGradient], Target],
 ) -> GibbsKernel:
     """The sampler for one survey. The filter only guides its early warm-up."""
     setting = process.setting(data)
     survey_filter = process.survey_filter(setting, data)
     return GibbsKernel(
-        lambda likelihood: FlatGraph(graph_around(likelihood), start),
+        target_around,
         process.exact_updates(setting, data),
         survey_filter.log_likelihood,
         lambda d, rng: process.filtered_states(data, survey_filter.forecast(d), d, rng),

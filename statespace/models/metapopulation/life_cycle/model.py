@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Self
 
@@ -24,6 +24,7 @@ from statespace.models.future_covariates import future_caveats, with_coming_year
 from statespace.models.learning import Learner
 from statespace.models.metapopulation.example import blank_survey, with_repeat_visits
 from statespace.models.metapopulation.life_cycle import parameters as declared
+from statespace.models.metapopulation.life_cycle.coordinates import in_own_coordinates
 from statespace.models.metapopulation.life_cycle.natural_scales import life_cycle_scales
 from statespace.models.metapopulation.survey.layout import has_distance_table
 from statespace.models.metapopulation.survey.parts import ModelOfParts
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 
     from statespace.inference.external import ValueAndGradient
     from statespace.inference.gibbs import GibbsKernel
+    from statespace.inference.kernel import Target
     from statespace.inference.pymc_step import KernelStep
     from statespace.models.metapopulation.life_cycle.drivers import Drivers, Setting
     from statespace.models.metapopulation.life_cycle.process import Process
@@ -45,6 +47,7 @@ EXACT = Method(
     "exact",
     "Gibbs sampling of the true states, in turn with the No-U-Turn sampler on the parameters",
     warmup=400,
+    revision=2,
 )
 
 _BETWEEN_NETWORKS = (
@@ -195,7 +198,17 @@ class LifeCycleModel(ModelOfParts, WithFormulas):
         return self._graph(data, survey_filter.log_likelihood)
 
     def kernel(self, data: xr.Dataset, method: Method) -> GibbsKernel | None:
-        return self._gibbs(data) if method.name == "exact" else None
+        return self._gibbs(data, method) if method.name == "exact" else None
+
+    def target(self, data: xr.Dataset, method: Method) -> Target:
+        """See `statespace.models.abilities.HasOwnTarget`."""
+        return self._target(data, method, self.build(data))
+
+    def _target(self, data: xr.Dataset, method: Method, graph: pm.Model) -> Target:
+        from statespace.inference.graph import FlatGraph
+
+        flat = FlatGraph(graph, self.initial_values(data), method.backend)
+        return in_own_coordinates(flat, self.resolved_priors(), data, method)
 
     def exact_step(self, data: xr.Dataset, tune: int = 1000) -> KernelStep:
         """The exact sampler as a PyMC step method, for the open graph of `build`.
@@ -214,13 +227,15 @@ class LifeCycleModel(ModelOfParts, WithFormulas):
         """
         from statespace.models.metapopulation.life_cycle.gibbs import pymc_step
 
-        return pymc_step(partial(self.build, data), partial(self._gibbs, data), tune)
+        method = replace(EXACT, revision=1)  # in the graph's coordinates, which PyMC's points have
+        return pymc_step(partial(self.build, data), partial(self._gibbs, data, method), tune)
 
-    def _gibbs(self, data: xr.Dataset) -> GibbsKernel:
+    def _gibbs(self, data: xr.Dataset, method: Method) -> GibbsKernel:
         from statespace.models.metapopulation.life_cycle.gibbs import gibbs_kernel
 
-        start = self.initial_values(data)
-        return gibbs_kernel(self._process, data, partial(self._graph, data), start)
+        return gibbs_kernel(
+            self._process, data, lambda each: self._target(data, method, self._graph(data, each))
+        )
 
     # --- Prediction and simulation
 

@@ -25,6 +25,7 @@ FILTER = Method(
     "its sds within 9%. Confirm what you will publish with --method exact.",
     warmup=400,
     coupled=True,
+    revision=2,
 )
 
 
