@@ -30,7 +30,7 @@ from tests.release.densities import UNCOMPILED, likelihood_terms
 
 QUICK = {("ricker", "one index"), ("occupancy", "whole survey"), ("spread", "front")}
 #: Studies that a model refuses, as it needs the count of each visit.
-REFUSED = {("ibm", "totals of visits")}
+REFUSED = {("ibm", "totals of visits"), ("abundance", "totals of visits"), ("abundance", "visits")}
 #: Columns that tell rows apart. Any change but a new label makes a clash, which is refused.
 KEYS = {"surveys.visit", "series.visit", "rearing.individual"}
 KEYS |= {"temperature.year", "temperature.month", "temperature.day"}
@@ -67,6 +67,18 @@ OTHER_VALUES = {
     "patch_year_variation": [True],
     "year_effects": [[], ["detection"]],
     "dispersal_kernel": ["gaussian", "fat-tailed"],
+    "annual": [True],
+    "growth_covariates": [["rain"]],
+    "capacity_covariates": [["hosts"]],
+    "immigration_covariates": [["hosts"]],
+    "emigration_covariates": [["hosts"]],
+    "districts": ["network", "smooth"],
+    "district_count": [2],
+    "district_centres": [[[0.0, 0.0], [500.0, 100.0]]],
+    "quality_levels": [32],
+    "reach": [320.0],
+    "typical_count": [40.0],
+    "patch_spacing": [5000.0],
     "rescue_effect": [False],
     "false_zeros": [False],
     "ids_within_sex": [True],

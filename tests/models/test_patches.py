@@ -117,7 +117,7 @@ def test_a_table_that_says_a_thing_twice_is_read_as_stored_runs_read_it():
     assert "easting and northing were not used" in study.attrs["notices"]
 
 
-@pytest.mark.parametrize("name", sorted(set(WITH_PATCHES) - {"occupancy"}))  # which needs no area
+@pytest.mark.parametrize("name", sorted(set(WITH_PATCHES) - {"occupancy", "abundance"}))  # no area
 @pytest.mark.parametrize(("header", "m2"), [("Hectares", 1e4), ("ha", 1e4), ("acres", 4046.8564)])
 def test_a_header_that_is_just_a_unit_is_offered_and_converted(name, header, m2):
     places = PATCHES.assign(area=PATCHES.area / m2).rename(columns={"area": header})

@@ -60,7 +60,10 @@ def patch_study(name, rng):
         wrong = {"background_immigration": 10.0}
     else:
         effects = {f"{target}_by_year": yearly(target) for target in model.year_effects}
-        wrong = {"extinction_rate": 5.0} if name == "incidence" else {"extinction": 0.9}
+        wrong = {
+            "incidence": {"extinction_rate": 5.0},
+            "abundance": {"background_immigration": 10.0},
+        }.get(name, {"extinction": 0.9})
     data = model.simulate(values, len(years), rng, design)
     truth = xr.Dataset(v | effects).expand_dims("draw")
     data = data.assign(model.replicate(data, truth, rng).isel(draw=0).astype(float))

@@ -87,7 +87,7 @@ class QualityFilter:
         if has_distance_table(data):  # which need not be symmetric
             self._outward = neighbours.link_patches(data, reach, outward=True)
             self._outward_weights = np.zeros(len(self._outward.distance))
-        self._spaces: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
+        self._spaces: dict[tuple[int, int], tuple[np.ndarray, ...]] = {}
         self._kernel = np.full(2, np.nan)
         counts = _by_year(visit_counts(data))
         self.coverage = _by_year(each_visit(data).coverage)
@@ -187,7 +187,10 @@ class QualityFilter:
     def _in_own_space(self, work: Callable[..., None], tiles: tuple[int, int]) -> None:
         if tiles not in self._spaces:
             longest = max(len(self.tape.log_factorials), len(self.links.patches))
-            self._spaces[tiles] = _aligned_cells(len(self.quality) // LANES), np.empty((2, longest))
+            tile = np.argsort(self.links.patches) // neighbours.TILE
+            own = np.flatnonzero((tiles[0] <= tile) & (tile < tiles[1]))
+            cells = _aligned_cells(len(self.quality) // LANES)
+            self._spaces[tiles] = np.array([own, tile[own]]), cells, np.empty((2, longest))
         work(tiles, *self._spaces[tiles])
 
     def _reverse_links(

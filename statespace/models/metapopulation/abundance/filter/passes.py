@@ -1,9 +1,10 @@
 """The filter's passes through the years, forward and in reverse, for some tiles of patches.
 
 Within a year, tiles read only what the year before left, so several threads can share them out.
-Each works in its own ``cells``, for one patch at a time, and its own ``room``: two rows, as long as
-the patches or the log factorials. The tape keeps little more than beliefs, and the rest is
-computed again, which is quicker than fetching it from memory.
+A thread takes its ``own`` patches (a row of them, over a row of their tiles) in the order of the
+tape, which lets the processor fetch ahead. It works in its ``cells``, for one patch at a time, and
+its ``room``: two rows, as long as the patches or the log factorials. The tape keeps little more
+than beliefs, and the rest is computed again, which is quicker than fetching it from memory.
 """
 
 from typing import NamedTuple
@@ -28,7 +29,7 @@ from statespace.models.metapopulation.abundance.filter.cells import (
     UNSEEN,
     WEIGHT,
 )
-from statespace.models.metapopulation.abundance.neighbours import TILE, Links, carry
+from statespace.models.metapopulation.abundance.neighbours import Links, carry
 from statespace.models.metapopulation.count_filter.repeat_counts import UNCOUNTED
 from statespace.models.metapopulation.count_filter.within_patch import LANES
 from statespace.numerics.vector_math import lean_kernel, log, log1p
@@ -126,20 +127,21 @@ def advance(
     years: tuple[int, int],
     since: int,
     tiles: tuple[int, int],
+    own: np.ndarray,
     cells: np.ndarray,
     room: np.ndarray,
 ) -> None:
     """Predict each of these years from the last, unless it is `since`, and weigh its visits."""
     table = room[0, : len(tape.log_factorials)]
     for t in range(*years):
-        for tile in range(*tiles):
-            if t > since:
+        if t > since:
+            for tile in range(*tiles):
                 carry(links, weights, tile, tape.sent[t - 1], room, tape.arriving[t - 1])
-            for patch in links.patches[tile * TILE : (tile + 1) * TILE]:
-                if t > since:
-                    _renew(tape, t - 1, patch, cells)
-                _survey(tape, t, patch, cells, table)
-                _send(tape, t, patch, cells)
+        for patch in own[0]:
+            if t > since:
+                _renew(tape, t - 1, patch, cells)
+            _survey(tape, t, patch, cells, table)
+            _send(tape, t, patch, cells)
 
 
 @lean_kernel
@@ -216,6 +218,7 @@ def retreat(
     weights: np.ndarray,
     years: tuple[int, int],
     tiles: tuple[int, int],
+    own: np.ndarray,
     cells: np.ndarray,
     room: np.ndarray,
 ) -> None:
@@ -223,12 +226,13 @@ def retreat(
     for t in range(years[1] - 1, years[0] - 1, -1):
         for tile in range(*tiles):
             carry(outward, weights, tile, by.arriving[t], room, by.sent)
-            for patch in outward.patches[tile * TILE : (tile + 1) * TILE]:
-                _reverse_send(tape, by, t, patch, tile, cells)
-                _reverse_survey(tape, by, t, patch, cells, room)
-                if t > 0:
-                    _renew(tape, t - 1, patch, cells)
-                    _reverse_renew(tape, by, t - 1, patch, tile, cells)
+        for j in range(own.shape[1]):
+            patch, tile = own[0, j], own[1, j]
+            _reverse_send(tape, by, t, patch, tile, cells)
+            _reverse_survey(tape, by, t, patch, cells, room)
+            if t > 0:
+                _renew(tape, t - 1, patch, cells)
+                _reverse_renew(tape, by, t - 1, patch, tile, cells)
 
 
 @lean_kernel(inline="always")
