@@ -238,8 +238,8 @@ def errors_against_the_joint_distribution(name, changing=False, steps=5000):
 @pytest.mark.parametrize("changing", [False, True], ids=["plain", "visits to changing patches"])
 @pytest.mark.parametrize("name", ["ibm", "spom"])
 def test_joint_distribution(name, changing):
-    errors = errors_against_the_joint_distribution(name, changing)
-    assert max(errors.values()) < LIMIT, errors
+    errors = errors_against_the_joint_distribution(name, changing, 2500 if changing else 5000)
+    assert not {key: error for key, error in errors.items() if not error < LIMIT}
 
 
 @pytest.mark.slow

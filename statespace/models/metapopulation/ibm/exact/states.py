@@ -27,6 +27,7 @@ _LIKELIHOODS = {
     "migrants": nest_likelihoods.given_migrants,
 }
 _LOG_FACTORIAL = special.gammaln(np.arange(2 * nest_terms.MOST + 2) + 1)
+_NO_ROOM = 1e-30  # the capacity of a patch that is no habitat
 _LARGEST_COUNT = nest_terms.MOST // 20  # leaves room for the nests that were missed
 
 
@@ -65,6 +66,7 @@ class NestStates:
             lasting = self._laid_out(self._setting.with_forebears(guess > 0), bool)
             nests = np.where(lasting, np.maximum(nests, surveys.followed + 1), 0)
         females = (nests - surveys.followed + surveys.spring > 0).astype(np.int64)
+        females *= self._laid_out(self._setting.habitat, bool)
         females[-1] = 0
         effect, residual = np.zeros((2, *nests.shape))
         left, came = np.zeros((2, *nests.shape), np.int64)
@@ -128,7 +130,9 @@ class NestStates:
 
     def _rates(self, inputs: Drivers, flow: Movement) -> Rates:
         fecundity = self._setting.residence(flow) * inputs["nests_per_day"][self._setting.region]
-        capacity = np.exp(by_year(inputs["log_capacity"])) + np.zeros(fecundity.shape)
+        capacity = np.where(
+            self._setting.habitat, np.exp(by_year(inputs["log_capacity"])), _NO_ROOM
+        )
         visits = np.zeros((*fecundity.shape, self._surveys.counts.shape[2]))
         return Rates(
             self._laid_out(capacity, float),
