@@ -58,6 +58,8 @@ class IBM(LifeCycleModel):
 
     patch_year_variation: bool = False
 
+    _crowding = True
+
     name = "ibm"
     title = "Individual-based metapopulation model"
     description = (

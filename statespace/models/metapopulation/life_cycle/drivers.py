@@ -58,6 +58,8 @@ class Setting:
         Whether each network has its own laying times.
     parts : numpy.ndarray
         The shares (patch, part) of each patch's area, padded with zeros.
+    crowding : bool
+        Whether capacity acts by crowding the nests, as in the IBM, and does not set their number.
     future : bool
         Whether its years are to come, so that gaps in yearly covariates are to be drawn.
     """
@@ -68,6 +70,7 @@ class Setting:
         predictors: Predictors,
         regional: bool,
         parts: np.ndarray,
+        crowding: bool,
         future: bool = False,
     ) -> None:
         self.patches, self.years = data["patch"].to_numpy(), data["year"].to_numpy()
@@ -95,7 +98,7 @@ class Setting:
         self.regions, self.region = np.unique(
             network if regional else np.full(len(network), ""), return_inverse=True
         )
-        self.predictors, self._future = predictors, future
+        self.predictors, self._crowding, self._future = predictors, crowding, future
         self._area = data["area"].to_numpy()
 
     @property
@@ -166,11 +169,8 @@ class Setting:
             "winter_survival": survival,
             "nests_per_day": values["nest_survival"] / laying_time,
         }
-        if self._merged:  # a merged patch holds what its parts would hold apart
-            real = self._parts > 0
-            log_radii = 0.5 * np.log(np.where(real, self._parts, 1.0))
-            held = xp.where(real, xp.exp(values["capacity_radius_slope"] * log_radii), 0.0)
-            drivers["log_capacity"] += xp.log(held.sum(axis=1))[self._parts_of.ravel()]
+        if self._merged:
+            drivers["log_capacity"] += self._log_gain_of_parts(values["capacity_radius_slope"], xp)
         if self.areas_change:
             drivers |= self.resized(drivers, np.ones((len(self.patches), 1)), self.growth)
         if self.predictors["detection"]:
@@ -181,6 +181,19 @@ class Setting:
         if "detection_mean" in values:
             drivers.setdefault("patch_year_variance", 0.0)
         return drivers
+
+    def _log_gain_of_parts(self, radius_slope: Quantity, xp: ModuleType) -> Quantity:
+        """The log capacity of each patch's parts, over that of one circle of their area.
+
+        Without crowding it is the sum of theirs. But nests are laid in proportion to the parts'
+        shares s of the area, so a small part's room goes largely unused. The K that crowds them
+        as much, to leading order, is 1 / Σ s² / Kₚ: the same sum only if the parts are equal.
+        """
+        real = self._parts > 0
+        log_share = np.log(np.where(real, self._parts, 1.0))
+        sign, power = (-1, 2 - radius_slope / 2) if self._crowding else (1, radius_slope / 2)
+        total = xp.where(real, xp.exp(power * log_share), 0.0).sum(axis=1)
+        return sign * xp.log(total)[self._parts_of.ravel()]
 
     def as_detection(self, shift: Quantity) -> Quantity:
         """What the formula of detection gives, in the shape of that driver."""

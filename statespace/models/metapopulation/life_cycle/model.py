@@ -10,7 +10,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -84,7 +84,7 @@ class LifeCycleModel(ModelOfParts, WithFormulas):
     regional_variation : bool
         Let laying time vary by network within each year.
     merged_patches : {"parts", "circle"}
-        Whether a merged patch has the summed capacity of its parts, or that of one circle.
+        Whether a merged patch has the capacity of its parts, or that of one circle.
     """
 
     quality_covariates: Covariates = ()
@@ -92,6 +92,9 @@ class LifeCycleModel(ModelOfParts, WithFormulas):
     laying_covariates: Covariates = ()
     detection_covariates: Covariates = ()
     regional_variation: bool = False
+
+    #: Whether carrying capacity crowds a patch's nests, or else sets their number.
+    _crowding: ClassVar[bool] = False
 
     references = (
         "Harrison, P. J., Hanski, I. & Ovaskainen, O. (2011). Bayesian state-space modeling of "
@@ -156,7 +159,8 @@ class LifeCycleModel(ModelOfParts, WithFormulas):
         from statespace.models.metapopulation.life_cycle.drivers import Setting
 
         predictors = LifeCycleModel.adapted_to(self, data).predictors(data, future)
-        return Setting(data, predictors, self.regional_variation, self.modelled_parts(data), future)
+        parts = self.modelled_parts(data)
+        return Setting(data, predictors, self.regional_variation, parts, self._crowding, future)
 
     def caveats(self, data: xr.Dataset) -> list[str]:
         notes = [

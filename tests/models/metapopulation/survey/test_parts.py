@@ -27,6 +27,26 @@ def survey(gap):
     return ss.read_survey(table, rows.assign(count=10))
 
 
+def unequal(gap):
+    """Patches of 3 and 0.3 ha."""
+    area = np.array([AREA, AREA / 10])
+    table = pd.DataFrame({"patch": ["A", "B"], "y": 0.0, "area": area})
+    table["x"] = [0, np.sqrt(area / np.pi).sum() + gap]
+    return ss.read_survey(table, table[["patch"]].assign(year=2000, count=[20, 2]))
+
+
+def test_unequal_parts_crowd_their_nests_as_they_would_apart():
+    def lost_to_crowding(data, nests=0.05):
+        rng, model = np.random.default_rng(0), ss.models.IBM()
+        drivers = tiny.drivers_for(model, data, rng, capacity_quality_slope=0)[1]
+        capacity, share = np.exp(drivers["log_capacity"]), data["area"].values / (1.1 * AREA)
+        return nests + capacity @ np.expm1(-nests * share / capacity)
+
+    assert lost_to_crowding(unequal(-0.1)) == pytest.approx(
+        lost_to_crowding(unequal(0.1)), rel=0.01
+    )
+
+
 def closed(model):
     return {name: 0.0 for name in model.values() if name.startswith("background_")}
 
