@@ -3,6 +3,7 @@
 Both collapse laying to a negative binomial, draw the first year's nests beyond one only once, and
 start from states that fit the counts. Each function runs one chain, which warms up for half as
 long as it samples, and returns its draws (draw, parameter) and their processor seconds.
+nutpie needs no model of its own, and is given ours.
 """
 
 import os
@@ -10,8 +11,20 @@ import subprocess
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+
+
+class Run(NamedTuple):
+    """One chain of a sampler that follows gradients. The counts leave its warm-up out."""
+
+    draws: np.ndarray
+    seconds: float
+    warmup_seconds: float
+    gradients: int
+    divergences: int
+
 
 JAGS_MODEL = """
 model {
@@ -186,3 +199,49 @@ def pymc(model, names, data, seconds, seed):
     return np.column_stack([trace.posterior[name][0] for name in names]), clock[-1] - clock[
         tune - 1
     ]
+
+
+def nutpie(model, names, data, draws, seed):
+    """nutpie with its low-rank metric and its default warm-up, on our graph and our filter.
+
+    It calls the same compiled function as our sampler does, and makes a set number of `draws`.
+    """
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    from statespace.inference.graph import FlatGraph
+
+    graph = FlatGraph(model.build(data), model.initial_values(data))
+    rng, times = np.random.default_rng(seed), []
+
+    def record(position):
+        times.append(time.process_time())
+        values = graph.values(position)
+        return {"scalars": np.array([values[name] for name in names], dtype=float)}
+
+    graph.log_density(graph.start)  # compiles it
+    compiled = from_pyfunc(
+        len(graph.start),
+        lambda: graph.log_density,
+        lambda *seeds: record,
+        [np.dtype(float)],
+        [(len(names),)],
+        ["scalars"],
+        make_initial_point_fn=lambda _: graph.start + rng.uniform(-0.5, 0.5, len(graph.start)),
+    )
+    with np.errstate(all="ignore"):
+        trace = nutpie.sample(
+            compiled,
+            draws=draws,
+            chains=1,
+            seed=seed,
+            low_rank_modified_mass_matrix=True,
+            progress_bar=False,
+        )
+    return Run(
+        trace.posterior["scalars"].values[0],
+        times[-1] - times[-draws - 1],
+        times[-draws - 1] - times[0],
+        int(trace.sample_stats["n_steps"].sum()),
+        int(trace.sample_stats["diverging"].sum()),
+    )

@@ -1,11 +1,12 @@
-"""The IBM's two methods beside JAGS and plain PyMC: python -m benchmarks.samplers [SECONDS]
+"""The IBM's two methods beside JAGS, PyMC and nutpie: python -m benchmarks.samplers [SECONDS]
 
-All four fit the same model to Åland network 34, or without field data to the simulated example.
+All five fit the same model to Åland network 34, or without field data to the simulated example.
 JAGS has no Bessel functions, so movement is held fixed for all. Each runs two chains at once, which
 warm up and then sample for SECONDS (120 by default). The figure is the smallest bulk ESS among the
 scalar parameters, for each processor second spent sampling.
 """
 
+import importlib.util
 import os
 import shutil
 import sys
@@ -58,17 +59,26 @@ def ours(method, data, seconds, seed):
     return np.array(draws), time.process_time() - started
 
 
+def nutpie(data, seconds, seed):
+    """It cannot be stopped by the clock, so it makes about as many draws as the filter does."""
+    return sampler_peers.nutpie(MODEL, NAMES, data, round(60 * seconds), seed)[:2]
+
+
 def main(seconds: float) -> None:
     title, data = survey()
     samplers = {
         "JAGS": partial(sampler_peers.jags, MODEL, NAMES, data, seconds),
         "PyMC": partial(sampler_peers.pymc, MODEL, NAMES, data, seconds),
+        "nutpie": partial(nutpie, data, seconds / 3),
         "filter": partial(ours, "filter", data, seconds / 3),
         "exact": partial(ours, "exact", data, seconds),
     }
     if not shutil.which("jags"):
         print("JAGS is skipped: it is not installed (Debian's package is jags).")
         del samplers["JAGS"]
+    if not importlib.util.find_spec("nutpie"):
+        print("nutpie is skipped: it is not installed (pip install nutpie).")
+        del samplers["nutpie"]
     print(f"{title}\nsampler  draws  seconds  largest R-hat  smallest ESS  ESS a second  slowest")
     rates = {}
     for name, sampler in samplers.items():
@@ -84,7 +94,7 @@ def main(seconds: float) -> None:
             flush=True,
         )
     for peer in sorted(rates.keys() - {"filter", "exact"}):
-        ratios = (f"{name} {rates[name] / rates[peer]:.0f}×" for name in ("filter", "exact"))
+        ratios = (f"{name} {rates[name] / rates[peer]:,.1f}×" for name in ("filter", "exact"))
         print(f"Against {peer}: {', '.join(ratios)}")
     print(
         "An ESS below about 10 is the estimator's floor, and flatters a chain that has not mixed."
