@@ -83,7 +83,7 @@ def fit(
     overwrite : bool
         Replace a run in `out`, once the new one is whole. Other files are never replaced.
     workers : int, optional
-        Local processes; one for each core by default.
+        Local processes; one for each core by default, or none for a shortcut that takes seconds.
     scheduler : str, optional
         Address of a Dask scheduler on which to run the chains instead.
     progress : bool, optional
@@ -238,11 +238,8 @@ def _sample(
 
     with Progress(model.name, progress) as shown:
         try:
-            shown.update(0, status="compiling (slow the first time)")
-            if workers is None and scheduler is None and sampling.is_quick():
-                workers = 1
             with Executor(workers, scheduler) as executor:
-                sampled, route = sampling.run(executor, shown)
+                sampled, route = sampling.run(executor, shown, not (workers or scheduler))
         except InputError:
             if checkpoint and not any(chain.steps for chain in sampling.chains):
                 checkpoint.remove()  # so that the mended command is not refused

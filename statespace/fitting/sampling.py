@@ -17,7 +17,7 @@ import xarray as xr
 
 from statespace.fitting.diagnosis import Diagnosis
 from statespace.fitting.route import Route, make_kernel, make_target
-from statespace.inference.chains import Chain, Sampler, kept, new_chains
+from statespace.inference.chains import Chain, Sampler, forget, kept, new_chains
 from statespace.inference.checkpoints import Checkpoint
 from statespace.inference.diagnostics import MAX_DIVERGENT_SHARE
 from statespace.inference.executor import Executor
@@ -31,7 +31,8 @@ MAX_SHORTENINGS = 4
 # Above this share, it is cheaper to draw afresh than to outweigh the divergences with more draws.
 _DISCARDING_SHARE = 2.5 * MAX_DIVERGENT_SHARE
 # A worker takes some five seconds to import PyMC and to load the compiled graph.
-_QUICK_SECONDS, _USUAL_DRAWS, _GRADIENTS_A_DRAW = 10.0, 500, 6
+_WORTH_WORKERS = 10.0  # seconds of work
+_FEWEST_GRADIENTS = 4000  # that any fit takes
 
 
 class Seeds(NamedTuple):
@@ -103,22 +104,28 @@ class Sampling:
             longer = replace(method, max_draws=max(method.max_draws, 2 * first.draws))
             self.request = replace(self.request, method=longer)
 
-    def run(self, executor: Executor, progress: Progress) -> tuple[Diagnosis, Route]:
-        """Sample by each stage of the route in turn, until one passes its checks."""
-        self.progress = progress
+    def run(self, executor: Executor, progress: Progress, frugal: bool) -> tuple[Diagnosis, Route]:
+        """Sample by each stage of the route in turn, until one passes its checks.
+
+        If `frugal`, a shortcut stays in this process until workers would repay their start.
+        """
+        self.progress, self._executor = progress, executor
+        progress.update(0, status="compiling (slow the first time)")
+        if frugal and self.request.shortcut != "none":
+            executor.at_home, target = True, self._get_target()
+            seconds = timeit.repeat(partial(evaluate, target, target.start), repeat=3, number=1)
+            self._expect(min(seconds) * _FEWEST_GRADIENTS)
         route = self.route or self._begin(self._search(executor))
         while isinstance(found := self._sample(route, executor), str):
             route = self._begin(route.fallen_back(found))
         return found, route
 
-    def is_quick(self) -> bool:
-        """Whether a shortcut would be done here before workers had started."""
-        if self.request.shortcut == "none" or (self.route and self.route.stage == "none"):
-            return False
-        target = self._get_target()
-        seconds = timeit.repeat(partial(evaluate, target, target.start), repeat=4, number=1)
-        draws = self.request.chains * max(self.request.draws or 0, _USUAL_DRAWS)
-        return min(seconds) * _GRADIENTS_A_DRAW * draws < _QUICK_SECONDS
+    def _expect(self, seconds: float) -> None:
+        """Call in the workers, if so much work remains. The draws are the same either way."""
+        if self._executor.at_home and self._executor.workers > 1 and seconds > _WORTH_WORKERS:
+            self._executor.at_home = False
+            forget("target")
+            forget("kernel")
 
     def _new_chains(self) -> list[Chain]:
         return new_chains(seeds(self.request.seed).chains, self.request.chains)
@@ -200,6 +207,8 @@ class Sampling:
         warmup, count = self.method.warmup, len(self.chains)
         warmed = sum(min(chain.steps, warmup) for chain in self.chains)
         drawn = sum(chain.draws for chain in self.chains)
+        left = count * (warmup + self._target) - warmed - drawn
+        self._expect(left * chain.seconds / max(chain.steps, 1))
         self.progress.update(
             warmed + drawn,
             total=count * (warmup + self._target) + 1,  # the last unit is what follows sampling

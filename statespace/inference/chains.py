@@ -145,6 +145,11 @@ def kept(kind: str, make: Callable[[], _Built]) -> Callable[[], _Built]:
     return partial(_kept, kind, uuid.uuid4().hex, make)
 
 
+def forget(kind: str) -> None:
+    """Free what this thread has `kept` of a kind."""
+    vars(_recent).pop(kind, None)
+
+
 def _kept(kind: str, token: str, make: Callable[[], _Built]) -> _Built:
     if getattr(_recent, kind, (None,))[0] != token:
         setattr(_recent, kind, (token, make()))

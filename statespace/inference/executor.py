@@ -41,12 +41,18 @@ class Executor:
         Local processes; one for each core by default. With 1, tasks run in this process.
     scheduler : str, optional
         Address of a Dask scheduler to use instead, such as ``"tcp://127.0.0.1:8786"``.
+
+    Attributes
+    ----------
+    at_home : bool
+        While it is set, tasks run in this process, for work that is not worth starting workers.
     """
 
     def __init__(self, workers: int | None = None, scheduler: str | None = None) -> None:
         if workers is not None and workers < 1:
             raise InputError(f"The number of workers must be 1 or more, not {workers}.")
         self.workers = workers or loky.cpu_count()
+        self.at_home = False
         self._scheduler = scheduler
         self._client: Any = None  # Dask is optional, so its types cannot be named
         self._pool: loky.ProcessPoolExecutor | None = None
@@ -71,7 +77,7 @@ class Executor:
         if self._client:
             # Bound into the callable, so that Dask does not look inside the items.
             futures = [self._client.submit(partial(task, item), pure=False) for item in items]
-        elif self._pool or min(self.workers, len(items)) > 1:
+        elif not self.at_home and (self._pool or min(self.workers, len(items)) > 1):
             pool = self._local_pool(len(items))
             with _interrupts_held():  # the first task starts the workers
                 futures = [pool.submit(task, item) for item in items]

@@ -150,10 +150,18 @@ def test_a_fit_stopped_around_a_fallback_resumes_to_the_same_draws(
 
 
 @pytest.mark.slow
-def test_draws_do_not_depend_on_the_number_of_workers():
-    one, two, any_number = (fit("mild skew", 20, draws=20, workers=n) for n in (1, 2, None))
+def test_draws_do_not_depend_on_the_number_of_workers_nor_on_when_they_start(monkeypatch):
+    one, two = (fit("mild skew", 20, draws=20, workers=n) for n in (1, 2))
     assert one.posterior.equals(two.posterior)
-    assert one.posterior.equals(any_number.posterior)
+    expect, seconds = Sampling._expect, iter([0.0, 0.0])
+    monkeypatch.setattr(Sampling, "_expect", lambda self, _: expect(self, next(seconds, 1e9)))
+    assert one.posterior.equals(fit("mild skew", 20, draws=20, workers=None).posterior)
+
+
+def test_a_quick_shortcut_starts_no_workers(monkeypatch):
+    monkeypatch.setattr("statespace.fitting.sampling._WORTH_WORKERS", np.inf)
+    monkeypatch.setattr("loky.ProcessPoolExecutor", None)
+    assert fit("normal", draws=10, workers=None).record["draws"] == 10
 
 
 @pytest.mark.slow
