@@ -299,7 +299,7 @@ def _status(fit: Fit) -> list[Finding]:
     if (occupancy := _state(fit, "true_occupancy")) is not None:
         text += (
             f" Allowing for what was missed, an estimated {_total(occupancy, year)} of all "
-            f"{exists(fit.data, [year]).sum()} were occupied"
+            f"{exists(fit.data, surveyed[-1:]).sum()} were occupied"
         )
         counted, numbers = _numbers(fit)
         if numbers is not None:

@@ -24,7 +24,7 @@ from statespace.models.metapopulation.turnover.rates import a_year_on
 def turnover_rates(year_effects: Collection[str], links: Mapping[str, str]) -> tuple[Rate, ...]:
     """The four rates. `links` has the scales of those whose effects do not add to a logit."""
 
-    def rate(name: str) -> partial[Rate]:
+    def rate(name: str) -> partial[PatchRate]:
         return partial(
             PatchRate,
             name,

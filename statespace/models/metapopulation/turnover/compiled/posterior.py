@@ -126,7 +126,7 @@ class CompiledPosterior:
         patches, years, visits = shape
 
         def in_cells(arrays: Sequence[np.ndarray], dtype: type) -> np.ndarray:
-            cells = np.empty((years, len(arrays), visits, patches), dtype)
+            cells: np.ndarray = np.empty((years, len(arrays), visits, patches), dtype)
             for k, array in enumerate(arrays):
                 cells[:, k] = np.moveaxis(np.atleast_3d(array), 0, -1)
             return cells.reshape(years, len(arrays), visits * patches)
