@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import statespace as ss
-from statespace.evaluation.misfit import NOISE_DRAWS, flagged
+from statespace.evaluation.misfit import NOISE_DRAWS, falls_steadily, flagged
 from statespace.evaluation.residuals import TITLES, residual_patterns
 
 YEARS, BURN_IN, LEVEL = 30, 30, np.log(2000)
@@ -47,14 +47,18 @@ def main(series: str = "50") -> None:
     warnings.simplefilter("ignore")
     brief = {"chains": 1, "warmup": 100, "draws": 100, "replicates": 0, "workers": 1}
     names = {name: name.removeprefix("residual_") for name in TITLES}
-    print(f"Of {series} series: {', '.join(names.values())}, any")
+    print(f"Of {series} series: {', '.join(names.values())}, any of those; steady fall")
     for number, (label, (name, *process)) in enumerate(TRIALS.items()):
         rng, rows = np.random.default_rng(number), []
         for seed in range(int(series)):
-            data = ss.read_series(counts(*process, rng))
+            table = counts(*process, rng)
+            data = ss.read_series(table)
             fit = ss.fit(ss.models.create_model(name), data, seed=seed, **brief)
             found = flagged(residual_patterns(fit, NOISE_DRAWS))
-            rows.append([*(pattern in found for pattern in names), bool(found)])
+            falls = falls_steadily(
+                table["year"].to_numpy(), np.log(table["count"].to_numpy() + 0.5)
+            )
+            rows.append([*(pattern in found for pattern in names), bool(found), falls])
         rates = "  ".join(f"{rate:4.0%}" for rate in np.mean(rows, axis=0))
         print(f"{label:32} by {name:20} {rates}", flush=True)
 

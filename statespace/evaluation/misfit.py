@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import stdtr
 
 from statespace.evaluation.residuals import Patterns, centred, log_sizes, residual_patterns
 from statespace.fitting.result import Fit
@@ -13,8 +14,10 @@ from statespace.wording import listed
 #: For each of the five patterns. With several sites, half is spent on the worst single site.
 LEVEL = 0.01
 NOISE_DRAWS = 1999
+_FEWEST_CHANGES = 5
 _DRIFTS = {"residual_mean", "residual_trend"}
 _SWINGS = {"residual_autocorrelation_2", "residual_delay"}
+_FOR_A_DRIFT = "Fit density-independent, or let the capacity drift with the option trend=true."
 _CONSEQUENCE = "Do not rely on its forecasts or its risks of extinction."
 
 
@@ -25,6 +28,8 @@ def model_warnings(fit: Fit) -> list[str]:
     # A drift makes successive residuals alike, so alone that can be either.
     if drifts := [flags[name] for name in flags.keys() & _DRIFTS]:
         said.append(_drift(fit, np.any(drifts, axis=0)))
+    elif _must_level_off(fit) and (falling := _falling_sites(fit)).any():
+        said.append(_halted_decline(fit, falling))
     elif swings := [flags[name] for name in flags.keys() & _SWINGS]:
         said.append(_cycle(fit, np.any(swings, axis=0)))
     elif flags:
@@ -46,6 +51,42 @@ def flagged(patterns: Patterns) -> dict[str, np.ndarray]:
     return flags
 
 
+def falls_steadily(years: np.ndarray, logs: np.ndarray, level: float = LEVEL) -> bool:
+    """Whether log counts fall by more than a random walk would, and show no sign of levelling.
+
+    This is the t test of drift of Dennis, Munholland and Scott (1991). Counting error and
+    regulation both make it conservative.
+    """
+    gaps, changes = np.diff(years), np.diff(logs)
+    if len(gaps) < _FEWEST_CHANGES:
+        return False
+    drift, half = changes.sum() / gaps.sum(), len(gaps) // 2
+    if drift >= 0 or changes[half:].sum() / gaps[half:].sum() > drift / 2:
+        return False
+    variance = ((changes - drift * gaps) ** 2 / gaps).sum() / (len(gaps) - 1)
+    with np.errstate(divide="ignore"):
+        return bool(stdtr(len(gaps) - 1, drift / np.sqrt(variance / gaps.sum())) <= level)
+
+
+def _must_level_off(fit: Fit) -> bool:
+    """Whether the model has an equilibrium, and nothing that could move it."""
+    model = fit.model
+    if not isinstance(model, DensityModel) or is_proportional(model.growth):
+        return False
+    return not (model.trend or model.covariates or model.removals)
+
+
+def _falling_sites(fit: Fit) -> np.ndarray:
+    assert isinstance(fit.model, DensityModel)
+    stretches = fit.model.stretches(fit.data)
+    falling = np.zeros(fit.data.sizes["site"], dtype=bool)
+    for part in stretches.slices():  # a site's last stretch has the last word
+        counted = np.isfinite(stretches.rough_variance[part])
+        years, logs = stretches.year[part][counted], stretches.rough[part][counted]
+        falling[stretches.site[part.start]] = falls_steadily(years, logs, LEVEL / len(falling))
+    return falling
+
+
 def _distance(values: np.ndarray) -> np.ndarray:
     """How many of the noise's sds each row lies from its mean; 0 where that is undefined."""
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -65,10 +106,18 @@ def _drift(fit: Fit, sites: np.ndarray) -> str:
     elif model.trend:
         remedy = "Fit density-independent, or add covariates or breaks."
     else:
-        remedy = "Fit density-independent, or let the capacity drift with the option trend=true."
+        remedy = _FOR_A_DRIFT
     return (
         f"{model.name} cannot describe the {change} in {_counts(fit, sites)}: its one-step "
         f"residuals lean to one side, or drift with time. {_CONSEQUENCE} {remedy}"
+    )
+
+
+def _halted_decline(fit: Fit, sites: np.ndarray) -> str:
+    return (
+        f"{fit.model.name} cannot describe the decline in {_counts(fit, sites)}: it shows no sign "
+        "of ending, yet the model must slow it towards an equilibrium. Its forecasts and its risks "
+        f"of extinction may be far too hopeful. {_FOR_A_DRIFT}"
     )
 
 

@@ -56,6 +56,23 @@ def test_one_declining_site_among_many_is_named():
     assert np.flatnonzero(flags(values, rng)["residual_mean"]).tolist() == [7]
 
 
+def test_a_steady_fall_is_told_from_a_walk_and_from_a_fall_that_has_ended():
+    rng, years = np.random.default_rng(0), np.arange(30)
+    walks = rng.normal(0, 0.1, (1000, 30)).cumsum(axis=1)
+    alarms = sum(misfit.falls_steadily(years, walk) for walk in walks)
+    assert alarms <= stats.binom(1000, misfit.LEVEL).ppf(0.999)
+    assert np.mean([misfit.falls_steadily(years, walk - 0.1 * years) for walk in walks]) > 0.95
+    assert not misfit.falls_steadily(years, -0.2 * years.clip(max=15))
+
+
+def test_a_steady_fall_is_warned_of_though_the_residuals_miss_it(monkeypatch):
+    monkeypatch.setattr(misfit, "residual_patterns", lambda *_: residuals.Patterns({}, {}))
+    data = case("steady-decline")
+    assert "too hopeful" in misfit.model_warnings(known_fit(ss.models.Gompertz(), data))[0]
+    for model in (ss.models.Gompertz(trend=True), ss.models.DensityIndependent()):
+        assert not misfit.model_warnings(known_fit(model, data))
+
+
 def test_the_warning_stands_beside_the_forecast_and_the_risk():
     values = {"intrinsic_rate": 0.05, "capacity": 400, "process_sd": 0.15, "observation_sd": 0.02}
     fit = known_fit(ss.models.Ricker(), case("steady-decline"), **values)
