@@ -42,6 +42,11 @@ class NaturalScale:
     held: str = ""
     by_area: bool = False
 
+    @property
+    def is_relative(self) -> bool:
+        """Whether it is only a multiple of the rate at the reference values."""
+        return self.convert is _factor
+
 
 def chance(parameter: str) -> Conversion:
     """For a probability, to whose logit the effects are added."""
@@ -60,4 +65,10 @@ def from_logit(parameter: str) -> Conversion:
 
 def multiple(parameter: str | None = None) -> Conversion:
     """For a rate to whose logarithm the effects are added; or, without one, their factor alone."""
-    return lambda values, shift, _: np.exp(shift) * (values[parameter] if parameter else 1.0)
+    if parameter is None:
+        return _factor
+    return lambda values, shift, _: np.exp(shift) * values[parameter]
+
+
+def _factor(values: Mapping[str, np.ndarray], shift: np.ndarray, area: np.ndarray) -> np.ndarray:
+    return np.exp(shift)

@@ -86,7 +86,8 @@ def _draw(ax: Axes, panel: Panel, rows: pd.DataFrame) -> None:
         shown = names if len(names) <= _MOST_NAMED else []
         ax.set_xticks(range(len(shown)), [name[:20] for name in shown])
         for tick in ax.get_xticklabels() if crowded else ():
-            tick.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
+            angle = 40 if len(names) < 10 else 80
+            tick.set(rotation=angle, horizontalalignment="right", rotation_mode="anchor")
         ax.set_xlim(-0.6, len(names) - 0.4)
     ax.set_title(style.heading(f"{panel.rate}: {panel.term}"))
     unit = " (m²)" if panel.column == "area" else ""

@@ -165,23 +165,34 @@ class FittedRate:
         `added` goes on the scale of the link. Random effects are 0; but with `groups`, that of a
         group which the table names is its own if it was fitted, and fresh if it is new.
         """
-        rows, nothing = len(table), np.full(len(table), np.nan)
-        raw = {
-            n: table[own].to_numpy() if own in table else nothing for n, own in self.names.items()
-        }
-        shift = np.zeros((self.draws.sizes["draw"], rows)) + added
-        terms = Predictor(self._by_row, raw, np.ones(rows, bool), {}, self.names).terms
-        for name, term in terms.items():
-            shift += self._slope(name, table) * term.values
+        raw, shift = self._raw_in(table), self._explained(table) + added
+        if self.scale.is_relative:  # a curve's columns are not 0 at the reference
+            usual = {name: column.usual for name, column in self.columns.items()}
+            shift -= self._explained(table.assign(**usual))
         for group in self.formula.groups if groups else ():
             fitted = self.draws[group.name].transpose("draw", group.dim)
             column = labelled(*(raw[name] for name in group.term.columns))
             index = column.among(list(map(str, fitted[group.dim].values)), group.of_ids)
             fresh = self._scalars[group.sd] * self._fresh[group.name][:, None]
             shift += np.where(index >= 0, fitted.to_numpy()[:, index], fresh * (column.codes >= 0))
-        area = table["area"].to_numpy(float) if self.scale.by_area else nothing
+        area = table["area"].to_numpy(float) if self.scale.by_area else np.zeros(0)
         with np.errstate(over="ignore"):
             return self.scale.convert(self._scalars, shift, area)
+
+    def _raw_in(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
+        nothing = np.full(len(table), np.nan)
+        return {
+            n: table[own].to_numpy() if own in table else nothing for n, own in self.names.items()
+        }
+
+    def _explained(self, table: pd.DataFrame) -> np.ndarray:
+        """Σ βx (draw, row)."""
+        every = np.ones(len(table), bool)
+        terms = Predictor(self._by_row, self._raw_in(table), every, {}, self.names).terms
+        shift = np.zeros((self.draws.sizes["draw"], len(table)))
+        for name, term in terms.items():
+            shift += self._slope(name, table) * term.values
+        return shift
 
     def _slope(self, name: str, table: pd.DataFrame) -> np.ndarray:
         if name in self._scalars:

@@ -132,6 +132,25 @@ def test_the_incidence_model_gives_the_rates_that_its_likelihood_uses():
         assert_summarises(predicted, own, name)
 
 
+def test_a_multiple_is_one_at_the_reference_even_on_a_curve():
+    fit = scattered_fit(ss.models.Incidence(colonisation_covariates="~ poly(height, 2)"))
+    rates = ss.predict_rates(fit, pd.DataFrame({"height": [PATCHES["height"].mean(), 30]}))
+    assert rates["colonisation_lower"][0] == pytest.approx(1)
+    assert rates["colonisation_upper"][0] == pytest.approx(1)
+    assert rates["colonisation"][1] != pytest.approx(1)
+
+
+def test_abundance_gives_the_rates_that_its_filter_takes():
+    options = {f"{rate}_covariates": ["height"] for rate in ("growth", "survival", "detection")}
+    fit = scattered_fit(create_model("abundance", options | {"year_effects": []}))
+    design = fit.model._design(fit.data, future=False)
+    each = [design.inputs(v) for v in design.each_draw(fit.draws(), np.random.default_rng(0))]
+    predicted = ss.predict_rates(fit, PATCHES)
+    for name, place in (("growth", 0), ("capacity", 1), ("survival", 4)):
+        assert_summarises(predicted, np.array([one.rates[place, 0] for one in each]), name)
+    assert_summarises(predicted, np.array([one.detection[0, :, 0] for one in each]), "detection")
+
+
 @pytest.mark.parametrize("kind", ["ibm", "spom"])
 def test_the_life_cycle_gives_the_rates_that_drive_it(kind):
     options = {f"{rate}_covariates": ["rain"] for rate in ("survival", "laying")}

@@ -40,6 +40,10 @@ def test_a_constant_of_the_site_is_known_between_surveys():
     assert data["elev"].values.tolist() == table["elev"].tolist()
 
 
+def test_the_reported_column_of_text_is_a_covariate():
+    assert read_case("text-covariate")["habitat"].values.tolist() == ["fen", "heath", "meadow"]
+
+
 def test_repeat_counts_are_kept():
     data = read_case("repeat-counts").sel(year=2021)
     assert data["visit_count"].values.tolist() == [[4, 6], [0, 1], [0, 0]]
