@@ -80,7 +80,7 @@ def rank_patches(
     landscape = remembering(landscape, data, fit.data, covariates_of(model, data))
     landscape, coming_years = with_future(fit.model, data, landscape, future)
     whole = plans[BASELINE]
-    each = np.arange(len(lasting))
+    each = np.arange(data.sizes["patch"])
     losses = [dataclasses.replace(whole, present=whole.present & (each != i)) for i in ranked]
     futures = Futures(model, data, landscape, [whole, *losses])
     with (

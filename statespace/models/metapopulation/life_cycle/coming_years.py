@@ -105,7 +105,7 @@ def _with_predictors(
             continue
         shift = predictor.shift(drivers) - before[target].shift(drivers)
         if target in fitted:
-            shift = np.where(np.isin(setting.years, list(fitted[target])), 0.0, shift)
+            shift = np.where(np.isin(setting.years, list(fitted[str(target)])), 0.0, shift)
         if target == "survival":
             logit = special.logit(drivers["winter_survival"])
             changed["winter_survival"] = special.expit(logit + shift)

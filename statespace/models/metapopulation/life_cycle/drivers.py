@@ -339,7 +339,7 @@ def one_draw(values: Mapping[str, Quantity], setting: Setting) -> xr.Dataset:
 
 def years_of(drivers: Drivers, years: slice) -> Drivers:
     """The drivers of some of the years."""
-    by_place = [name for name in _BY_PLACE_AND_YEAR if np.ndim(drivers.get(name)) > 1]
+    by_place = [name for name in _BY_PLACE_AND_YEAR if np.ndim(drivers.get(name, 0)) > 1]
     cut = {name: drivers[name][:, years] for name in by_place}
     return {**drivers, **cut, "winter_survival": drivers["winter_survival"][years]}
 

@@ -272,9 +272,9 @@ def _simulate_occupancy(
     for t in range(years):
         if inputs.releases.size:
             occupied[t] |= inputs.releases[t] > 0
-        for j in range(patches):
-            if not _exists(inputs, t, j):
-                occupied[t, j] = 0
+        for i in range(patches):
+            if not _exists(inputs, t, i):
+                occupied[t, i] = 0
         if t + 1 == years:
             break
         top = _first_row(inputs, t)
