@@ -13,6 +13,7 @@ from statespace.errors import InputError
 from statespace.evaluation.fits import FitSource
 from statespace.fitting.draws import flatten
 from statespace.fitting.result import Fit, open_fit
+from statespace.models.covariates import is_text
 from statespace.models.metapopulation.survey.summary import covariate_names
 from statespace.models.metapopulation.turnover.rates import YEARLY
 
@@ -39,7 +40,8 @@ def regress_effects(
     The regression is repeated for each posterior draw of the effects, and each time one slope is
     drawn from its own posterior under flat priors. So the intervals hold both uncertainties.
     Patch quality is regressed on all patch covariates together, with those given by patch and year
-    averaged over years. Years are few, so their covariates are tried one at a time.
+    averaged over years. Years are few, so their covariates are tried one at a time. Columns of
+    text are not tried: put them in a formula.
 
     Parameters
     ----------
@@ -119,6 +121,8 @@ def _effects(fit: Fit) -> Iterator[tuple[str, xr.DataArray]]:
 def _covariates(survey: xr.Dataset, dim: str) -> pd.DataFrame:
     table = pd.DataFrame(index=survey[dim].to_numpy())
     for name in covariate_names(survey):
+        if is_text(survey[name]):
+            continue
         if survey[name].dims == (dim,):
             table[name] = survey[name].to_numpy()
         elif dim == "patch" and survey[name].ndim == 2:

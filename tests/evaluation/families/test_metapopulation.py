@@ -41,6 +41,16 @@ def test_known_effects_give_the_classical_interval_without_the_unseen_last_year(
     np.testing.assert_allclose(tails, [0.025, 0.975], atol=4 * np.sqrt(0.025 / DRAWS))
 
 
+def test_columns_of_text_leave_the_regression_on_numbers_as_it_is():
+    rng, data = np.random.default_rng(2), toy_survey(years=12)
+    data["rain"] = "year", rng.normal(size=12), COVARIATE
+    worded = data.assign(spring_was=("year", np.array(["wet", "dry"] * 6, object), COVARIATE))
+    times = np.exp(rng.normal(size=(50, 12)))
+    plain, with_text = (ss.regress_effects(fit_with(d, laying_time=times)) for d in (data, worded))
+    assert with_text.covariate.tolist() == ["rain"]
+    assert with_text.equals(plain)
+
+
 def test_noisy_effects_shrink_the_slope_by_their_reliability():
     rng, n = np.random.default_rng(1), 2000
     plants, other = rng.normal(size=(2, n))
