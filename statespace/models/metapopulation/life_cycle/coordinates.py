@@ -20,7 +20,6 @@ from statespace.models.priors import BOUNDS, Prior
 _SLOPES = ("capacity_radius_slope", "capacity_quality_slope")
 _OCCUPIED_QUALITY = 0.5  # occupied patches are better than the average
 _NESTS_IN_SPRING = 1.35  # for each that was counted: some were missed, and some die
-_LOG_WINTER_SURVIVAL = -0.25
 _FOUNDING = 0.4  # the chance that a visiting female leaves a nest
 _DETECTION_PRIOR_SD = 0.4
 
@@ -65,26 +64,6 @@ class Crowding:
 
 
 @dataclass(frozen=True)
-class Saturation:
-    """The SPOM's females in an occupied patch, in place of its capacity.
-
-    Its nests are a multiple ρ of K, so its crowding is nρ in every patch.
-    """
-
-    names = ("capacity_intercept", "females_per_group", "size_scale")
-
-    def to_target(self, sampled: Scalars) -> tuple[Scalars, float]:
-        return {"capacity_intercept": sampled["capacity_intercept"] - self._filled(sampled)}, 0.0
-
-    def from_target(self, own: Scalars) -> Scalars:
-        return {"capacity_intercept": own["capacity_intercept"] + self._filled(own)}
-
-    def _filled(self, scalars: Scalars) -> np.ndarray:
-        crowding = scalars["females_per_group"] + scalars["size_scale"] + _LOG_WINTER_SURVIVAL
-        return crowding + _log_share_eclosing(crowding)
-
-
-@dataclass(frozen=True)
 class Knee:
     """A positive parameter that the data bound from above, and leave to its prior below.
 
@@ -119,12 +98,9 @@ def in_own_coordinates(
         return target
     # A parameter that is fixed, or that its prior bounds, is not sampled on the scale assumed here.
     plain = {n for n, p in priors.items() if n in target.parts and p.bounds == BOUNDS[p.support]}
-    changes: list[Change] = []
-    if "size_scale" in priors:
-        changes.append(Saturation())
-    else:
+    changes: list[Change] = [*_knees(data, method)]
+    if "size_scale" not in priors:  # the SPOM's nests are a multiple of K, and it has no such ridge
         changes.append(_crowding(data, priors, plain))
-    changes += _knees(data, method)
     usable = [change for change in changes if plain.issuperset(change.names)]
     return InCoordinates(target, usable) if usable else target
 
