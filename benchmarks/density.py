@@ -1,6 +1,7 @@
-"""Time the fits of yearly counts. Run: python -m benchmarks.density [series|field|sites] [FOLDER]
+"""Time the fits of yearly counts. Run: python -m benchmarks.density [PART] [FOLDER]
 
 series   one simulated series, against PyMC's NUTS on the textbook graph; then three more
+options  one simulated series under each option, and 20 sites under each kind of synchrony
 field    the files under $STATESPACE_FIELD_DATA/series, with a comparison report each in FOLDER
 sites    200 simulated sites by 40 years, partly pooled
 """
@@ -64,6 +65,20 @@ def series() -> None:
     print(f"effective draws a second: {ours / textbook(data['count'].values[0]):.0f} times PyMC's")
 
 
+def options() -> None:
+    rng, ricker = np.random.default_rng(1), ss.models.Ricker
+    each = {
+        "effort": "hours", "known_se": "se", "removals": "shot", "surveys": ("air", "ground"),
+        "lags": 2, "trend": True, "covariates": "~ log(rain)",
+    }  # fmt: skip
+    for chosen in ({}, {}, *({name: value} for name, value in each.items()), each):
+        label = "all of those" if chosen is each else " ".join(chosen) or "plain"
+        timed(label, ricker(**chosen), ricker(**chosen).simulate({}, 30, rng), workers=1)
+    for kind in ("shared", "spatial"):
+        model = ricker(synchrony=kind)
+        timed(f"20 sites, {kind}", model, model.simulate({}, 30, rng, sites=20), workers=1)
+
+
 def field(folder: str = "density-comparisons") -> None:
     if not (root := os.environ.get("STATESPACE_FIELD_DATA")):
         sys.exit("Skipped: STATESPACE_FIELD_DATA is unset, and field data are not distributed.")
@@ -91,4 +106,4 @@ def sites() -> None:
 
 if __name__ == "__main__":
     part, *rest = sys.argv[1:] or ["series"]
-    {"series": series, "field": field, "sites": sites}[part](*rest)
+    {"series": series, "options": options, "field": field, "sites": sites}[part](*rest)
