@@ -94,6 +94,9 @@ class PMMH:
         Proposals for each draw.
     start : mapping, optional
         Values of free variables, around which chains start.
+    scales : mapping, optional
+        For free variables whose plausible range, on the unconstrained scale, is far from 1: that
+        range. It sets how far apart chains start, and their first steps.
 
     Notes
     -----
@@ -110,6 +113,7 @@ class PMMH:
         max_particles: int = 20_000,
         thin: int = 5,
         start: Mapping[str, ArrayLike] | None = None,
+        scales: Mapping[str, float] | None = None,
     ) -> None:
         if not graph.free_RVs or graph.discrete_value_vars:
             raise InputError(
@@ -123,6 +127,13 @@ class PMMH:
 
         point = make_initial_point_fn(model=graph, overrides=dict(start or {}))(0)
         self._centre = np.concatenate([point[value.name].ravel() for value in graph.value_vars])
+        self._scales = np.repeat(
+            [
+                (scales or {}).get(graph.values_to_rvs[value].name, 1.0)
+                for value in graph.value_vars
+            ],
+            [point[value.name].size for value in graph.value_vars],
+        )
         named = graph.free_RVs + graph.deterministics
         self._names = [variable.name for variable in named]
         outputs, position = join_nonshared_inputs(
@@ -141,7 +152,7 @@ class PMMH:
         size = self._centre.size
         particles = self._particles or min(200, self._max_particles)
         for _ in range(100):
-            position = self._centre + rng.uniform(-0.5, 0.5, size)
+            position = self._centre + self._scales * rng.uniform(-0.5, 0.5, size)
             log_prior, log_likelihood = self._log_densities(position, particles, rng)
             if log_likelihood > -math.inf:
                 break
@@ -158,7 +169,7 @@ class PMMH:
             "particles": particles,
             "variance": math.nan,
             "mean": position,
-            "factor": 0.1 * np.eye(size),
+            "factor": 0.1 * np.diag(self._scales),
             "log_scale": 0.0,
             "proposals": 0,
             "rejections": 0,

@@ -140,7 +140,13 @@ def _known_cv(data: xr.Dataset, name: str, count: np.ndarray, error: np.ndarray)
 
 
 def _column(data: xr.Dataset, name: str, what: str) -> np.ndarray:
-    find(data, name, also=(name,))
+    # A variable that was added after reading may serve too, but not the counts or their labels.
+    find(
+        data,
+        name,
+        also={name} - {"count", "restart", *map(str, data.coords)},
+        acts_on="this option",
+    )
     values = records.by_record(data, name)
     _refuse(data, values < 0, f"{name} is negative, which no {what} can be. Correct it.")
     return values

@@ -11,7 +11,7 @@ import xarray as xr
 
 from statespace.errors import InputError
 from statespace.models.contract import Parameter
-from statespace.models.covariates import covariate_names
+from statespace.models.covariates import covariate_names, is_text
 from statespace.models.density import records
 from statespace.wording import listed
 
@@ -105,6 +105,10 @@ def overlooked(data: xr.Dataset, named: Mapping[str, str | None]) -> dict[str, s
                         f'it looks like {what}; if so, set the option {option} = "{name}"'
                     )
                 break
+        if name == "cv" and not named["known_se"]:
+            advice[name] = "it looks like a relative error; known_se takes it times the count"
+        if name == "survey" and not is_text(data[name]):
+            advice[name] = 'to give each survey a scale of its own, set columns.survey = "survey"'
     return advice
 
 

@@ -102,7 +102,7 @@ class DensityModel(StateSpaceModel):
             )
 
     def _check_combination(self) -> None:
-        if len(set(names := (*self.columns, *self.terms))) < len(names):
+        if len(set(names := (*self.columns, *self.covariate_terms))) < len(names):
             raise InputError(f"Parameters and covariates need different names: {', '.join(names)}.")
         if self.synchrony and self.noise == "demographic":
             raise InputError('synchrony is of environmental noise. Use noise = "both".')
@@ -144,7 +144,7 @@ class DensityModel(StateSpaceModel):
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
-        effects = self.terms.values()
+        effects = self.covariate_terms.values()
         optional = (p.name for p in (*self._optional_parameters, *self._common_parameters))
         return (*self.growth.values(), "process_sd", "observation_sd", *effects, *optional)
 
@@ -179,18 +179,18 @@ class DensityModel(StateSpaceModel):
         """From a state (lag, ...): what it grows to, the log shift of that, and the noise's sd."""
         values, left = vars(p), process.survivors(state[0], year.removed)
         grown = process.grown(
-            self.growth, left, p, self.drift(values, year.time) if self.drifts else None
+            self.growth, left, p, self.capacity_drift(values, year.time) if self.drifts else None
         )
-        effects = sum(values[slope] * values[term] for term, slope in self.terms.items())
+        effects = sum(values[slope] * values[term] for term, slope in self.covariate_terms.items())
         late, widening = process.delayed(state, left, p)
         if not self.whole:  # only removals can end such a population
             grown = np.where(left > 0, np.maximum(grown, 1e-300), grown)
         return grown, effects + late, p.process_sd * widening
 
-    def drift(self, values: Mapping[str, Numbers], time: Numbers) -> Numbers:
+    def capacity_drift(self, values: Mapping[str, Numbers], time: Numbers) -> Numbers:
         return np.exp(values[process.TREND.name] * time) if self.drifts else 1.0
 
-    def move(
+    def advance_into(
         self, state: np.ndarray, p: SimpleNamespace, year: Year, rng: np.random.Generator
     ) -> np.ndarray:
         remembered = state if self.lags > 1 else state[None]
@@ -203,7 +203,7 @@ class DensityModel(StateSpaceModel):
     def advance(
         self, state: np.ndarray, p: SimpleNamespace, rng: np.random.Generator
     ) -> np.ndarray:
-        return self.move(state, p, Year(), rng)
+        return self.advance_into(state, p, Year(), rng)
 
     def start(
         self, abundance: np.ndarray, p: SimpleNamespace, rng: np.random.Generator

@@ -63,7 +63,9 @@ class Populations:
             removed = self._conditions.removed[np.nonzero(live)[1], year]
             shock = None if self._shocks is None else self._shocks[live, year]
             into, p = Year(removed, self._conditions.time[year], shock), self._named(live, year)
-            result[:, live] = self._model.move(as_given(states[:, live]), p, into, self._rng)
+            result[:, live] = self._model.advance_into(
+                as_given(states[:, live]), p, into, self._rng
+            )
         return result
 
     @np.errstate(all="ignore")

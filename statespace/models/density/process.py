@@ -28,6 +28,9 @@ DRIFTING = "capacity"
 TREND = Parameter(
     "trend", "γ", "log, a year", "yearly change in the log of the capacity", "Normal(0, 0.1)", 0.0
 )
+#: The unit in which samplers first move a trend. Chains start up to half a unit apart, and half of
+#: 1 would change the capacity a millionfold over the years of a series.
+TREND_UNIT = 0.01
 
 
 def lag_name(lag: int) -> str:

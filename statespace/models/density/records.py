@@ -166,7 +166,7 @@ def rows_of(data: xr.Dataset, columns: Sequence[str]) -> pd.DataFrame:
     """The table behind the data: a row for each record, and at least one for each year."""
     values = {name: by_record(data, name) for name in ("count", *columns)}
     own = [values[name] for name in values if name == "count" or f"each_{name}" in data]
-    present = ~np.isnan(own).all(axis=0)
+    present = np.asarray(~np.isnan(own).all(axis=0))
     present[..., 0] |= ~present.any(axis=-1)
     site, year, record = np.nonzero(present)
     rows = pd.DataFrame({"site": data["site"].values[site], "year": data["year"].values[year]})

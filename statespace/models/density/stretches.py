@@ -82,12 +82,22 @@ def lay_out(data: xr.Dataset, kind: int, limit: float, conditions: Conditions) -
     if not year:
         raise InputError("The series holds no counts.")
     records = conditions.records[site, year]
+    rough, rough_variance = _rough_populations(records, conditions.survey)
     return Stretches(
-        *(np.array(bounds), np.array(site), np.array(year), counts[site, year]),
-        *_rough_populations(records, conditions.survey),
-        *(conditions.covariates[site, year], kind, limit, records),
-        *(conditions.removed[site, year], conditions.time[year]),
-        *(conditions.survey, conditions.distances),
+        bounds=np.array(bounds),
+        site=np.array(site),
+        year=np.array(year),
+        count=counts[site, year],
+        rough=rough,
+        rough_variance=rough_variance,
+        covariates=conditions.covariates[site, year],
+        kind=kind,
+        limit=limit,
+        records=records,
+        removed=conditions.removed[site, year],
+        time=conditions.time[year],
+        survey=conditions.survey,
+        distances=conditions.distances,
     )
 
 

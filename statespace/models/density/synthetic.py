@@ -91,7 +91,7 @@ def simulate(
         design[model.removals] = (_DIMS, taken, {"covariate": 1})
     conditions = model.conditions(design)
     if data is None:
-        sizes[0, :, 0] *= model.drift(named, conditions.time[0])
+        sizes[0, :, 0] *= model.capacity_drift(named, conditions.time[0])
     run = Populations(model, stretches, table, conditions, rng)
     abundance, counts = run.project(run.started(sizes))
     if not np.isfinite(counts).all():

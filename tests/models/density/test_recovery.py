@@ -25,15 +25,17 @@ def ricker(n, r, k):
     return n * np.exp(r * (1 - n / k))
 
 
-def test_lags_and_a_falling_capacity(rng):
-    n = [900.0, 900.0]
-    for year in range(1951, 2011):
-        grown = ricker(n[-1], 0.7, 500 * np.exp(-0.02 * (year - 1980)))
+@pytest.mark.parametrize("method", ["nuts", "pmmh"])
+def test_lags_and_a_falling_capacity(rng, method):
+    n = [750.0, 750.0]
+    for year in range(1961, 2001):
+        grown = ricker(n[-1], 1.3, 500 * np.exp(-0.02 * (year - 1980)))
         n.append(grown * (n[-2] / n[-1]) ** -0.5 * rng.lognormal(0, 0.15))
-    table = pd.DataFrame({"year": range(1951, 2011), "count": rng.poisson(n[2:])})
-    truths = {"intrinsic_rate": 0.7, "capacity": 500, "lag_2_effect": -0.5, "trend": -0.02}
+    table = pd.DataFrame({"year": range(1961, 2001), "count": rng.poisson(n[2:])})
+    truths = {"intrinsic_rate": 1.3, "capacity": 500, "lag_2_effect": -0.5, "trend": -0.02}
     narrower = {"lag_2_effect": 0.2, "trend": 0.005}
-    assert_recovered(Ricker(lags=2, trend=True), table, truths, narrower)
+    model = Ricker(lags=2, trend=True, observation="poisson")
+    assert_recovered(model, table, truths, narrower, method=method)
 
 
 def test_a_trend_without_a_capacity(rng):

@@ -47,7 +47,7 @@ def draw_paths(
                     moved = moved + leap * momentum
                     reached = evaluated(table, moved)
                     momentum = momentum + leap / 2 * reached[1]
-                gain = energy - (momentum @ momentum / 2 - reached[0])
+                gain = float(energy - (momentum @ momentum / 2 - reached[0]))
             chance = 0.0 if math.isnan(gain) else math.exp(min(gain, 0.0))
             if rng.random() < chance:
                 z, current = moved, reached

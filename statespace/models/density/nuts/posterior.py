@@ -27,7 +27,7 @@ from statespace.models.density.compiled_growth import address_of
 from statespace.models.density.nuts.joint_density import Cells, joint_density
 from statespace.models.density.nuts.noncentring import noncentre, noncentre_gradient
 from statespace.models.density.pooling import LINKS
-from statespace.models.density.process import TREND
+from statespace.models.density.process import TREND, TREND_UNIT
 from statespace.models.density.spec import GrowthModel
 from statespace.models.priors import BOUNDS
 
@@ -60,7 +60,7 @@ class Posterior:
         priors, initial = model.resolved_priors(), model.initial_values(data)
         self._slots_of: dict[str, np.ndarray] = {}
         slots: list[float] = []
-        free, rows, start = [], [], []
+        free, rows, start, units = [], [], [], []
         for p in model.parameters:
             prior, first = priors[p.name], len(slots)
             for index, value in enumerate(np.atleast_1d(initial[p.name])):
@@ -68,6 +68,7 @@ class Posterior:
                     free.append(len(slots))
                     rows.append(prior_row(prior.element(index)))
                     start.append(unconstrained(value, *rows[-1][4:]))
+                    units.append(TREND_UNIT if p.name == TREND.name and model.drifts else 1.0)
                 slots.append(prior.fixed or 0.0)
             self._slots_of[p.name] = np.arange(first, len(slots)) if p.dims else np.array(first)
         slot_of = np.empty((self._sites, len(model.columns)), dtype=np.int64)
@@ -90,6 +91,9 @@ class Posterior:
             initial.get(f"{p.name}_site_raw", np.zeros(self._sites)) for p in model.scattered
         ]
         self.start = np.concatenate([start, *effects, np.zeros(cells.size)])
+        self._units = np.ones(len(self.start))
+        self._units[: len(units)] = units
+        self.start /= self._units
         #: The length of the vector before the populations.
         self.size = len(self.start) - cells.size
         self.parts = {
@@ -100,8 +104,14 @@ class Posterior:
 
     def log_density(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """The log posterior up to a constant, and its gradient."""
-        layout = tuple(self._layout)
-        return _log_posterior(position, layout, self._address, self._free_columns, self._arrays)
+        value, gradient = _log_posterior(
+            position * self._units,
+            tuple(self._layout),
+            self._address,
+            self._free_columns,
+            self._arrays,
+        )
+        return value, gradient * self._units
 
     def joint_density(self, table: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
         """The `joint_density` for these counts."""
@@ -109,11 +119,11 @@ class Posterior:
 
     def table(self, position: np.ndarray) -> np.ndarray:
         """The values (site, column)."""
-        return _unpack(position, tuple(self._layout))[1]
+        return _unpack(position * self._units, tuple(self._layout))[1]
 
     def values(self, position: np.ndarray) -> dict[str, np.ndarray]:
         """The parameters and the sites' own values, by name."""
-        slots, table, _, _ = _unpack(position, tuple(self._layout))
+        slots, table, _, _ = _unpack(position * self._units, tuple(self._layout))
         values = {name: np.array(slots[where]) for name, where in self._slots_of.items()}
         for p in self._model.scattered:
             values[f"{p.name}_site"] = table[:, self._model.columns.index(p.name)].copy()

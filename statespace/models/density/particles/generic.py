@@ -84,7 +84,9 @@ class Filters:
         ) -> None:
             states[size:] = previous[size:]
             year = Year(inputs[step, REMOVED], inputs[step, TIME])
-            made = model.move(as_given(previous[:size]), named(row, inputs, step), year, rng)
+            made = model.advance_into(
+                as_given(previous[:size]), named(row, inputs, step), year, rng
+            )
             store(states, made, step, "advance")
 
         def proposal(

@@ -12,6 +12,7 @@ from statespace.inference.kernel import Kernel
 from statespace.inference.particles.pmmh import PMMH
 from statespace.models.density.graph import priors_graph
 from statespace.models.density.particles.generic import Filters
+from statespace.models.density.process import TREND, TREND_UNIT
 from statespace.models.density.spec import CountModel
 
 
@@ -30,4 +31,5 @@ def pmmh_kernel(model: CountModel, data: xr.Dataset, filters: Filters) -> Kernel
     flat = FlatGraph(graph, model.initial_values(data))  # drops starts that a prior rules out
     known = model.initial_values(data) | flat.values(flat.start)
     start = {rv.name: known[rv.name] for rv in graph.free_RVs if rv.name in known}
-    return PMMH(graph, log_likelihood, start=start)
+    scales = {TREND.name: TREND_UNIT} if TREND in model.site_parameters else {}
+    return PMMH(graph, log_likelihood, start=start, scales=scales)
