@@ -116,7 +116,7 @@ def stacked_forecast(
     tell(notices)
     warned = list(dict.fromkeys(text for fit in used.values() for text in model_warnings(fit)))
     warn_of_model(warned)
-    runs = [*opened.values(), *held_out.values()]
+    runs: list[Fit | Validation] = [*opened.values(), *held_out.values()]
     return (
         summary.result()
         .assign_coords(model=list(opened), weight=("model", weights))
