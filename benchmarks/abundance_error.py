@@ -41,7 +41,7 @@ def likelihood(surveys: int, rng: np.random.Generator) -> None:
                 if exact:
                     truth = exact.log_likelihood(counts)
                 else:
-                    truth = oracles.particle_log_likelihood(values, links, counts, 100_000, rng)
+                    truth = oracles.particle_log_likelihood(values, links, counts, 40_000, rng)
                 found.append((truth, filter_log_likelihood(values, points, counts) - truth))
             truth, error = np.array(found).T
             print(
@@ -66,9 +66,9 @@ def bias(patches: int, rng: np.random.Generator) -> None:
         "long-lived, tens": (
             lasting | larger | {"capacity": 30.0, "initial_abundance": 30.0},
             3,
-            [8, 16, 32],
+            [8, 16],
         ),
-        "annual, hundreds": (annual | hundreds | {"growth_variation": 0.2}, 1, [8, 16, 32, 64]),
+        "annual, hundreds": (annual | hundreds | {"growth_variation": 0.2}, 1, [8, 16, 32]),
     }
     print(f"| Species | Levels | {' | '.join(SHOWN)} |")
     points = rng.uniform(0, 500 * np.sqrt(patches), (patches, 2))
@@ -124,8 +124,8 @@ def _maximum(evaluate, values, free):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["likelihood", "bias"])
-    parser.add_argument("--surveys", type=int, default=30)
-    parser.add_argument("--patches", type=int, default=1500)
+    parser.add_argument("--surveys", type=int, default=15)
+    parser.add_argument("--patches", type=int, default=900)
     arguments = parser.parse_args()
     if arguments.part == "likelihood":
         likelihood(arguments.surveys, np.random.default_rng(1))

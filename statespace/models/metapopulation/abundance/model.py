@@ -230,7 +230,7 @@ class Abundance(SurveyModel, WithFormulas):
             "typical_count": count,
             "quality_levels": self.quality_levels or scales.levels_for(count),
         }
-        if self.typical_count is None and not scales.areas_differ(data):
+        if "area" not in self.covariate_scales and not scales.areas_differ(data):
             by_default = ("capacity_covariates", "immigration_covariates")
             options |= {name: () for name in by_default if getattr(self, name) == _BY_AREA}
         if self.dispersal_kernel != "none" and scales.is_placed(data):

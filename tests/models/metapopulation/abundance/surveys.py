@@ -79,4 +79,5 @@ def plain_survey(values, points, counts, **options):
 
 def filter_log_likelihood(values, points, counts, **options):
     model, data = plain_survey(values, points, counts, **options)
+    values = {each.name: values[each.name] for each in model.parameters}
     return likelihood_of(model, data)[0]({k: np.array(v) for k, v in values.items()})[0]
