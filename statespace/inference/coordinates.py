@@ -5,6 +5,7 @@ is sampled. The model's graph knows nothing of it.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -79,3 +80,34 @@ class InCoordinates:
         result = vector.copy()
         result[self._places] = scalars
         return result
+
+
+@dataclass(frozen=True)
+class Knee:
+    """A positive parameter that the data bound from above, and leave to its prior below.
+
+    On the log scale the posterior is then wide below a `knee`, and ever stiffer above it. So it is
+    sampled as its log below, and above as its `root`, on whose scale the data's precision is even.
+    """
+
+    name: str
+    knee: float
+    root: float
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    def to_target(self, sampled: Scalars) -> tuple[Scalars, np.ndarray]:
+        scaled = sampled[self.name] / self.root
+        log_softplus = np.log(_softplus(scaled))
+        own = np.log(self.knee) + self.root * log_softplus
+        return {self.name: own}, -_softplus(-scaled) - log_softplus
+
+    def from_target(self, own: Scalars) -> Scalars:
+        softplus = np.exp((own[self.name] - np.log(self.knee)) / self.root)
+        return {self.name: self.root * (softplus + np.log(-np.expm1(-softplus)))}
+
+
+def _softplus(x: np.ndarray) -> np.ndarray:
+    return np.log1p(np.exp(x))

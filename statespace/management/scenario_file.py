@@ -136,9 +136,9 @@ class Scenario(_Table):
             for c in self.release
         ]
         if self.survival.logit_shift:
-            phrases.append(f"shift logit winter survival by {self.survival.logit_shift:+g}")
+            phrases.append(f"shift logit survival by {self.survival.logit_shift:+g}")
         if self.survival.sd_factor != 1:
-            phrases.append(f"multiply the sd of winter survival by {self.survival.sd_factor:g}")
+            phrases.append(f"multiply the sd of survival by {self.survival.sd_factor:g}")
         phrases += [f"shift {name} in {c} by {c.shift:+g}" for name, c in self.covariates.items()]
         phrases += [
             f"lose {100 * c.share_lost:g}% of the animals in {c}, with a yearly chance of "

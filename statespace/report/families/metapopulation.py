@@ -426,8 +426,8 @@ def _regressions(fit: Fit) -> list[Section]:
         "in the model. Of 20 covariates with no effect, one may seem to by chance."
     )
     caption = (
-        "Change in the effect for one standard deviation of the covariate. Winter survival is on "
-        "the logit scale, and laying time on the log scale."
+        "Change in the effect for one standard deviation of the covariate. Chances, such as "
+        "survival, are on the logit scale, and rates and times on the log scale."
     )
     clear = estimated[((estimated.lower > 0) | (estimated.upper < 0)) & (estimated.note == "")]
     links = "; ".join(

@@ -46,6 +46,7 @@ from statespace.wording import listed
 if TYPE_CHECKING:
     import pymc as pm
 
+    from statespace.inference.kernel import Target
     from statespace.io.tables import Source
     from statespace.models.metapopulation.abundance.design import Design
     from statespace.models.metapopulation.abundance.process import Process
@@ -175,6 +176,11 @@ class Abundance(SurveyModel, WithFormulas):
         )
         logged = (rate(name, "log") for name in (*declared.BY_QUALITY, "emigration"))
         return (*logged, rate("survival", "logit"), detection)
+
+    @property
+    def covariates(self) -> dict[str, tuple[str, ...]]:
+        """The columns that act on each rate."""
+        return {str(name): formula.columns for name, formula in self.formulas.items()}
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -337,6 +343,14 @@ class Abundance(SurveyModel, WithFormulas):
         return build_graph(
             data, process.design_of(data, False), process.survey_filter(data), declare
         )
+
+    def target(self, data: xr.Dataset, method: Method) -> Target:
+        """See `statespace.models.abilities.HasOwnTarget`."""
+        from statespace.inference.graph import FlatGraph
+        from statespace.models.metapopulation.abundance.coordinates import in_own_coordinates
+
+        graph = FlatGraph(self.build(data), self.initial_values(data), method.backend)
+        return in_own_coordinates(graph, self.adapted_to(data).resolved_priors(), data)
 
     # --- Prediction and simulation
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from statespace.inference.coordinates import Change, InCoordinates, Scalars
+from statespace.inference.coordinates import Change, InCoordinates, Knee, Scalars
 from statespace.inference.kernel import Target
 from statespace.models.contract import Method
 from statespace.models.metapopulation.life_cycle.parameters import LIFE_CYCLE
@@ -63,33 +63,6 @@ class Crowding:
         return self.log_groups - by_radius * self.log_radius - by_quality * _OCCUPIED_QUALITY
 
 
-@dataclass(frozen=True)
-class Knee:
-    """A positive parameter that the data bound from above, and leave to its prior below.
-
-    On the log scale the posterior is then wide below a `knee`, and ever stiffer above it. So it is
-    sampled as its log below, and above as its `root`, on whose scale the data's precision is even.
-    """
-
-    name: str
-    knee: float
-    root: float
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return (self.name,)
-
-    def to_target(self, sampled: Scalars) -> tuple[Scalars, np.ndarray]:
-        scaled = sampled[self.name] / self.root
-        log_softplus = np.log(_softplus(scaled))
-        own = np.log(self.knee) + self.root * log_softplus
-        return {self.name: own}, -_softplus(-scaled) - log_softplus
-
-    def from_target(self, own: Scalars) -> Scalars:
-        softplus = np.exp((own[self.name] - np.log(self.knee)) / self.root)
-        return {self.name: self.root * (softplus + np.log(-np.expm1(-softplus)))}
-
-
 def in_own_coordinates(
     target: Target, priors: Mapping[str, Prior], data: xr.Dataset, method: Method
 ) -> Target:
@@ -131,7 +104,3 @@ def _knees(data: xr.Dataset, method: Method) -> list[Knee]:
 def _log_share_eclosing(log_crowding: np.ndarray) -> np.ndarray:
     """Of the females that would eclose without crowding x: (1 − exp(−x)) / x."""
     return np.log(-np.expm1(-np.exp(log_crowding))) - log_crowding
-
-
-def _softplus(x: np.ndarray) -> np.ndarray:
-    return np.log1p(np.exp(x))

@@ -1,7 +1,7 @@
 """The abundance model written again, plainly: its exact likelihood, a particle filter, a simulator.
 
-Nothing here comes from the package. Values are a mapping of the parameters, and `links[i, j]` is the
-kernel from patch j to patch i. There are no covariates or year effects.
+Nothing here comes from the package. Values are a mapping of the parameters, and `links[i, j]` is
+the kernel from patch j to patch i. There are no covariates or year effects.
 """
 
 import itertools

@@ -113,7 +113,7 @@ def test_hidden_numbers_heed_later_surveys():
 @pytest.mark.parametrize("species", SPECIES)
 def test_the_simulator_agrees_with_one_written_apart(species):
     values, rng, copies = SPECIES[species][0], np.random.default_rng(5), 300
-    points = np.concatenate([PLACES + [1e5 * copy, 0] for copy in range(copies)])
+    points = np.concatenate([PLACES + 1e5 * copy for copy in range(copies)])
     model, data = plain_survey(values, points, np.zeros((len(points), 1, 1)), reach=5000)
     ours = model.simulate(values, 6, rng, data)["true_abundance"][:, -1].to_numpy()
     links = oracles.exponential_links(PLACES, values["dispersal_distance"])

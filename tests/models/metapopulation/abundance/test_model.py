@@ -94,7 +94,7 @@ def test_priors_follow_the_scale_of_the_landscape_and_of_the_counts():
 
 def test_a_patch_of_unknown_area_keeps_its_place():
     data = read(Abundance(), PATCHES.assign(area=[900, np.nan, 2000, 500]), SURVEYS)
-    assert data["area"][1] == 900 and data["x"][1] == 250
+    assert (data["area"][1], data["x"][1]) == (900, 250)
     assert "unknown were given the median, 900" in data.attrs["notices"]
     with pytest.raises(ss.InputError, match="P1"):
         read(Abundance(), PATCHES.assign(x=[0, np.nan, 100, 700]), SURVEYS)
@@ -107,7 +107,9 @@ def test_futures_need_neither_areas_nor_positions(columns):
     assert ("dispersal_distance" in model.values()) == ("x" in columns)
     assert ("capacity_on_area" in model.values()) == ("area" in columns)
     release = {"name": "more", "release": {"animals": 50, "patches": "P3"}}
-    result = ss.viability(known_fit(model, data, 4), scenarios=[release], steps=2, draws=4, workers=1)
+    result = ss.viability(
+        known_fit(model, data, 4), scenarios=[release], steps=2, draws=4, workers=1
+    )
     assert "nest" not in str(result)
 
 
@@ -115,10 +117,12 @@ def test_a_patch_holds_nothing_while_it_is_no_habitat():
     limits = PATCHES.assign(first_year=[None, 2002, None, None], last_year=[None, None, 2004, None])
     data = read(Abundance(), limits, SURVEYS.query("patch != 'P1' or year >= 2002"))
     chances = predicted(Abundance(), data)["p_occupied"][1]
-    assert (chances[:2] < 1e-50).all() and (chances[2:] > 0.05).all()
+    assert (chances[:2] < 1e-50).all()
+    assert (chances[2:] > 0.05).all()
     draws = xr.Dataset(Abundance().adapted_to(data).values()).expand_dims(draw=20)
     future = Abundance().forecast(data, draws, 2, np.random.default_rng(0))["abundance"]
-    assert future[:, 2, 0].any() and not future[:, 2, 1].any()
+    assert future[:, 2, 0].any()
+    assert not future[:, 2, 1].any()
 
 
 def test_later_counts_teach_a_patch_its_quality():
@@ -132,8 +136,8 @@ def test_later_counts_teach_a_patch_its_quality():
 def test_an_annual_has_no_survival_to_change():
     with pytest.raises(ss.InputError, match="annual = false"):
         Abundance(annual=True, survival_covariates=["area"])
+    harsher = {"survival": {"logit_shift": -1}}
     with pytest.raises(ss.InputError, match="no survival to shift"):
-        harsher = {"survival": {"logit_shift": -1}}
         ss.simulate_scenario(Abundance(annual=True), harsher, 3, np.random.default_rng(0))
 
 
