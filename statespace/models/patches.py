@@ -174,7 +174,7 @@ def read_patch_table(
     if axes and size and not by_distances:
         extent = table["area"].to_numpy()
         extent = np.where(unknown, 1e-6, extent) if unknown.any() else extent
-        circle = geometry.merge_overlaps(*(table[axis].to_numpy() for axis in "xy"), extent)
+        circle = geometry.merge_overlaps(table["x"].to_numpy(), table["y"].to_numpy(), extent)
         _check_overlaps(table, circle)
     return Patches(table, circle, placed=bool(axes), sized=bool(size))
 

@@ -115,7 +115,7 @@ class Design:
             values.get("survival", 0.0), shifts["survival"] + self._yearly("survival", values)
         ).T
         detection = shifts["detection"] + self._yearly("detection", values)[..., None]
-        clumping = max(values["clumping"], _TINY)
+        clumping = max(float(values["clumping"]), _TINY)
         constants = (
             clumping,
             np.log1p(clumping) / clumping,
@@ -217,9 +217,9 @@ class Design:
         ):
             found[f"{name}_quality_slope"] = by_loading + by_first.sum(axis=0) @ self.quality
             by_shift[name][:, 0] += by_first.sum(axis=1)
-        for name, predictor in self.predictors.items():
+        for rate, predictor in self.predictors.items():
             if predictor:
-                found |= _through_predictor(predictor, by_shift[str(name)])
+                found |= _through_predictor(predictor, by_shift[str(rate)])
         return found
 
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from statespace.inference.external import external_density
 from statespace.models.metapopulation.abundance.design import (
@@ -71,7 +72,7 @@ def _effects(name: str, sd: Quantity, weight: np.ndarray, dims: tuple[str, ...])
 
 def log_likelihood(
     design: Design, survey_filter: QualityFilter, values: Values
-) -> tuple[float, Mapping[str, np.ndarray]]:
+) -> tuple[float, Mapping[str, ArrayLike]]:
     """The log likelihood of a survey, and its derivative for each of `values`."""
     flat = dict.fromkeys(values, 0.0)
     if all(np.isfinite(value).all() for value in values.values()):

@@ -8,6 +8,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
@@ -49,7 +50,7 @@ if TYPE_CHECKING:
     from statespace.inference.kernel import Target
     from statespace.io.tables import Source
     from statespace.models.metapopulation.abundance.design import Design
-    from statespace.models.metapopulation.abundance.process import Process
+    from statespace.models.metapopulation.abundance.process import Future, Process
 
 FILTER = Method(
     "filter",
@@ -422,11 +423,14 @@ class Abundance(SurveyModel, WithFormulas):
     ) -> Iterator[Callable[[Plan], Mapping[str, np.ndarray]]]:
         """See `statespace.models.abilities.FollowsPlans`."""
         for future in self._futures(data, landscape, draws, rng):
-            yield lambda plan, future=future: future(self._check_plan(plan))
+            yield partial(self._follow, future)
+
+    def _follow(self, future: Future, plan: Plan) -> dict[str, np.ndarray]:
+        return future(self._check_plan(plan))
 
     def _futures(
         self, data: xr.Dataset, ahead: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator
-    ) -> Iterator[Callable[[Plan | None], dict[str, np.ndarray]]]:
+    ) -> Iterator[Future]:
         timings = self.covariate_timings(data)
         on_detection = (name_in(data, name) for name in self.formulas["detection"].columns)
         visits = PastVisits(data, [n for n in on_detection if n in data and n not in timings])
