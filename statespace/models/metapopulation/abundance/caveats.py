@@ -11,7 +11,10 @@ from statespace.wording import readable
 
 APPROXIMATION = (
     "The filter treats patches as independent given the years before, matches each patch's "
-    "distribution of animals only in its zero, mean and variance, and carries quality on a grid."
+    "distribution of animals only in its zero, mean and variance, and carries quality on a grid. "
+    "In simulated surveys of 150 patches and 12 years that shifted no estimate by more than 0.4 "
+    "posterior sd; in a far larger survey the same shift is more sds. With counts in the hundreds, "
+    "half the default quality_levels gave 1.1 sd. To check a fit, double them."
 )
 
 
