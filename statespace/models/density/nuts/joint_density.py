@@ -10,6 +10,9 @@ later counts, plus its approximate conditional sd times a new coordinate z:
 2. Going forward, `noncentring` combines that with the true process. Under synchrony the sites take
    turns within a year, each given the shocks of those before it.
 
+After heavy removals, step 2 places x by the linearised growth instead. One population that fell
+below its removals would otherwise drag all the later ones down with it.
+
 Nothing is approximated: a poor linearisation only makes z less like white noise. For Gompertz
 growth with lognormal observation and no synchrony, z is exactly white whatever the parameters.
 
@@ -45,6 +48,7 @@ from statespace.models.density.stretches import FIRST_SD, Stretches
 
 _REACH = 0.1  # the linearisation is the secant over this much log population either way
 _ABOVE_REMOVALS = 1.3  # and is about a population of at least this many times the removals
+_HEAVY = 0.3  # the share of a population from which removals count as heavy
 _LOW, _HIGH, _ACTUAL = range(3)  # where the growth function is evaluated
 _NUDGE = 1e-7
 _LEAST_LEFT = 1e-3  # of the removals: with fewer survivors, see `_after_removals`
@@ -134,6 +138,9 @@ def joint_density(
     own, pull, slope, by_x, by_sd, by_forcing = (
         work[6], work[7], work[8], work[9], work[10], work[11],
     )  # fmt: skip
+    # After heavy removals: the secant's slope, and how far the true log growth is above that line.
+    heavy, secant = np.zeros(size, np.bool_), np.zeros(size)
+    excess, by_excess = np.zeros(size), np.zeros(size)
     J, by_J = np.zeros((size, lags, lags)), np.zeros((size, lags, lags))
     K, by_K = np.zeros((size, lags + 1, lags + 1)), np.zeros((size, lags + 1, lags + 1))
     h, by_h = np.zeros((size, lags)), np.zeros((size, lags))
@@ -166,6 +173,7 @@ def joint_density(
         centre[i], sd[i] = rough[i - 1], row[process_sd]
         if removed[i] > 0:
             centre[i] = max(centre[i], math.log(_ABOVE_REMOVALS * removed[i]))
+            heavy[i] = removed[i] > _HEAVY * math.exp(centre[i])
         if age < lags:
             sd[i] *= widening(row, first_lag, lags, age)
         n = math.exp(centre[i] - _REACH)
@@ -174,7 +182,7 @@ def joint_density(
                 address, n, removed[i], time[i], row, trend, drifting, free, by_value, i, end
             )
             ends[end], n = math.log(f), n * math.exp(2 * _REACH)
-        beta[i, 0] = (ends[_HIGH] - ends[_LOW]) / (2 * _REACH)
+        beta[i, 0] = secant[i] = (ends[_HIGH] - ends[_LOW]) / (2 * _REACH)
         a[i] = (ends[_HIGH] + ends[_LOW]) / 2 - beta[i, 0] * centre[i] + forcing[i]
         for k in range(1, min(lags, age)):
             beta[i, k] = row[first_lag + k - 1]
@@ -192,6 +200,7 @@ def joint_density(
             more = n * (1 + _NUDGE)
             nudged = _after_removals(address, more, removed[i], time[i], row, trend, drifting)
             mean[i], slope[i] = math.log(f) + forcing[i], (nudged / f - 1) / _NUDGE
+            excess[i] = mean[i] - a[i] - secant[i] * x[i - 1]
             for k in range(1, min(lags, age)):
                 mean[i] += beta[i, k] * (x[i - 1 - k] - x[i - 1])
             for k in range(1, min(lags, age + 1)):
@@ -200,6 +209,8 @@ def joint_density(
                 own[i] = factor[site[i], site[i]]
                 for other in range(site[i]):
                     shared[i] += factor[site[i], other] * shock[year[i], other]
+            if heavy[i]:
+                pull[i] -= excess[i] / (sd[i] * own[i]) ** 2
         x[i], value, e = noncentre(
             mean[i] + sd[i] * shared[i], sd[i] * own[i], J[i, 0, 0], pull[i], z[i]
         )
@@ -234,10 +245,13 @@ def joint_density(
         )
         if age == 0:
             continue
-        by_sd[i], by_forcing[i] = by_width * own[i] + by_mean * shared[i], by_mean
-        by_x[i - 1] += by_mean * slope[i]
+        if heavy[i]:
+            by_excess[i] = -by_h[i, 0] / (sd[i] * own[i]) ** 2
+            by_width -= 2 * by_excess[i] * excess[i] / (sd[i] * own[i])
+        by_sd[i], by_forcing[i] = by_width * own[i] + by_mean * shared[i], by_mean + by_excess[i]
+        by_x[i - 1] += by_forcing[i] * slope[i] - by_excess[i] * secant[i]
         for k in range(len(free)):
-            by_row[s, free[k]] += by_mean * by_value[i, _ACTUAL, k]
+            by_row[s, free[k]] += by_forcing[i] * by_value[i, _ACTUAL, k]
         for k in range(1, min(lags, age)):
             by_row[s, first_lag + k - 1] += by_mean * (x[i - 1 - k] - x[i - 1])
             by_x[i - 1 - k] += by_mean * beta[i, k]
@@ -257,7 +271,8 @@ def joint_density(
             by_a, by_variance = step_back_gradient(
                 i, a[i], sd[i] * sd[i], beta, J, h, K, u, by_J, by_h, by_K, by_u, by_beta
             )
-            by_b = by_beta[i, 0] - by_a * centre[i]
+            by_a -= by_excess[i]
+            by_b = by_beta[i, 0] - by_excess[i] * x[i - 1] - by_a * centre[i]
             for k in range(len(free)):
                 low, high = by_value[i, _LOW, k], by_value[i, _HIGH, k]
                 by_row[s, free[k]] += (by_a * (high + low) + by_b * (high - low) / _REACH) / 2

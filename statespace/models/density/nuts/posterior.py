@@ -31,6 +31,10 @@ from statespace.models.density.process import TREND, TREND_UNIT
 from statespace.models.density.spec import GrowthModel
 from statespace.models.priors import BOUNDS
 
+_ROUNDS = 10  # of climbing and linearising again, where there are removals
+# So far below the start, and further for each coordinate, a log density counts as impossible.
+_DEPTH, _DEPTH_EACH = 1000.0, 10.0
+
 
 class _Layout(NamedTuple):
     """How the vector becomes a table of values. Every element of every parameter has a slot."""
@@ -94,6 +98,7 @@ class Posterior:
         self._units = np.ones(len(self.start))
         self._units[: len(units)] = units
         self.start /= self._units
+        self._hopeless = -np.inf
         #: The length of the vector before the populations.
         self.size = len(self.start) - cells.size
         self.parts = {
@@ -111,7 +116,7 @@ class Posterior:
             self._free_columns,
             self._arrays,
         )
-        return value, gradient * self._units
+        return (value if value > self._hopeless else -np.inf), gradient * self._units
 
     def joint_density(self, table: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
         """The `joint_density` for these counts."""
@@ -140,8 +145,11 @@ class Posterior:
             value, gradient = self.log_density(np.concatenate([head, z]))
             return value, gradient[: self.size] * moving
 
-        if self.size:
-            self.start[: self.size] = climb(profile, self.start[: self.size]).x
+        for round_ in range(_ROUNDS if self.stretches.removed.any() else 1):
+            if round_:
+                self._linearise_nearer(z)
+            if self.size:
+                self.start[: self.size] = climb(profile, self.start[: self.size]).x
         table = self.table(self.start)
         effects = self.start[self.parts["effects"]].reshape(-1, self._sites)
         for index, p in enumerate(self._model.scattered):
@@ -160,7 +168,25 @@ class Posterior:
             # Found with all else held still, this overstates what is known of a site.
             self._layout.evidence[:, index] = J / 2, h / 2
             effects[index] = 0
+        if self.stretches.removed.any():
+            # A path that falls below one year's removals falls below all later ones. No chain can
+            # climb out of that, so none may start there.
+            self._hopeless = (
+                self.log_density(self.start)[0] - _DEPTH - _DEPTH_EACH * len(self.start)
+            )
         return self
+
+    def _linearise_nearer(self, z: np.ndarray) -> None:
+        """Move the populations about which growth is linearised towards the most likely ones.
+
+        The counts serve well enough, but for removals: the slope of growth then depends steeply on
+        how many are left. A stretch's first stays, as it also centres that population's prior.
+        """
+        cells = Cells(*self._arrays)
+        likely = self.joint_density(self.table(self.start), z)[3]
+        step = np.nan_to_num(likely - cells.rough).clip(-0.5, 0.5) / 2
+        step[cells.bounds[:-1]] = 0
+        self._arrays = tuple(cells._replace(rough=cells.rough + step))
 
 
 def climb(

@@ -35,7 +35,10 @@ def test_gompertz_density_is_the_kalman_likelihood_times_white_noise(gappy, rng,
     ids=lambda model: model.name,
 )
 def test_gradient(model, rng):
-    posterior = Posterior(model, model.simulate({}, 8, rng, sites=3)).tuned()
+    data = model.simulate({}, 8, rng, sites=3)
+    if model.removals:  # heavy ones too
+        data["shot"] = data["shot"].where(data["year"] != 2006, 0.5 * data["count"])
+    posterior = Posterior(model, data).tuned()
     at = posterior.start + 0.1 * rng.standard_normal(len(posterior.start))
     steps = 1e-5 * np.eye(len(at))
     sides = [[posterior.log_density(at + sign * s)[0] for s in steps] for sign in (1, -1)]
