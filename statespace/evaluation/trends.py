@@ -115,7 +115,7 @@ def trends(
 
     Examples
     --------
-    >>> found = ss.trends("runs/ricker", 2021, 2040, draws=200, seed=1)
+    >>> found = ss.trends("runs/ricker", 2005, 2015, draws=200, seed=1)
     >>> list(found.table)[:5]
     ['first_year', 'last_year', 'trend', 'trend_lower', 'trend_upper']
     """
