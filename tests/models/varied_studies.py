@@ -43,6 +43,7 @@ _PLACED_SERIES = _SERIES.assign(
 _HARVESTED = _PLACED_SERIES.drop(columns="grid_ref").assign(
     hours=[1.0, 2, 2, 3, 2.5] * 2, se=[3.0, 5, 4, 9, 6] * 2, harvest=[0.0, 4, 2, 5, 3] * 2
 )
+_HARVESTED.loc[6, ["count", "se", "harvest"]] = 0  # so that the detection limit matters
 _TWO_SURVEYS = _crossed(year=_YEARS[:3], survey=["air", "ground"], visit=[1, 2]).assign(
     count=[50, 61, 9, 12, 70, 66, 15, 11, 41, 48, 8, 10], hours=1.0 + np.arange(12) % 5
 )

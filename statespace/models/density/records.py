@@ -128,7 +128,7 @@ def with_records(
     rows = rows.assign(_empty=rows["count"].isna(), visit=rows.get("visit", ""))
     rows = rows.sort_values(["_empty", "visit"], kind="stable")
     visit = rows.groupby(["site", "year", "survey"]).cumcount()
-    visits = visit.groupby(rows["survey"]).max() + 1
+    visits = (visit.groupby(rows["survey"]).max() + 1).sort_index(key=lambda s: s.str.casefold())
     cell = (
         data["site"].to_index().get_indexer(rows["site"]),
         data["year"].to_index().get_indexer(rows["year"]),
@@ -145,7 +145,7 @@ def with_records(
     logs = np.log(np.where(counts == 0, limits[survey], counts))
     scales = np.exp(rough_log_scales(logs, survey))
     if fitted is not None and has_records(fitted):
-        _, first = np.unique(fitted["record_survey"].values, return_index=True)
+        first = np.sort(np.unique(fitted["record_survey"].values, return_index=True)[1])
         scales, former = fitted["record_scale"].values[first], fitted["record_limit"].values[first]
         limits = np.where(former > 0, former, limits)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Sequence
 
 import pandas as pd
@@ -75,6 +76,14 @@ def _with_surveys_checked(table: Table) -> Table:
         table["survey"].isna() & table["count"].notna(),
         "this count has no survey. Name its survey.",
     )
+    commonest: dict[str, str] = {}
+    for label in table["survey"].value_counts().index:
+        plain = unicodedata.normalize("NFKC", label).casefold().strip(" .,;")
+        table.refuse(
+            (table["survey"] == label) & (commonest.setdefault(plain, label) != label),
+            f"the survey {label!r} is spelt {commonest[plain]!r} in other rows. Spell them alike, "
+            "or give different surveys clearly different names.",
+        )
     if table["year"].nunique() > 2 and not _surveys_recur(table):
         remedy = table.setting(f"columns.visit = {toml(table.headers['survey'])}")
         raise table.error(

@@ -57,6 +57,13 @@ def test_surveys_and_visits_are_written_back_and_appended(rng):
     np.testing.assert_array_equal(again["each_count"], simulated["each_count"])
 
 
+def test_a_misspelt_survey_is_not_another():
+    table = SURVEYS.replace("ground", "Ground")
+    assert ss.read_series(table)["record_survey"].values[0] == "air"
+    with pytest.raises(ss.InputError, match="is spelt"):
+        ss.read_series(table.assign(survey=table.survey.mask(table.index == 4, "Air.")))
+
+
 def test_later_visits_join_a_series_that_had_none():
     later = ss.Source(pd.DataFrame({"year": 2002, "visit": [1, 2], "count": [4, 7]}))
     joined = Ricker().append(series([5, 6]), later)

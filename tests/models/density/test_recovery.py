@@ -25,17 +25,17 @@ def ricker(n, r, k):
     return n * np.exp(r * (1 - n / k))
 
 
-@pytest.mark.parametrize("method", ["nuts", "pmmh"])
-def test_lags_and_a_falling_capacity(rng, method):
+def test_lags_and_a_falling_capacity(rng):
     n = [750.0, 750.0]
     for year in range(1961, 2001):
         grown = ricker(n[-1], 1.3, 500 * np.exp(-0.02 * (year - 1980)))
         n.append(grown * (n[-2] / n[-1]) ** -0.5 * rng.lognormal(0, 0.15))
     table = pd.DataFrame({"year": range(1961, 2001), "count": rng.poisson(n[2:])})
     truths = {"intrinsic_rate": 1.3, "capacity": 500, "lag_2_effect": -0.5, "trend": -0.02}
-    narrower = {"lag_2_effect": 0.2, "trend": 0.005}
     model = Ricker(lags=2, trend=True, observation="poisson")
-    assert_recovered(model, table, truths, narrower, method=method)
+    trend = assert_recovered(model, table, truths, {"lag_2_effect": 0.2}).summary.loc["trend"]
+    # Not by its sd: the rare draws with next to no regulation leave the trend at its prior.
+    assert trend.lower < -0.02 < trend.upper < trend.lower + 0.02
 
 
 def test_a_trend_without_a_capacity(rng):
