@@ -101,6 +101,7 @@ STUDIES = {
             "captures": _crossed(site=_IDS[1:], date=_dates("07-05", "07-19")).assign(
                 count=[3, 0, 12, 5, 1, 2]
             ),
+            "snowmelt": pd.DataFrame({"date": _dates("05-14")}),
         },
     ),
     "front": (

@@ -104,6 +104,12 @@ OTHER_VALUES = {
     "longest_gap": [1, 9],
     "eggs": [50],
     "shifts": [[4.0]],
+    "stage_curves": [["threshold"], ["exponent"], ["halving"]],
+    "laggards": [True],
+    "moult_deaths": [["larva"], ["pupa"]],
+    "thermal_mortality": ["quadratic", "heat_limit"],
+    "mortality_range": [[19.0, 22.0]],
+    "hatching_dates": ["estimated"],
 }
 #: Options that act on the report alone.
 REPORTED = {"targets", "eggs", "shifts"}

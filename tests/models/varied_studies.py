@@ -232,7 +232,11 @@ STUDIES = {
     ),
     "marked adults": Study(
         "phenology",
-        {"temperature": _WEATHER, "captures": _FLIGHT.assign(individual=[1, 1, 2, 3, 4, 5])},
+        {
+            "temperature": _WEATHER,
+            "captures": _FLIGHT.assign(individual=[1, 1, 2, 3, 4, 5]),
+            "snowmelt": pd.DataFrame({"date": pd.to_datetime(["2021-05-05"])}),
+        },
         _TWO_STAGES,
     ),
     "front": Study("spread", {"range": _FRONT}),

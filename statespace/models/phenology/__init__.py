@@ -1,9 +1,10 @@
 """Temperature-driven development, adult emergence and mate finding (Wheeler et al. 2012).
 
-`model` is the entry, and `spec` has its options. `temperature`, `rearing` and `captures` read the
-inputs. `development` turns temperatures into daily progress, from which `rearing_likelihood`
-follows each larva, and `cohort` a whole hatch to its emergence. `capture_likelihood` holds that
-against the captures, and `mating` and `seasons` carry it on to next year's eggs.
+`model` is the entry, and `spec` has its options. `temperature`, `rearing`, `captures` and
+`hatching` read the inputs. `development` turns temperatures into daily progress and risks, from
+which `rearing_likelihood` follows each larva, and `cohort` a whole hatch to its emergence.
+`capture_likelihood` holds that against the captures, and `mating` and `seasons` carry it on to next
+year's eggs.
 """
 
 from typing import TYPE_CHECKING

@@ -11,14 +11,15 @@ import numpy as np
 import xarray as xr
 from scipy import special, stats
 
-from statespace.models.phenology.cohort import Cohort
+from statespace.models.phenology.cohort import Cohort, Days
 from statespace.models.phenology.development import (
+    THERMAL,
     Development,
     Draws,
-    head_start,
     number_of_sexes,
     sex_weights,
 )
+from statespace.models.phenology.hatching import by_hatching_date, hatch
 from statespace.models.phenology.seasons import Seasons
 from statespace.models.phenology.spec import PhenologySpec
 
@@ -32,6 +33,8 @@ class Flights:
     ----------
     cells : tuple of numpy.ndarray
         Their places in ``first_captures``.
+    years : numpy.ndarray
+        The places, among the data's years, of those with a cell.
     temperatures : numpy.ndarray
         The distinct temperatures (°C), at which `Development.progress` is wanted.
     """
@@ -41,7 +44,7 @@ class Flights:
         self.cells = year, series, day = np.nonzero(~np.isnan(counts))
         self.counts = counts[self.cells]
         years, self._year = np.unique(year, return_inverse=True)
-        self._seasons = data["temperature"].isel(year=years)
+        self.years, self._seasons = years, data["temperature"].isel(year=years)
         self.temperatures, levels = np.unique(self._seasons.values[:, :-1], return_inverse=True)
         self._levels = levels.reshape(len(years), -1)
         self._flight = np.unique(year * counts.shape[1] + series, return_inverse=True)[1]
@@ -53,9 +56,9 @@ class Flights:
         since, days = np.where(self._opens, -1, np.roll(until, 1)), np.arange(data.sizes["day"])
         self._window = ((since[:, None] < days) & (days <= until[:, None])).astype(float)
 
-    def shares(self, draws: Draws | None) -> np.ndarray:
+    def shares(self, draws: Draws | None, rng: np.random.Generator | None = None) -> np.ndarray:
         """(draw, cell): each cell's expected share of its flight's first captures."""
-        curves = Seasons(self._model, self._seasons, draws).emergence(by_sex=True).values
+        curves = Seasons(self._model, self._seasons, draws, rng).emergence(by_sex=True).values
         sexes = np.broadcast_to(self._sexes, (2, len(self.counts)))
         mass = np.empty((len(curves), len(self.counts)))
         for cell, year in enumerate(self._year):
@@ -63,15 +66,31 @@ class Flights:
         return mass / np.add.reduceat(mass, np.flatnonzero(self._opens), axis=1)[:, self._flight]
 
     def with_gradient(
-        self, rates: Development, precision: float
-    ) -> tuple[float, Development, float]:
-        """The log likelihood, but for a constant, and its gradient by `rates` and `precision`."""
+        self, rates: Development, precision: float, hatching: np.ndarray
+    ) -> tuple[float, Development, float, np.ndarray]:
+        """The log likelihood, but for a constant, and its gradient by each argument.
+
+        `hatching` has the day of the season on which eggs hatch, for each of `years`.
+        """
         sexes, stages = rates.progress.shape[:2]
-        progress = rates.progress[:, :, self._levels].transpose(0, 2, 1, 3)
-        progress, mortality = progress.reshape(1, -1, *progress.shape[2:]), rates.mortality[None]
-        cohort = Cohort(rates.substages[None], head_start(self._model))
-        entries = cohort.entries(progress, mortality)
-        curves = entries[0, :, -1].reshape(sexes, len(self._levels), -1)
+
+        def by_day(rate: np.ndarray) -> np.ndarray:  # a cohort is one sex in one year
+            daily = np.broadcast_to(rate, rates.progress.shape)[:, :, self._levels].swapaxes(1, 2)
+            return daily.reshape(1, -1, *daily.shape[2:])
+
+        def by_temperature(by_daily: np.ndarray) -> np.ndarray:
+            rows = by_daily.reshape(sexes, len(self._levels), stages, -1).swapaxes(1, 2)
+            totals = [
+                np.bincount(self._levels.ravel(), r) for r in rows.reshape(sexes * stages, -1)
+            ]
+            return np.reshape(totals, rates.progress.shape)
+
+        hatched = hatch(self._model, hatching, self._window.shape[1])
+        progress, mortality, at_moults = (by_day(getattr(rates, name)) for name in THERMAL)
+        days = Days(progress, mortality, at_moults, np.tile(hatched, (1, sexes, 1)))
+        cohort = Cohort(self._model, rates.substages[None], rates.laggards[None])
+        entries = cohort.entries(days)
+        curves = entries[-1].reshape(sexes, len(self._levels), -1)
         by_sex = (curves[:, self._year] * self._window).sum(axis=-1) * self._sexes
         mass = rates.shares @ by_sex + _TINY
         total = np.bincount(self._flight, mass)[self._flight]
@@ -89,14 +108,15 @@ class Flights:
         by_curves = np.zeros_like(curves)
         by_cell = (rates.shares[:, None] * self._sexes * by_mass)[..., None] * self._window
         np.add.at(by_curves.swapaxes(0, 1), self._year, by_cell.swapaxes(0, 1))
-        by_daily, by_k, by_d = cohort.pull_back(
-            progress, mortality, entries, by_curves.reshape(-1, curves.shape[-1])
+        by, by_hatched = cohort.pull_back(days, entries, by_curves.reshape(-1, curves.shape[-1]))
+        gradient = by._replace(
+            progress=by_temperature(by.progress),
+            mortality=by_temperature(by.mortality).sum(axis=0),
+            moult_mortality=by_temperature(by.moult_mortality).sum(axis=0),
+            shares=by_sex @ by_mass,
         )
-        by_daily = by_daily.reshape(sexes, len(self._levels), stages, -1).transpose(0, 2, 1, 3)
-        rows = by_daily.reshape(sexes * stages, -1)
-        by_progress = np.array([np.bincount(self._levels.ravel(), row) for row in rows])
-        gradient = by_progress.reshape(rates.progress.shape), by_k, by_d, by_sex @ by_mass
-        return value, Development(*gradient), by_precision
+        by_hatching = by_hatching_date(hatched, by_hatched.reshape(curves.shape).sum(axis=0))
+        return value, gradient, by_precision, by_hatching
 
     def draw_counts(
         self, draws: xr.Dataset, rng: np.random.Generator, follow_data: bool
@@ -107,7 +127,7 @@ class Flights:
 
         Returns the counts (draw, cell) and, if `follow_data`, the real ones' log densities.
         """
-        shares = self.shares(draws)
+        shares = self.shares(draws, rng)
         drawn, log_density = np.empty_like(shares), np.zeros_like(shares)
         for flight, total in enumerate(self._totals):
             cells, left = np.flatnonzero(self._flight == flight), np.full(len(shares), int(total))

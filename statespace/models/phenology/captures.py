@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from statespace.io.tables import Column, Source, read_table
+from statespace.io.tables import Column, Source, Table, read_table
 from statespace.models.phenology.rearing import read_sexes
 from statespace.models.phenology.spec import PhenologySpec
-from statespace.models.phenology.temperature import for_whole_seasons, is_chosen
+from statespace.models.phenology.temperature import for_whole_seasons, is_chosen, season_and_day
 
 _COLUMNS = (
     Column("date", "date"),
@@ -25,13 +25,16 @@ def read_captures(
     source: Source, model: PhenologySpec, temperature: xr.DataArray, notices: list[str]
 ) -> xr.Dataset:
     """Read counts of new adults, or single captures of which each adult's first is counted."""
+    return first_captures(read_capture_rows(source, model, temperature), temperature, notices)
+
+
+def read_capture_rows(source: Source, model: PhenologySpec, temperature: xr.DataArray) -> Table:
+    """The checked rows, each with its ``year``, ``day``, ``site``, ``sex`` and new ``count``."""
     table = read_table(for_whole_seasons(source, model), _COLUMNS, input_name="captures")
     frame = table.frame
     frame["sex"] = read_sexes(table)
     frame["site"] = frame.get("site", "all")
-    # A season may run on into the next calendar year.
-    frame["year"] = frame.date.dt.year - (frame.date.dt.day_of_year + 365 <= model.season_end)
-    frame["day"] = (frame.date - pd.to_datetime(frame.year.astype(str), format="%Y")).dt.days + 1
+    frame["year"], frame["day"] = season_and_day(frame.date, model)
     chosen = frame.year.map(lambda year: is_chosen(year, source))
     if chosen.any():
         table.frame = frame = frame[chosen].copy()
@@ -45,6 +48,12 @@ def read_captures(
         f"no adult can be flying on this date in a season from day {model.hatching_day} to day "
         f"{model.season_end}. Correct it, or set the options hatching_day and season_end.",
     )
+    if "snowmelt" in temperature.coords:
+        snowmelt = frame.year.map(temperature["snowmelt"].to_series())
+        table.refuse(
+            (frame.day < snowmelt + len(model.stages)) & (frame.get("count", 1) > 0),
+            "no adult can be flying so soon after that year's snowmelt. Correct one of the dates.",
+        )
     if "individual" in table:
         key = ["year", "site", "individual"]
         known = frame.sex.where(frame.sex != "unknown").groupby([frame[name] for name in key])
@@ -61,6 +70,12 @@ def read_captures(
     else:
         frame["count"] = 1
         table.notices.append("With no count or individual, each row was taken as a first capture.")
+    return table
+
+
+def first_captures(table: Table, temperature: xr.DataArray, notices: list[str]) -> xr.Dataset:
+    """Lay the rows of `read_capture_rows` out by year, series and sampling day."""
+    frame = table.frame
     counts = frame.groupby(["year", "site", "sex", "day"])["count"].sum().to_xarray()
     counts = counts.fillna(0).where(counts.notnull().any("sex"))
     counts = counts.stack(series=("site", "sex")).reindex(year=temperature["year"])

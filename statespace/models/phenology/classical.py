@@ -8,6 +8,7 @@ from scipy import stats
 from statespace.errors import InputError
 from statespace.models.phenology.capture_likelihood import Flights
 from statespace.models.phenology.development import Draws
+from statespace.models.phenology.parameters import THRESHOLD
 from statespace.models.phenology.spec import PhenologySpec
 from statespace.models.phenology.statistics import treatments
 
@@ -35,7 +36,7 @@ def maximum_likelihood(
     weights = np.ones((1 + bootstrap, len(treatment)))
     for level, size in zip(levels, sizes, strict=True):
         weights[1:, treatment == level] = rng.multinomial(sizes.min(), [1 / size] * size, bootstrap)
-    warmth = np.maximum(data["rearing_temperature"].values - model.values()["lower_threshold"], 0)
+    warmth = np.maximum(data["rearing_temperature"].values - classical_threshold(model), 0)
     degrees, level_of = np.unique(warmth, return_inverse=True)
     larva, age = np.indices(warmth.shape)
     entered, earliest = data["entered"].values, data["earliest"].values
@@ -68,6 +69,11 @@ def maximum_likelihood(
         deaths["larval_mortality"] = _adjusted_wald(np.mean(dead / days) * days.sum(), days.sum())
     columns = ["estimate", "lower", "upper", "bootstrap_mean"]
     return pd.DataFrame.from_dict(rates | deaths, "index", columns=columns).rename_axis("parameter")
+
+
+def classical_threshold(model: PhenologySpec) -> float:
+    """The T₀ (°C) of `maximum_likelihood`: the paper's, if each stage has its own."""
+    return model.values().get("lower_threshold", THRESHOLD.default)
 
 
 def _best_slopes(degrees: np.ndarray, moults: np.ndarray, stays: np.ndarray) -> np.ndarray:

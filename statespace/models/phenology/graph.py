@@ -1,5 +1,7 @@
 """The PyMC graph: the priors, the rates, and the two hand-differentiated likelihoods."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -8,11 +10,15 @@ import xarray as xr
 from statespace.inference.external import external_density
 from statespace.models.phenology.capture_likelihood import Flights
 from statespace.models.phenology.development import (
+    THERMAL,
     Development,
+    Tensor,
     development,
     number_of_sexes,
     optimum_temperature,
+    stage_optima,
 )
+from statespace.models.phenology.hatching import snowmelt_days
 from statespace.models.phenology.rearing_likelihood import Histories
 from statespace.models.phenology.spec import PhenologySpec
 
@@ -33,19 +39,22 @@ class _Likelihood:
         whole = Development(*(inputs[name] for name in Development._fields))
         with np.errstate(all="ignore"):  # the sampler also visits absurd values
             for source in self.sources:
-                # The sources' temperatures stand end to end along the last axis of progress.
+                # The sources' temperatures stand end to end along the last axis.
                 own = np.s_[..., start : start + len(source.temperatures)]
                 start += len(source.temperatures)
-                rates = whole._replace(progress=whole.progress[own])
+                rates = whole._replace(**{name: inputs[name][own] for name in THERMAL})
                 if isinstance(source, Flights):
-                    precision = float(inputs["precision"])
-                    value, by, gradient["precision"][...] = source.with_gradient(rates, precision)
+                    precision, hatching = float(inputs["precision"]), inputs["hatching"]
+                    value, by, by_precision, by_hatching = source.with_gradient(
+                        rates, precision, hatching[source.years]
+                    )
+                    gradient["precision"][...] = by_precision
+                    gradient["hatching"][source.years] = by_hatching
                 else:
                     value, by = source.with_gradient(rates)
                 total += value
-                gradient["progress"][own] = by.progress
-                for name in Development._fields[1:]:
-                    gradient[name] += getattr(by, name)
+                for name, part in by._asdict().items():
+                    gradient[name][own if name in THERMAL else ...] += part
         return (total if np.isfinite(total) else -np.inf), gradient
 
 
@@ -54,14 +63,32 @@ def build(model: PhenologySpec, data: xr.Dataset) -> pm.Model:
     likelihood = _Likelihood(model, data)
     with pm.Model() as graph:
         values = model.declare()
-        if model.rates == "optimum":
+        if model.rates == "optimum" and model.stage_curves:
+            graph.add_coord("larval_stage", model.stages)
+            optima = stage_optima(model, values, pt)
+            pm.Deterministic("optimum_temperature", optima, dims="larval_stage")
+        elif model.rates == "optimum":
             pm.Deterministic("optimum_temperature", optimum_temperature(values, pt))
         if likelihood.sources:
             temperatures = np.concatenate([source.temperatures for source in likelihood.sources])
             sexes, stages = number_of_sexes(model), len(model.stages)
-            shapes = (sexes, stages, len(temperatures)), (stages,), (stages,), (sexes,)
+            risks = (stages, len(temperatures))
+            shapes = (sexes, *risks), (stages,), risks, risks, (2,), (sexes,)
             rates = zip(development(model, values, temperatures, pt), shapes, strict=True)
             inputs = dict(zip(Development._fields, rates, strict=True))
             inputs["precision"] = (values.get("capture_precision", 1.0), ())
+            if "first_captures" in data:
+                inputs["hatching"] = (_hatching_days(model, data, values), (data.sizes["year"],))
             pm.Potential("likelihood", external_density(likelihood, inputs))
     return graph
+
+
+def _hatching_days(model: PhenologySpec, data: xr.Dataset, values: Mapping[str, Tensor]) -> Tensor:
+    """(year), from the first day of the season."""
+    snowmelt = snowmelt_days(data["temperature"])
+    if model.hatching_dates == "given":
+        return snowmelt
+    pm.modelcontext(None).add_coord("year", data["year"].values)
+    standard = pm.Normal("hatching_effect_raw", dims="year")
+    effect = pm.Deterministic("hatching_effect", values["hatching_sd"] * standard, dims="year")
+    return snowmelt + values["hatching_delay"] + effect

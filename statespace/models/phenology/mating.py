@@ -60,6 +60,18 @@ def _flying(emergence: np.ndarray, share: float, mortality: float) -> np.ndarray
     return flying
 
 
+@njit(cache=True, fastmath=True, forceinline=True)
+def _mate(
+    mated: float, meeting: float, death: float, females: np.ndarray, males: np.ndarray, n: int
+) -> tuple[float, float]:
+    """Mated females at the end of step `n`, and the days that they spent in it."""
+    x, y = meeting * max(males[n, 0], 0.0), meeting * max(males[n, 1], 0.0)
+    z = meeting * max(males[n, 2], 0.0)
+    gain = x * females[n, 0], y * females[n, 1], z * females[n, 2]
+    early, late, mated = _step(mated, (death + x, death + y, death + z), gain)
+    return mated, _WEIGHTS[0] * early + _WEIGHTS[1] * late + _WEIGHTS[2] * mated
+
+
 @njit(cache=True, fastmath=True)
 def _growth(eggs: float, females: np.ndarray, males: np.ndarray, adults: np.ndarray) -> float:
     """Next spring's eggs for each of this spring's."""
@@ -67,11 +79,8 @@ def _growth(eggs: float, females: np.ndarray, males: np.ndarray, adults: np.ndar
     meeting = mating_rate * min(eggs, 1e40)
     mated = mated_days = 0.0
     for n in range(len(males)):
-        x, y = meeting * max(males[n, 0], 0.0), meeting * max(males[n, 1], 0.0)
-        z = meeting * max(males[n, 2], 0.0)
-        gain = x * females[n, 0], y * females[n, 1], z * females[n, 2]
-        early, late, mated = _step(mated, (death + x, death + y, death + z), gain)
-        mated_days += _WEIGHTS[0] * early + _WEIGHTS[1] * late + _WEIGHTS[2] * mated
+        mated, spent = _mate(mated, meeting, death, females, males, n)
+        mated_days += spent
     return max(fecundity * winter_survival * mated_days, 0.0)
 
 
@@ -96,6 +105,31 @@ def _persistence_point(females: np.ndarray, males: np.ndarray, adults: np.ndarra
         last_x, last_miss = x, miss
         x = x + move if low < x + move < high else (low + high) / 2
     return float(np.exp(x))
+
+
+@njit(cache=True)
+def adult_numbers(emergence: np.ndarray, adults: np.ndarray, eggs: float) -> np.ndarray:
+    """(draw, quantity, day): males, unmated and mated females, and matings and eggs so far.
+
+    All are for each of the `eggs` that hatched.
+    """
+    numbers = np.zeros((len(adults), 5, emergence.shape[2]))
+    for draw in range(len(adults)):
+        own = adults[draw]
+        male_share, male_mortality, death, meeting = own[0], own[1], own[2], own[3] * eggs
+        females = _flying(emergence[draw, 0], 1 - male_share, death)
+        males = _flying(emergence[draw, -1], male_share, male_mortality)
+        mated = mated_days = 0.0
+        for n in range(len(males)):
+            mated, spent = _mate(mated, meeting, death, females, males, n)
+            mated_days += spent
+            day = n // _STEPS_A_DAY + 1  # the day's last step is the one that stays
+            numbers[draw, 0, day] = males[n, 2]
+            numbers[draw, 1, day] = females[n, 2] - mated
+            numbers[draw, 2, day] = mated
+            numbers[draw, 3, day] = mated + death * mated_days
+            numbers[draw, 4, day] = own[4] * mated_days
+    return numbers
 
 
 @njit(cache=True)

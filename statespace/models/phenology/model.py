@@ -24,7 +24,9 @@ from statespace.models.contract import Input, Statistic, Use
 from statespace.models.observations import Part
 from statespace.models.phenology import captures, rearing, statistics
 from statespace.models.phenology.design import example_tables
-from statespace.models.phenology.parameters import ADULTS, SPECIES_SPECIFIC
+from statespace.models.phenology.hatching import with_snowmelt
+from statespace.models.phenology.parameters import ADULTS, HATCHING, SPECIES_SPECIFIC
+from statespace.models.phenology.published import central_rates, daytime_doubts
 from statespace.models.phenology.spec import PhenologySpec
 from statespace.models.phenology.temperature import read_daily, seasons_of
 
@@ -56,15 +58,32 @@ class Phenology(PhenologySpec):
     overdispersion : bool
         Whether first captures scatter more than a multinomial does. Dropped if there are none.
     hatching_day, season_end : int
-        Days of the year. An end above 365 falls in the next calendar year.
+        Days of the year, between which a season runs. An end above 365 falls in the next calendar year.
     daily_temperature : {"mean", "minimum", "maximum", "daytime"}
         What to take from a station's file. Daytime is midway between the mean and the maximum.
+        The paper's rates are for daytime temperatures.
     longest_gap : int
         The most days of missing temperature that are filled by interpolation.
     eggs : float
         The population for which the report gives the probability of decline.
     shifts : tuple of float
         The changes of temperature (°C) that the report explores, besides none.
+    stage_curves : tuple of {"threshold", "exponent", "halving"}
+        The parts of the thermal curve that each stage has for itself.
+    laggards : bool
+        Whether a few larvae take a long and erratic time over a stage. It needs sub-stages.
+    moult_deaths : tuple of str
+        The stages on entering which a larva may die, such as ``("pupa",)``. For the first stage,
+        that is a death by the day after hatching.
+    thermal_mortality : {"none", "quadratic", "heat_limit"}
+        The logit of each chance of dying is constant; quadratic in temperature; or linear, and
+        steep above a limit.
+    mortality_range : tuple of float
+        Beyond these two temperatures (°C) those chances stay level. By default they are the
+        lowest and highest of the rearing, or without larvae of the seasons.
+    hatching_dates : {"given", "estimated"}
+        Eggs hatch on the dates of the input ``snowmelt``, or else on `hatching_day`; or an
+        estimated time later, which differs between years.
     """
 
     name = "phenology"
@@ -72,7 +91,7 @@ class Phenology(PhenologySpec):
     family = "phenology"
     description = (
         "Larvae pass through their stages at rates set by each day's temperature, and die with a "
-        "constant daily chance. Emerging adults must find mates before they lay, which gives a "
+        "daily chance. Emerging adults must find mates before they lay, which gives a "
         "number of eggs below which a population cannot replace itself (Wheeler et al. 2012)."
     )
     references = (
@@ -89,15 +108,20 @@ class Phenology(PhenologySpec):
         ),
         Input("temperature", "date, temperature (or minimum, maximum)", required=False),
         Input("captures", "date, count (or individual) [site, sex]", required=False),
+        Input("snowmelt", "date, of snowmelt or of hatching, for each year", required=False),
     )
     conditionally_independent: ClassVar[bool] = True
 
     def adapted_to(self, data: xr.Dataset) -> Self:
         if "stage" in data.coords and tuple(data["stage"].values[:-1]) != self.stages:
             raise InputError("These records were read for other stages. Read them with this model.")
-        if "first_captures" in data or "capture_precision" in self.priors:
-            return self
-        return dataclasses.replace(self, overdispersion=False)
+        settled: dict[str, Any] = {}
+        if "first_captures" not in data and "capture_precision" not in self.priors:
+            settled["overdispersion"] = False
+        if self.thermal_mortality != "none" and not self.mortality_range:
+            known = data["rearing_temperature" if "entered" in data else "temperature"]
+            settled["mortality_range"] = (float(known.min()), float(known.max()))
+        return dataclasses.replace(self, **settled) if settled else self
 
     def responses(self, data: xr.Dataset) -> tuple[str, ...]:
         observed = ("last_day", "entered", "died", "first_captures")
@@ -127,20 +151,24 @@ class Phenology(PhenologySpec):
         return f"rearing record with {self.death_dates} death dates"
 
     def read(self, sources: Mapping[str, Source]) -> xr.Dataset:
-        """Read any of ``rearing``, ``temperature`` and ``captures``: Sources, paths or frames."""
+        """Read any of the `inputs`, by name: Sources, paths or frames."""
         given = {name: Source.of(source) for name, source in sources.items()}
-        if "temperature" not in given and ("captures" in given or "rearing" not in given):
+        needs_seasons = bool(given.keys() & {"captures", "snowmelt"}) or "rearing" not in given
+        if "temperature" not in given and needs_seasons:
             raise InputError(
-                "phenology needs --rearing, or --temperature (always, with --captures), or both."
+                "phenology needs --rearing, or --temperature (always, with --captures or "
+                "--snowmelt), or both."
             )
         notices: list[str] = []
         data, daily = xr.Dataset(), None
         if "temperature" in given:
             daily = read_daily(given["temperature"], self, notices, every_year="rearing" in given)
             seasons = seasons_of(daily, given["temperature"], self, notices)
+            if seasons.size and "snowmelt" in given:
+                seasons = with_snowmelt(seasons, given["snowmelt"], self, notices)
             if seasons.size:
                 data["temperature"] = seasons
-            elif "captures" in given or "rearing" not in given:
+            elif needs_seasons:
                 raise InputError(
                     f"{given['temperature'].name}: no year has temperatures from day "
                     f"{self.hatching_day} to day {self.season_end}. Add them, or set the options "
@@ -163,6 +191,8 @@ class Phenology(PhenologySpec):
         idle, reared = super().idle_options(data), "entered" in data
         if not (reared and data["died"].any()):
             idle["death_dates"] = "no larva is recorded as dead"
+        if self.thermal_mortality == "none":
+            idle["mortality_range"] = "thermal_mortality is none"
         if "first_captures" not in data:
             idle["priors.capture_precision"] = "there are no captures"
         # Larvae whose temperature varies may have taken it from the file, and had its gaps filled.
@@ -171,7 +201,8 @@ class Phenology(PhenologySpec):
             idle["longest_gap"] = "no temperature that is needed is missing"
         if "temperature" not in data:
             adults = [p.name for p in ADULTS if not (self.sexes and p.name == "male_share")]
-            seasonal = ["hatching_day", "season_end", "eggs", "shifts"]
+            seasonal = ["hatching_day", "season_end", "eggs", "shifts", "hatching_dates"]
+            seasonal += [f"priors.{p.name}" for p in HATCHING]
             seasonal += [f"priors.{name}" for name in adults]
             if steady:
                 seasonal.append("daily_temperature")
@@ -196,6 +227,9 @@ class Phenology(PhenologySpec):
                 f"{self.season_end}"
             )
             facts["Mean temperature of a season"] = f"{means.min():.1f} to {means.max():.1f} °C"
+        if "snowmelt" in data.coords:
+            snowmelt = data["snowmelt"]
+            facts["Snowmelt"] = f"day {snowmelt.min():.0f} to day {snowmelt.max():.0f}"
         if "first_captures" in data:
             counts = data["first_captures"]
             days = int(counts.notnull().any("series").sum())
@@ -209,8 +243,9 @@ class Phenology(PhenologySpec):
 
     def initial_values(self, data: xr.Dataset) -> dict[str, Any]:
         """Share the degree-days from each dated stage to the next equally among those between."""
-        values: dict[str, Any] = {"lower_threshold": self.values()["lower_threshold"]}
-        threshold, stages = values["lower_threshold"], len(self.stages)
+        defaults = self.values().items()
+        values: dict[str, Any] = {n: v for n, v in defaults if n.startswith("lower_threshold")}
+        threshold, stages = min(values.values()), len(self.stages)
         needed = np.full(stages, np.nan)
         if "first_captures" in data:
             warmth = (data["temperature"] - threshold).clip(0).cumsum("day")
@@ -241,6 +276,13 @@ class Phenology(PhenologySpec):
             "moulted when the temperature was not above lower_threshold, lower that or estimate it."
         )
 
+    def doubts(self, data: xr.Dataset) -> list[str]:
+        # Where larvae were reared, the rates are theirs and no longer the paper's.
+        fixed = self.resolved_priors()[f"development_{self.stages[-1]}"].fixed is not None
+        if "temperature" not in data or ("entered" in data and not fixed):
+            return []
+        return daytime_doubts(self, data["temperature"], central_rates(self))
+
     def caveats(self, data: xr.Dataset) -> list[str]:
         caveats = []
         if not self.responses(data):
@@ -256,6 +298,11 @@ class Phenology(PhenologySpec):
             caveats.append("Each adult is taken to be caught on its first sampling day.")
         if "temperature" not in data:
             return caveats
+        if self.hatching_dates == "estimated" and not data.keys() >= {"entered", "first_captures"}:
+            caveats.append(
+                "Dates of hatching are learnt from captures, and can be told from slow development "
+                "only with rearing records. Without both, hatching_delay rests on the priors."
+            )
         if unchanged := [name for name in SPECIES_SPECIFIC if name not in self.priors]:
             caveats.append(
                 f"The data say nothing of {', '.join(unchanged)}. Eggs and persistence points use "
@@ -269,6 +316,8 @@ class Phenology(PhenologySpec):
                     f"{outside:.0%} of field days lie outside the rearing temperatures "
                     f"({reared.min():.3g} to {reared.max():.3g} °C), so rates are extrapolated."
                 )
+                if self.thermal_mortality != "none":
+                    caveats.append("Beyond mortality_range, mortality stays as it is at its ends.")
         return caveats
 
     def replicate(
@@ -276,6 +325,8 @@ class Phenology(PhenologySpec):
     ) -> xr.Dataset:
         from statespace.models.phenology.prediction import replicate
 
+        if redraw:
+            draws = draws.drop_vars("hatching_effect", errors="ignore")
         return replicate(self, data, draws, rng)
 
     def predict(self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
@@ -324,12 +375,16 @@ class Phenology(PhenologySpec):
             daily = data["temperature"].to_series().dropna().reset_index()
             dates = captures.dates_of(daily["year"].to_numpy(), daily["day"].to_numpy())
             tables["temperature"] = pd.DataFrame({"date": dates, "temperature": daily.temperature})
+        if "snowmelt" in data.coords:
+            days = data["snowmelt"].to_series().dropna().astype(int)
+            dates = captures.dates_of(days.index.to_numpy(), days.to_numpy())
+            tables["snowmelt"] = pd.DataFrame({"date": dates})
         return tables
 
     def analyse(self, settings: Mapping[str, float | str]) -> dict[str, Any]:
         """One season at a constant ``temperature`` (15 °C unless set), starting with ``eggs``.
 
-        ``persistence_point`` is None where none exists.
+        With the paper's rates that is a daytime temperature. ``persistence_point`` is None where none exists.
         """
         from statespace.models.phenology.seasons import Seasons
 
@@ -339,8 +394,12 @@ class Phenology(PhenologySpec):
             if not math.isfinite(numbers[name]):
                 raise InputError(f"{name} must be a number, not {value!r}.")
         result: dict[str, Any] = {name: numbers.pop(name) for name in ("temperature", "eggs")}
-        seasons = Seasons(self, result["temperature"], self.values(numbers))
+        values = self.values(numbers)
+        if "hatching_sd" in values:  # a usual year, and not one at random
+            values["hatching_sd"] = 0.0
+        seasons = Seasons(self, result["temperature"], values)
         outcomes = seasons.outcomes(eggs=result["eggs"]).drop_vars("p_decline")
+        outcomes["unmated_share"] = seasons.adults(result["eggs"])["unmated_share"]
         for key, array in outcomes.items():
             result[str(key)] = array.item() if math.isfinite(array.item()) else None
         return result

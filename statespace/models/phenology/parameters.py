@@ -36,6 +36,31 @@ CAPTURE_PRECISION = Parameter(
     "capture_precision", "κ", "captures",
     "How closely first captures follow emergence; large values mean multinomial",
     "LogNormal(4, 1.5)", 100.0, "positive")
+LAGGARDS = (
+    Parameter("laggard_share", "λ", "probability", "Chance that a larva lags in any one stage",
+              "LogitNormal(-3, 0.7)", 0.05, "unit"),
+    Parameter("laggard_speed", "s_L", "ratio", "A laggard's rate of development over the others'",
+              "LogNormal(-0.4, 0.3)", 0.67, "positive"),
+)
+HATCHING = (
+    Parameter("hatching_delay", "δ", "days",
+              "Mean time to hatching from snowmelt, or without its dates from hatching_day",
+              "Gamma(2, 0.2)", 10.0, "positive"),
+    Parameter("hatching_sd", "σ_h", "days", "How much that time differs between years (sd)",
+              "HalfNormal(7)", 4.0, "positive"),
+)
+_EXPONENT = Parameter(
+    "warmth_exponent", "p", "exponent", "Power of the degrees above T₀; 1 is a straight line",
+    "LogNormal(0, 0.4)", 1.0, "positive")
+_MOULT_MORTALITY = Parameter(
+    "moult_mortality", "m", "probability", "Chance of dying in the moult (or hatching) into",
+    "LogitNormal(-1.5, 1.5)", 0.1, "unit")
+#: What each choice of the option ``stage_curves`` gives to every stage.
+STAGE_CURVES = {
+    "threshold": replace(THRESHOLD, prior="Normal(7, 4)"),
+    "exponent": _EXPONENT,
+    "halving": OPTIMUM[0],
+}
 #: No input informs these (but for the sex ratio, with sexes), so they keep their priors.
 ADULTS = (
     Parameter("male_share", "θ_M", "proportion", "Share of eggs that are male", "0.5", 0.5, "unit"),
@@ -100,3 +125,48 @@ def stage_mortalities(stages: Sequence[str]) -> list[Parameter]:
         )
         for number, stage in enumerate(stages, 1)
     ]
+
+
+def for_each_stage(parameter: Parameter, stages: Sequence[str]) -> list[Parameter]:
+    """A part of the thermal curve, for each stage apart."""
+    return [
+        replace(
+            parameter,
+            name=f"{parameter.name}_{stage}",
+            symbol=f"{parameter.symbol},{number}",
+            meaning=f"{parameter.meaning} ({stage})",
+        )
+        for number, stage in enumerate(stages, 1)
+    ]
+
+
+def moult_mortalities(stages: Sequence[str], risky: Sequence[str]) -> list[Parameter]:
+    """The chance of dying on entering each of the `risky` stages."""
+    return [
+        replace(
+            _MOULT_MORTALITY,
+            name=f"moult_mortality_{stage}",
+            symbol=f"m_{number}",
+            meaning=f"{_MOULT_MORTALITY.meaning} {stage}",
+        )
+        for number, stage in enumerate(stages, 1)
+        if stage in risky
+    ]
+
+
+def with_thermal_response(risk: Parameter, form: str) -> list[Parameter]:
+    """A chance of dying at 20 °C, the slope of its logit, and its curvature or its heat limit."""
+    name, symbol = risk.name, risk.symbol
+    # fmt: off
+    slope = Parameter(
+        f"{name}_slope", f"b({symbol})", "logit/(10 °C)", f"Rise of {name} with temperature",
+        "Normal(0, 2)", 0.0)
+    curvature = Parameter(
+        f"{name}_curvature", f"c({symbol})", "logit/(10 °C)²",
+        f"Positive if {name} rises in both cold and heat", "Normal(0, 2)", 0.0)
+    limit = Parameter(
+        f"{name}_heat_limit", f"L({symbol})", "°C", f"Where heat doubles the odds of {name}",
+        "Normal(35, 3)", 35.0)
+    # fmt: on
+    level = replace(risk, meaning=f"{risk.meaning}, at 20 °C")
+    return [level, slope, curvature if form == "quadratic" else limit]

@@ -6,7 +6,12 @@ import numpy as np
 import xarray as xr
 from numba import njit
 
-from statespace.models.phenology.development import SEXES, development, head_start
+from statespace.models.phenology.development import (
+    LAGGARD_SUBSTAGES,
+    SEXES,
+    development,
+    head_start,
+)
 from statespace.models.phenology.rearing import latest_entries
 from statespace.models.phenology.spec import PhenologySpec
 
@@ -36,6 +41,8 @@ def rear(
         rates.progress,
         rates.substages,
         rates.mortality,
+        rates.moult_mortality,
+        rates.laggards,
         levels.reshape(len(real), -1),
         speed_class,
         first,
@@ -74,10 +81,18 @@ def rear(
 
 
 @njit(cache=True)
+def _happens(chance: float, rng: np.random.Generator) -> bool:
+    """What cannot happen takes no random number, so options that are off change no simulation."""
+    return chance > 0 and rng.random() < chance
+
+
+@njit(cache=True)
 def _live(
     progress: np.ndarray,
     substages: np.ndarray,
     mortality: np.ndarray,
+    moult_mortality: np.ndarray,
+    laggards: np.ndarray,
     levels: np.ndarray,
     sex: np.ndarray,
     first: np.ndarray,
@@ -96,14 +111,21 @@ def _live(
         while stage < final[larva] and day < follow_up[larva] and not died[draw, larva]:
             level = levels[larva, min(day, levels.shape[1] - 1)]
             today = progress[draw, sex[draw, larva], stage, level]
+            if day == 0 and stage == 0 and _happens(moult_mortality[draw, 0, level], rng):
+                day, died[draw, larva] = 1, True
+                break
             if entered[draw, larva, stage] == day:
-                k = substages[draw, stage]
-                to_go = rng.standard_gamma(k) / k - head_start * today
+                k, speed = substages[draw, stage], 1.0
+                if _happens(laggards[draw, 0], rng):
+                    k, speed = LAGGARD_SUBSTAGES, laggards[draw, 1]
+                to_go = rng.standard_gamma(k) / k / speed - head_start * today
             to_go -= today
             day += 1
             if to_go < 0:
                 stage += 1
                 entered[draw, larva, stage] = day
-            died[draw, larva] = stage < adult and rng.random() < mortality[draw, stage]
+            if stage < adult:
+                failed = to_go < 0 and _happens(moult_mortality[draw, stage, level], rng)
+                died[draw, larva] = failed or rng.random() < mortality[draw, stage, level]
         end[draw, larva] = day
     return entered, end, died

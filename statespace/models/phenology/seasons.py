@@ -1,16 +1,19 @@
 """Emergence and reproduction in real or shifted seasons, for every draw of the parameters."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from statespace.errors import InputError
-from statespace.models.phenology.cohort import Cohort
-from statespace.models.phenology.development import SEXES, Draws, as_arrays, development, head_start
-from statespace.models.phenology.mating import reproduce
+from statespace.errors import InputError, ModelWarning
+from statespace.models.phenology.cohort import Cohort, Days
+from statespace.models.phenology.development import SEXES, Draws, as_arrays, development
+from statespace.models.phenology.hatching import hatch, hatching_effects, snowmelt_days
+from statespace.models.phenology.mating import adult_numbers, reproduce
 from statespace.models.phenology.parameters import ADULTS
+from statespace.models.phenology.published import daytime_doubts
 from statespace.models.phenology.spec import PhenologySpec
 
 
@@ -24,6 +27,8 @@ class Seasons:
         ``data["temperature"]``, in °C by year and day of the year; or one constant temperature.
     draws : xarray.Dataset or mapping, optional
         Such as ``fit.draws(1000)``, or ``model.values({...})``. By default the model's defaults.
+    rng : numpy.random.Generator, optional
+        For estimated dates of hatching in years that were not fitted. By default, a fixed seed.
 
     Notes
     -----
@@ -31,7 +36,11 @@ class Seasons:
     """
 
     def __init__(
-        self, model: PhenologySpec, temperature: xr.DataArray | float, draws: Draws | None = None
+        self,
+        model: PhenologySpec,
+        temperature: xr.DataArray | float,
+        draws: Draws | None = None,
+        rng: np.random.Generator | None = None,
     ) -> None:
         if not isinstance(temperature, xr.DataArray):
             days = np.arange(model.hatching_day, model.season_end + 1)
@@ -40,14 +49,28 @@ class Seasons:
         if not self.temperature.size:
             raise InputError("No season has a temperature for every day. Give a temperature file.")
         self._model = model
-        self._values = as_arrays(model, model.values() if draws is None else draws)
+        if not isinstance(draws, xr.Dataset):  # a fit has given this warning already
+            draws = model.values() if draws is None else draws
+            for doubt in daytime_doubts(model, self.temperature, draws):
+                warnings.warn(doubt, ModelWarning, stacklevel=2)
+        self._values = as_arrays(model, draws)
         self._adults = np.column_stack([self._values[parameter.name] for parameter in ADULTS])
         self._constant = development(model, self._values, np.empty(0))
-        self._cohort = Cohort(self._constant.substages, head_start(model))
+        self._cohort = Cohort(model, self._constant.substages, self._constant.laggards)
+        self._hatching = np.tile(snowmelt_days(self.temperature), (len(self._adults), 1))
+        if model.hatching_dates == "estimated":
+            years, rng = self.temperature["year"].values, rng or np.random.default_rng(0)
+            self._hatching += self._values["hatching_delay"][:, None]
+            self._hatching += hatching_effects(self._values, draws, years, rng)
+
+    def hatching(self) -> xr.DataArray:
+        """The mean day of the year on which eggs hatch."""
+        days = self.temperature["day"].values
+        return self._labelled(hatch(self._model, self._hatching, len(days)) @ days)
 
     def emergence(self, shift: float = 0.0, by_sex: bool = False) -> xr.DataArray:
         """The share of eggs that emerge as adults on each day (Eq. 5), in all or of each sex."""
-        curves = np.stack([self._emerge(days + shift) for days in self.temperature.values], axis=1)
+        curves = np.stack([self._emerge(year, shift) for year in self._years()], axis=1)
         if not by_sex:
             total = np.einsum("dyst,ds->dyt", curves, self._constant.shares)
             return self._labelled(total, day=self.temperature["day"].values)
@@ -69,7 +92,7 @@ class Seasons:
         names = "total_emergence", "emergence_day", "emergence_sd"
         results = np.empty((5, len(start), len(self.temperature), len(shifts)))
         for year, shift in np.ndindex(results.shape[2:]):
-            curves = self._emerge(self.temperature.values[year] + shifts[shift])
+            curves = self._emerge(year, shifts[shift])
             laid, points = reproduce(curves, self._adults, start, True)
             curve = np.einsum("dst,ds->dt", curves, self._constant.shares)
             total = curve.sum(axis=1)
@@ -82,10 +105,35 @@ class Seasons:
         outcomes = xr.Dataset(dict(named), attrs={"eggs": eggs})
         return outcomes.assign(p_decline=(outcomes["eggs_next_year"] < eggs).mean("draw"))
 
+    def adults(self, eggs: float = 6000, shift: float = 0.0) -> xr.Dataset:
+        """The adults of a population that starts with `eggs`, through each season (Eq. 6).
+
+        Returns
+        -------
+        xarray.Dataset
+            ``males``, ``unmated_females`` and ``mated_females`` alive, and ``eggs_laid`` so far,
+            by draw, year and day; and ``unmated_share``, the share of the females that emerged
+            that had not mated when they died or the season ended (NaN if none emerged).
+        """
+        start, days = float(self._eggs([eggs])[0, 0]), self.temperature["day"].values
+        numbers, emerged = [], []
+        for year in self._years():
+            curves = self._emerge(year, shift)
+            numbers.append(adult_numbers(curves, self._adults, start))
+            females = curves[:, 0].sum(axis=1) - curves[:, 0, -1] / 2  # as it is interpolated
+            emerged.append((1 - self._adults[:, 0]) * females)
+        males, unmated, mated, matings, laid = np.transpose(numbers, (2, 1, 0, 3)).clip(0)
+        named = {"males": males, "unmated_females": unmated, "mated_females": mated}
+        named["eggs_laid"] = laid
+        result = {name: self._labelled(start * each, day=days) for name, each in named.items()}
+        with np.errstate(invalid="ignore", divide="ignore"):
+            unmated_share = (1 - matings[..., -1] / np.transpose(emerged)).clip(0, 1)
+        return xr.Dataset(result | {"unmated_share": self._labelled(unmated_share)})
+
     def egg_map(self, eggs: Sequence[float] | np.ndarray, shift: float = 0.0) -> xr.DataArray:
         """Next year's eggs, for each of these numbers of eggs this year."""
         start = self._eggs(eggs)
-        laid = [self._lay(days + shift, start) for days in self.temperature.values]
+        laid = [self._lay(year, shift, start) for year in self._years()]
         return self._labelled(np.stack(laid, axis=1), eggs=start[0])
 
     def run(self, eggs: float, shift: float = 0.0) -> xr.DataArray:
@@ -100,18 +148,24 @@ class Seasons:
                 "Select the years on one side, with temperature.sel(year=slice(first, last))."
             )
         counts = [self._eggs([eggs])]
-        for days in self.temperature.values:
-            counts.append(self._lay(days + shift, counts[-1]))
+        for year in self._years():
+            counts.append(self._lay(year, shift, counts[-1]))
         coords = {"year": np.append(years, years[-1] + 1)}
         return xr.DataArray(np.hstack(counts), coords, ("draw", "year"))
 
-    def _emerge(self, temperatures: np.ndarray) -> np.ndarray:
-        """(draw, sex, day). A day's temperature drives the step to the next."""
-        progress = development(self._model, self._values, temperatures[:-1]).progress
-        return self._cohort.entries(progress, self._constant.mortality)[:, :, -1].copy()
+    def _years(self) -> range:
+        return range(len(self.temperature))
 
-    def _lay(self, temperatures: np.ndarray, eggs: np.ndarray) -> np.ndarray:
-        return reproduce(self._emerge(temperatures), self._adults, eggs, False)[0]
+    def _emerge(self, year: int, shift: float) -> np.ndarray:
+        """(draw, sex, day). A day's temperature drives the step to the next."""
+        temperatures = self.temperature.values[year] + shift
+        rates = development(self._model, self._values, temperatures[:-1])
+        hatched = hatch(self._model, self._hatching[:, year, None], len(temperatures))
+        risks = rates.mortality[:, None], rates.moult_mortality[:, None]
+        return self._cohort.entries(Days(rates.progress, *risks, hatched))[-1]
+
+    def _lay(self, year: int, shift: float, eggs: np.ndarray) -> np.ndarray:
+        return reproduce(self._emerge(year, shift), self._adults, eggs, False)[0]
 
     def _eggs(self, eggs: ArrayLike) -> np.ndarray:
         numbers = np.asarray(eggs, float)

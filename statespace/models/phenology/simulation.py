@@ -7,6 +7,7 @@ import xarray as xr
 
 from statespace.models.phenology.capture_likelihood import Flights
 from statespace.models.phenology.development import as_arrays
+from statespace.models.phenology.hatching import hatching_effects
 from statespace.models.phenology.rearing_simulation import rear
 from statespace.models.phenology.spec import PhenologySpec
 
@@ -25,6 +26,12 @@ def simulate(
     if "first_captures" in data:
         flights = Flights(model, data)
         draws = xr.Dataset({name: ("draw", value) for name, value in arrays.items()})
+        if model.hatching_dates == "estimated":
+            effects = hatching_effects(arrays, draws, data["year"].values, rng)
+            draws["hatching_effect"] = xr.DataArray(
+                effects, {"year": data["year"].values}, ("draw", "year")
+            )
+            truth["true_hatching_effect"] = draws["hatching_effect"].isel(draw=0)
         counts, _ = flights.draw_counts(draws, rng, follow_data=False)
         data["first_captures"].values[flights.cells] = counts[0]
     return data, truth

@@ -67,6 +67,12 @@ def for_whole_seasons(source: Source, model: PhenologySpec) -> Source:
     return dataclasses.replace(source, years=years)
 
 
+def season_and_day(dates: pd.Series, model: PhenologySpec) -> tuple[pd.Series, pd.Series]:
+    """The year of each date's season, which may run on into the next, and its day of that year."""
+    year = dates.dt.year - (dates.dt.day_of_year + 365 <= model.season_end)
+    return year, (dates - pd.to_datetime(year.astype(str), format="%Y")).dt.days + 1
+
+
 def is_chosen(year: int, source: Source) -> bool:
     """Whether a season is among the years that were asked for."""
     return not isinstance(source, Excerpt) or source.years is None or year in source.years
@@ -75,7 +81,7 @@ def is_chosen(year: int, source: Source) -> bool:
 def read_daily(
     source: Source, model: PhenologySpec, notices: list[str], every_year: bool = False
 ) -> pd.Series:
-    """The model's choice of temperature by date, NaN on days without one.
+    """The model's choice of temperature by date, named for its kind; NaN on days without one.
 
     With `every_year`, as reared larvae need, even an excerpt is read whole.
     """
@@ -108,8 +114,9 @@ def read_daily(
     table.refuse(frame.minimum > frame.maximum, "the minimum is above the maximum. Correct it.")
     mean = frame.temperature.fillna((frame.minimum + frame.maximum) / 2)
     chosen = frame.assign(mean=mean, daytime=(mean + frame.maximum) / 2)[model.daily_temperature]
+    kind: str = model.daily_temperature
     if model.daily_temperature == "mean" and given in (["minimum"], ["maximum"]):
-        chosen = frame[given[0]]
+        chosen, kind = frame[given[0]], given[0]
         notices.append(f"Only the daily {given[0]} is given, so it is taken as the temperature.")
     elif model.daily_temperature == "mean" and (mean.notna() & frame.temperature.isna()).any():
         notices.append("A day without a mean temperature takes the midpoint of its extremes.")
@@ -122,7 +129,8 @@ def read_daily(
             f"there is no daily {model.daily_temperature} temperature. Name a column temperature, "
             f"minimum or maximum.{offer if model.daily_temperature == 'mean' else ''}"
         )
-    return chosen.set_axis(pd.DatetimeIndex(table["date"])).sort_index().dropna().asfreq("D")
+    daily = chosen.set_axis(pd.DatetimeIndex(table["date"])).sort_index().dropna().asfreq("D")
+    return daily.rename(kind)
 
 
 def _needed(choice: str, frame: pd.DataFrame, given: list[str]) -> set[str]:
@@ -181,4 +189,5 @@ def seasons_of(
         notices.append(f"As asked, seasons with long gaps were left out ({some(broken, 20)}).")
     years = np.arange(min(seasons), max(seasons) + 1) if seasons else np.empty(0, int)
     values = np.reshape([seasons.get(int(year), days * np.nan) for year in years], (-1, len(days)))
-    return xr.DataArray(values, [("year", years), ("day", days)], attrs={"units": "°C"})
+    attrs = {"units": "°C", "daily": str(daily.name)}
+    return xr.DataArray(values, [("year", years), ("day", days)], attrs=attrs)

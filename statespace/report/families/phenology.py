@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from statespace.evaluation.fits import FitSource, open_fit_of
 from statespace.fitting.result import Fit
 from statespace.models.phenology.capture_likelihood import Flights
-from statespace.models.phenology.classical import maximum_likelihood, validation_tests
+from statespace.models.phenology.classical import classical_threshold, maximum_likelihood, validation_tests
 from statespace.models.phenology.model import Phenology
 from statespace.models.phenology.seasons import Seasons
 from statespace.report.estimates import result_finding
@@ -259,7 +259,7 @@ def sections(fit: Fit) -> list[Section]:
     if "entered" in data and (data["check_interval"] == 1).all():
         prose = (
             "For comparison: the paper's model, with linear rates, no sub-stages and a threshold "
-            f"of {model.values()['lower_threshold']:g} °C. Rates have bootstrap intervals and "
+            f"of {classical_threshold(model):g} °C. Rates have bootstrap intervals and "
             "mortalities adjusted Wald intervals (95%). Undated stages are blank."
         )
         table = Table(maximum_likelihood(model, data, seed=fit.record["seed"]), folded=True)

@@ -10,6 +10,8 @@ from statespace.models.phenology.development import as_arrays, development
 from statespace.models.phenology.graph import _Likelihood
 
 RICH = {"substages": "estimated", "sexes": True, "rates": "optimum", "mortality": "by_stage"}
+RISKY = {"moult_deaths": ("instar1", "instar4"), "thermal_mortality": "quadratic"}
+LATE = {"laggards": True, "death_dates": "latest", "hatching_dates": "estimated"}
 
 
 @pytest.fixture
@@ -64,7 +66,7 @@ def test_a_latest_death_date_sums_over_the_days_since_the_last_moult(moult, rng)
     np.testing.assert_allclose(latest, chances(Phenology(**options), table, {}, rng).cumsum())
 
 
-@pytest.mark.parametrize("options", [{"overdispersion": False}, RICH])
+@pytest.mark.parametrize("options", [{"overdispersion": False}, RISKY, RICH, RICH | RISKY | LATE])
 def test_gradient_matches_finite_differences(options, rng):
     model = Phenology(**options)
     data = model.simulate({}, 2, rng)
@@ -75,8 +77,14 @@ def test_gradient_matches_finite_differences(options, rng):
     temperatures = np.concatenate([source.temperatures for source in likelihood.sources])
     rates = development(model, as_arrays(model, model.values()), temperatures)
     point = {name: one[0] for name, one in rates._asdict().items()} | {"precision": np.array(50.0)}
+    point["hatching"] = np.array([3.0, 11.0])
+    if model.moult_deaths:  # so that each day has its own risk
+        point["mortality"] *= rng.uniform(0.5, 1.5, len(temperatures))
+        point["moult_mortality"] *= rng.uniform(0.5, 1.5, len(temperatures))
     gradient = likelihood(point)[1]
-    for name, value in point.items():
+    fixed = {"hatching"} if model.hatching_dates == "given" else set()
+    for name in sorted(point.keys() - fixed - (set() if model.laggards else {"laggards"})):
+        value = point[name]
         step = 1e-6 * value * rng.normal(size=value.shape)
         up, down = (likelihood(point | {name: value + sign * step})[0] for sign in (1, -1))
         assert (up - down) / 2 == pytest.approx(np.sum(gradient[name] * step), rel=1e-3)
@@ -85,6 +93,7 @@ def test_gradient_matches_finite_differences(options, rng):
 def test_captures_are_dirichlet_multinomial_and_validated_by_least_squares(rng):
     model = Phenology()
     data = model.simulate({}, 1, rng).drop_dims(["individual", "stage"])
+    data["temperature"].attrs["daily"] = "daytime"
     counts = data["first_captures"].values.ravel()
     emerged = Seasons(model, data["temperature"]).emergence()[0, 0].cumsum()
     shares = np.diff(emerged.sel(day=data["sampling_day"]), prepend=0)
