@@ -1,6 +1,6 @@
 """Phenology: fits of the two rearing studies, and posterior draws carried through 30 summers.
 
-Run ``python -m benchmarks.phenology [fits|variants|seasons]`` with $STATESPACE_FIELD_DATA set.
+Run ``python -m benchmarks.phenology [fits|held_out|seasons]`` with $STATESPACE_FIELD_DATA set.
 """
 
 import dataclasses
@@ -10,49 +10,71 @@ import time
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import statespace as ss
 from statespace.models.phenology import Phenology, Seasons
+from statespace.models.phenology.prediction import record_densities
+from tests.models.phenology.near_mode import draws_near_mode
 
 STUDIES = ("pieris-california", "pieris-north-carolina")
+FOLDS = 10
+_WITHOUT = {
+    "moult deaths": {"moult_deaths": ()},
+    "thermal mortality": {"thermal_mortality": "none"},
+    "laggards": {"laggards": False},
+    # Without exponents, it is the threshold that must bend the curve to the data.
+    "stage curves": {"stage_curves": (), "priors": {"lower_threshold": "Normal(8, 3)"}},
+}
+_PLAIN = {option: value for options in _WITHOUT.values() for option, value in options.items()}
 #: What each variant takes away from the model file's model.
 VARIANTS = {
-    "the paper's": {"rates": "linear", "substages": 1, "death_dates": "exact"},
-    "+ sub-stages": {"rates": "linear", "death_dates": "exact"},
-    "+ optimum": {"death_dates": "exact"},
-    "+ latest death dates": {},
+    "the model file": {},
+    **{f"without {part}": options for part, options in _WITHOUT.items()},
+    "without all four": _PLAIN,
 }
 
 
 def fits():
-    """From the model file to a converged fit with its replicates."""
+    """From the model file to a converged fit with its replicates, and then its checks."""
     for name in STUDIES:
         started, file = time.perf_counter(), ss.read_model_file(name)
-        fit = ss.fit(file.model, file.read(), seed=1)
+        fit = ss.fit(file.model, file.read(), seed=1, **file.sampler)
+        seconds, verdicts = time.perf_counter() - started, ss.check(fit).verdicts
+        kept = verdicts.query("replicates == 'kept'")
         yield {
             "data": name,
-            "seconds": time.perf_counter() - started,
+            "seconds": seconds,
             "converged": fit.converged,
             "draws a chain": fit.record["draws"],
             "least ESS": fit.summary.ess_bulk.min(),
             "divergences (%)": 100 * fit.record["divergent_share"],
-        }
+            "PSIS-LOO": ss.compare([fit]).table["log_score"].iloc[0] * fit.data.sizes["individual"],
+        } | {row.statistic: f"{row.verdict} ({row.p_value:.2f})" for row in kept.itertuples()}
 
 
-def variants():
-    """How many stage-by-temperature cells lie in their 95% intervals, and the median error."""
+def held_out():
+    """Each variant's log score on held-out larvae, by a normal approximation to each fold's fit."""
+    rng = np.random.default_rng(0)
     for name in STUDIES:
         file = ss.read_model_file(name)
+        data, scores = file.read(), {}
+        fold = rng.permutation(data.sizes["individual"]) % FOLDS
         for label, options in VARIANTS.items():
-            fit = ss.fit(dataclasses.replace(file.model, **options), file.read(), seed=1, workers=1)
-            checks = ss.check(fit)
-            row = {"data": name, "variant": label, "converged": fit.converged}
-            verdicts = checks.verdicts.query("replicates == 'kept'").set_index("statistic").verdict
-            for key, cells in checks.table.query("replicates == 'kept'").groupby("statistic"):
-                inside = cells.observed.between(cells.lower, cells.upper).sum()
-                error = (cells["median"] / cells.observed - 1).abs().median()
-                row[key] = f"{inside}/{len(cells)}, {error:.0%}, {verdicts[key]}"
-            yield row
+            model = dataclasses.replace(file.model, **options).adapted_to(data)
+            scores[label] = np.empty(len(fold))
+            for held in (fold == number for number in range(FOLDS)):
+                draws = draws_near_mode(model, data.isel(individual=~held), 200, rng)
+                densities = record_densities(model, data.isel(individual=held), draws)
+                scores[label][held] = special.logsumexp(densities, axis=0, b=1 / len(densities))
+            loss = scores[label] - scores["the model file"]
+            yield {
+                "data": name,
+                "variant": label,
+                "log score": scores[label].sum(),
+                "difference": loss.sum(),
+                "se": loss.std(ddof=1) * np.sqrt(len(loss)),
+            }
 
 
 def seasons():
@@ -77,6 +99,6 @@ if __name__ == "__main__":
     if not os.environ.get("STATESPACE_FIELD_DATA"):
         print("Skipped: STATESPACE_FIELD_DATA is unset, and field data are not distributed.")
         sys.exit()
-    for measure in (fits, variants, seasons):
+    for measure in (fits, held_out, seasons):
         if measure.__name__ in (sys.argv[1:] or [measure.__name__]):
             print(pd.DataFrame(measure()).to_string(index=False, float_format="{:.1f}".format))

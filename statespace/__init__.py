@@ -25,6 +25,17 @@ if TYPE_CHECKING:
     from statespace.evaluation.effects.prediction import predict_rates as predict_rates
     from statespace.evaluation.families.metapopulation import regress_effects as regress_effects
     from statespace.evaluation.families.movement import prior_from as prior_from
+    from statespace.evaluation.families.phenology.captures import (
+        CaptureAnalysis as CaptureAnalysis,
+        analyse_captures as analyse_captures,
+    )
+    from statespace.evaluation.families.phenology.flight import (
+        FlightForecast as FlightForecast,
+        forecast_flight as forecast_flight,
+    )
+    from statespace.evaluation.families.phenology.uncertainty import (
+        egg_uncertainty as egg_uncertainty,
+    )
     from statespace.evaluation.forecasting import (
         forecast as forecast,
         forecast_table as forecast_table,

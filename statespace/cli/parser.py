@@ -119,6 +119,16 @@ def build_parser(chosen: str) -> ArgumentParser:
     add("--seed", type=int, default=0, help="for the random effects of new groups")
     _add_output(add, "F.csv", required=True)
 
+    add = command("flight", "Forecast this year's flight dates, from a phenology run.")
+    add("--temperature", type=Path, required=True, metavar="FILE", help="the season so far")
+    add("--until", metavar="DATE", help="forecast as on this date, such as 2009-06-15")
+    _add_phenology_question(add)
+
+    add = command("captures", "Test a phenology run on captures; adult survival and abundance.")
+    add("--captures", type=Path, required=True, metavar="FILE", help="as for `fit`")
+    add("--temperature", type=Path, metavar="FILE", help="of years that the run lacks")
+    _add_phenology_question(add)
+
     add = command("simulate", "Simulate data from a model, or from one draw of a run.", reads=True)
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter's value")
     add("--scenario", type=Path, metavar="F.toml", help="changes to the landscape or to survival")
@@ -178,6 +188,15 @@ def _add_futures(add: _AddArgument, draws: int = 250) -> None:
     )
     add("--seed", type=int)
     _add_workers(add)
+
+
+def _add_phenology_question(add: _AddArgument) -> None:
+    add("run", type=Path, metavar="RUN")
+    add("--snowmelt", type=Path, metavar="FILE", help="dates for years that the run lacks")
+    _add_read(add, "temperature.units.temperature=F")
+    add("--draws", type=int, default=1000, help="posterior draws to use (1000)")
+    add("--seed", type=int)
+    _add_output(add, "DIR", required=True)
 
 
 def _add_workers(add: _AddArgument) -> None:

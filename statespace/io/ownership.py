@@ -33,6 +33,9 @@ _RESULT_COLUMNS = (
     {"scenario", "patch", "p_extinct"},
     {"rank", "occupied_lost", "occupied_lost_se"},
     {"trend", "trend_lower", "change", "p_decline"},
+    {"event", "date_lower", "date_upper", "p_passed"},  # this and the next two are of phenology
+    {"held_out", "mean_day", "predicted_day", "t_critical"},
+    {"recaptures", "lifespan_lower", "catch_lower"},
     {"year", "p_occupied", "p_detected"},  # this and the rest are forecasts
     {"year", "p_detected", "abundance", "abundance_lower", "abundance_upper"},
     {"year", "front", "front_lower", "front_upper"},

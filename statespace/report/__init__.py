@@ -18,6 +18,13 @@ if TYPE_CHECKING:
     from statespace.report.convergence import plot_traces as plot_traces
     from statespace.report.effects import plot_effects as plot_effects
     from statespace.report.estimates import plot_prior_posterior as plot_prior_posterior
+    from statespace.report.phenology_reports import (
+        plot_abundance as plot_abundance,
+        plot_capture_test as plot_capture_test,
+        plot_flight as plot_flight,
+        write_captures as write_captures,
+        write_flight as write_flight,
+    )
     from statespace.report.run_report import write_report as write_report
     from statespace.report.viability_plots import (
         plot_network_futures as plot_network_futures,

@@ -110,8 +110,10 @@ def validation_tests(
     -------
     pandas.DataFrame
         By year and series: ``sampling_days``; Wilcoxon's ``t_plus``, ``t_minus`` and
-        ``wilcoxon_p`` (NaN below six days); and for the regression of observed on predicted,
+        ``wilcoxon_p`` (NaN below six days), with ``t_critical``, at or below which the smaller sum
+        is significant at 5%; and for the regression of observed on predicted,
         ``slope``, ``intercept``, and the joint test of their being 1 and 0, ``f`` and ``f_p``.
+        ``f_critical`` is the paper's, which is the upper 2.5% point.
     """
     if "first_captures" not in data:
         raise InputError("The validation tests need first captures. Read them as `captures`.")
@@ -125,6 +127,20 @@ def validation_tests(
         if own["count"].any()
     }
     return pd.DataFrame.from_dict(rows, "index").rename_axis(["year", "series"])
+
+
+def signed_rank_critical(pairs: int) -> float:
+    """The largest rank sum that is significant at 5%, two-sided; NaN if none is."""
+    chances = np.ones(1)
+    for rank in range(1, pairs + 1):  # which counts towards the sum with probability one half
+        chances = (np.pad(chances, (0, rank)) + np.pad(chances, (rank, 0))) / 2
+    significant = np.flatnonzero(chances.cumsum() <= 0.025)
+    return float(significant[-1]) if significant.size else np.nan
+
+
+def regression_critical(days: int) -> float:
+    """The F above which Table 2 of the paper rejects a slope of 1 and an intercept of 0."""
+    return float(stats.f.isf(0.025, 2, days - 2))
 
 
 def _tests(observed: np.ndarray, predicted: np.ndarray) -> dict[str, float]:
@@ -141,8 +157,10 @@ def _tests(observed: np.ndarray, predicted: np.ndarray) -> dict[str, float]:
         "t_plus": ranks[signed > 0].sum(),
         "t_minus": ranks[signed < 0].sum(),
         "wilcoxon_p": stats.wilcoxon(signed).pvalue if len(signed) >= 6 else np.nan,
+        "t_critical": signed_rank_critical(len(signed)),
         "slope": slope,
         "intercept": intercept,
         "f": f,
         "f_p": stats.f.sf(f, 2, days - 2),
+        "f_critical": regression_critical(days),
     }

@@ -85,7 +85,7 @@ class _Thresholds:
 
 
 class Cohort:
-    """The master equations and their adjoint, for sub-stages (draw, stage) and laggards (draw, 2)."""
+    """The master equations and adjoint, for sub-stages (draw, stage) and laggards (draw, 2)."""
 
     def __init__(self, model: PhenologySpec, substages: np.ndarray, laggards: np.ndarray) -> None:
         self._ordinary = _Thresholds(substages.T, head_start(model))

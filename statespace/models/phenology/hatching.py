@@ -21,14 +21,18 @@ _COLUMNS = (Column("date", "date", aliases=("snowmelt", "melt", "hatching", "hat
 
 
 def with_snowmelt(
-    seasons: xr.DataArray, source: Source, model: PhenologySpec, notices: list[str]
+    seasons: xr.DataArray,
+    source: Source,
+    model: PhenologySpec,
+    notices: list[str],
+    every_year: bool = True,
 ) -> xr.DataArray:
-    """Read a date for each season that has any temperature."""
+    """Read the seasons' dates. Unless one is needed for `every_year`, those lacking are NaN."""
     table = read_table(for_whole_seasons(source, model), _COLUMNS, input_name="snowmelt")
     frame = table.frame
     frame["year"], frame["day"] = season_and_day(table["date"], model)
     table.refuse(frame.year.duplicated(), "this season has an earlier date. Keep one of them.")
-    years = seasons.dropna("year", how="all")["year"].values
+    years = (seasons.dropna("year") if every_year else seasons)["year"].values
     needed = frame.year.isin(years)
     table.receipt.pass_over_rows(table.rows[frame.index[~needed]], "in no season of temperatures")
     table.refuse(
@@ -37,7 +41,7 @@ def with_snowmelt(
         f"{model.season_end}. Correct it, or set the option hatching_day to before the earliest "
         "snowmelt, and season_end to after the last flight.",
     )
-    if lacking := sorted(set(years) - set(frame.year)):
+    if every_year and (lacking := sorted(set(years) - set(frame.year))):
         raise table.error(
             f"there is no date of snowmelt for {some(lacking, 10)}. Add one, or leave such years "
             "out of the temperatures."

@@ -58,7 +58,7 @@ class Phenology(PhenologySpec):
     overdispersion : bool
         Whether first captures scatter more than a multinomial does. Dropped if there are none.
     hatching_day, season_end : int
-        Days of the year, between which a season runs. An end above 365 falls in the next calendar year.
+        The days of the year between which a season runs. An end above 365 is in the next year.
     daily_temperature : {"mean", "minimum", "maximum", "daytime"}
         What to take from a station's file. Daytime is midway between the mean and the maximum.
         The paper's rates are for daytime temperatures.
@@ -384,7 +384,8 @@ class Phenology(PhenologySpec):
     def analyse(self, settings: Mapping[str, float | str]) -> dict[str, Any]:
         """One season at a constant ``temperature`` (15 °C unless set), starting with ``eggs``.
 
-        With the paper's rates that is a daytime temperature. ``persistence_point`` is None where none exists.
+        With the paper's rates that is a daytime temperature. ``persistence_point`` is None where
+        none exists.
         """
         from statespace.models.phenology.seasons import Seasons
 

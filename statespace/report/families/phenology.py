@@ -10,12 +10,19 @@ import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from statespace.evaluation.families.phenology.uncertainty import variance_shares
 from statespace.evaluation.fits import FitSource, open_fit_of
 from statespace.fitting.result import Fit
 from statespace.models.phenology.capture_likelihood import Flights
-from statespace.models.phenology.classical import classical_threshold, maximum_likelihood, validation_tests
+from statespace.models.phenology.classical import (
+    classical_threshold,
+    maximum_likelihood,
+    validation_tests,
+)
+from statespace.models.phenology.development import as_arrays, development
 from statespace.models.phenology.model import Phenology
 from statespace.models.phenology.seasons import Seasons
+from statespace.models.phenology.statistics import durations, treatments
 from statespace.report.estimates import result_finding
 from statespace.report.section import Chart, Section, Table
 from statespace.report.style import (
@@ -34,15 +41,19 @@ from statespace.report.style import (
 from statespace.wording import percent
 
 __all__ = [
+    "plot_adults",
     "plot_captures",
     "plot_egg_map",
     "plot_emergence",
+    "plot_hatching",
     "plot_persistence",
     "plot_run",
     "plot_shifts",
+    "plot_thermal_curves",
+    "plot_uncertainty",
 ]
 
-_DRAWS, _CURVES, _MOST_FLIGHTS = 1000, 200, 12
+_DRAWS, _CURVES, _MOST_FLIGHTS, _MOST_BARS = 1000, 200, 12, 10
 _SHIFT = "Temperature shift (°C)"
 
 
@@ -82,16 +93,23 @@ def _extremes(fit: Fit) -> list[tuple[float, str, str]]:
 def plot_captures(fit: FitSource, ax: Panels = None) -> np.ndarray:
     """Observed and expected shares of first captures (Fig. 2), in up to the 12 largest flights."""
     fit = open_fit_of(fit, "first captures of adults", "first_captures")
-    flights, data = Flights(_model(fit), fit.data), fit.data
-    shares, (year, series, day) = flights.shares(fit.draws(_CURVES)), flights.cells
-    totals = pd.Series(flights.counts).groupby([year, series]).sum()
+    return draw_capture_shares(
+        fit.data, Flights(_model(fit), fit.data).shares(fit.draws(_CURVES)), ax
+    )
+
+
+def draw_capture_shares(data: xr.Dataset, shares: np.ndarray, ax: Panels) -> np.ndarray:
+    """`plot_captures` for any captures, and draws of `Flights.shares`."""
+    year, series, day = cells = np.nonzero(data["first_captures"].notnull().values)
+    counts = data["first_captures"].values[cells]
+    totals = pd.Series(counts).groupby([year, series]).sum()
     totals = totals[totals > 0].nlargest(_MOST_FLIGHTS).sort_index()
     axes = panels(len(totals), ax)
     for panel, ((i, j), total) in zip(axes, totals.items(), strict=True):
         own = (year == i) & (series == j)
         days = data["sampling_day"].values[day[own]]
         band(panel, days, shares[:, own], label="expected")
-        observations(panel, days, flights.counts[own] / total)
+        observations(panel, days, counts[own] / total)
         title = f"{data['year'].values[i]}, {data['series'].values[j]}"
         panel.set(title=title, xlabel="Day of the year", ylabel="Share of first captures")
     axes[0].legend()
@@ -182,6 +200,72 @@ def plot_persistence(outcomes: xr.Dataset, ax: Panels = None) -> np.ndarray:
     return axes
 
 
+@styled
+def plot_adults(fit: FitSource, year: int | None = None, ax: Panels = None) -> np.ndarray:
+    """Males and females through a year (Eq. 6), and the unmated share by the number of eggs."""
+    fit = _open(fit)
+    axes, years = panels(2, ax, height=3.2), _by_warmth(fit)
+    year = years[len(years) // 2] if year is None else year
+    seasons, sizes = _seasons(fit, _CURVES, [year]), np.geomspace(10, 1e5, 9)
+    adults = seasons.adults(_model(fit).eggs).isel(year=0)
+    for name, colour in (("males", BLUE), ("mated_females", GREEN), ("unmated_females", RED)):
+        band(axes[0], adults["day"], adults[name], colour, name.replace("_", " "))
+    axes[0].set(title=str(year), xlabel="Day of the year", ylabel="Adults alive")
+    axes[0].legend()
+    band(axes[1], sizes, np.hstack([seasons.adults(eggs)["unmated_share"] for eggs in sizes]))
+    axes[1].set(xscale="log", xlabel="Eggs", ylabel="Share of females that never mate")
+    return axes
+
+
+@styled
+def plot_uncertainty(shares: pd.Series, ax: Axes | None = None) -> Axes:
+    """The largest shares of the uncertainty in eggs, from `statespace.egg_uncertainty`."""
+    ax, shown = single(ax), shares.nlargest(_MOST_BARS)[::-1]
+    ax.barh(shown.index, shown, color=BLUE)
+    ax.set(xlabel="Share of the uncertainty in next year's eggs")
+    return ax
+
+
+@styled
+def plot_hatching(fit: FitSource, ax: Axes | None = None) -> Axes:
+    """Each year's date of hatching, beside that of snowmelt."""
+    fit = _open(fit)
+    ax, dates = single(ax), _seasons(fit, _DRAWS).hatching()
+    intervals(ax, dates["year"], dates, label="hatching")
+    if "snowmelt" in fit.data.coords:
+        observations(ax, fit.data["year"], fit.data["snowmelt"], "snowmelt")
+    ax.set(xlabel="Year", ylabel="Day of the year")
+    ax.legend()
+    return ax
+
+
+@styled
+def plot_thermal_curves(fit: FitSource, ax: Panels = None) -> np.ndarray:
+    """Development, and below it the chances of dying, against temperature for each stage."""
+    fit = open_fit_of(fit, "rearing records", "entered")
+    model, reared = _model(fit), fit.data["rearing_temperature"].values
+    grid, count = np.linspace(reared.min() - 1, reared.max() + 1, 80), len(model.stages)
+    rates = development(model, as_arrays(model, fit.draws(_CURVES)), grid)
+    daily = -np.expm1(-rates.progress) if model.substages == 1 else rates.progress
+    speed = np.einsum("ds,dsit->dit", rates.shares, daily)
+    axes, observed = panels(2 * count, ax, columns=min(count, 6), height=2.2), durations(fit.data)
+    for i, stage in enumerate(model.stages):
+        above, below = axes[i], axes[count + i]
+        band(above, grid, speed[:, i])
+        if stage in observed:
+            means = observed[stage].to_series().groupby(treatments(fit.data)).mean()
+            observations(above, means.index, 1 / means)
+        above.set(title=stage, ylim=(0, None))
+        band(below, grid, rates.mortality[:, i], BLUE, "in a day")
+        if stage in model.moult_deaths:
+            band(below, grid, rates.moult_mortality[:, i], RED, "on entering")
+            below.legend()
+        below.set(xlabel="°C", ylim=(0, None))
+    axes[0].set_ylabel("Development a day")
+    axes[count].set_ylabel("Chance of dying")
+    return axes
+
+
 def _interval(draws: xr.DataArray) -> np.ndarray:
     """The median within its 95% interval. Infinite draws count, as the largest."""
     return np.quantile(draws, [0.025, 0.5, 0.975], axis=0, method="inverted_cdf")
@@ -205,9 +289,8 @@ def _by_year(outcomes: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(labels | columns)
 
 
-def _projections(fit: Fit) -> Section:
+def _projections(fit: Fit, outcomes: xr.Dataset) -> Section:
     eggs = _model(fit).eggs
-    outcomes = _seasons(fit, _DRAWS).outcomes(_shifts(fit), eggs)
     decline = outcomes["p_decline"].mean("year").to_series()
     none = float(np.isinf(outcomes["persistence_point"].sel(shift=0)).mean())
     changed = [
@@ -242,16 +325,72 @@ def _projections(fit: Fit) -> Section:
     )
 
 
+def _adults(fit: Fit) -> Section:
+    eggs = _model(fit).eggs
+    unmated = _seasons(fit, _CURVES).adults(eggs)["unmated_share"]
+    table = pd.DataFrame(
+        {"Year": unmated["year"].values.astype(str), "Unmated share": _in_words(unmated, ".3f")}
+    )
+    return Section(
+        "Adults and mating",
+        "A female that emerges when few males are flying may die before she mates. That share "
+        "grows as the population shrinks, which is the Allee effect.",
+        [Chart(plot_adults(fit), f"Left: from {eggs:,g} eggs, in a year of middling warmth.")],
+        [Table(table, f"From {eggs:,g} eggs: median (95% interval).", folded=True)],
+    )
+
+
+def _uncertainty(fit: Fit, outcomes: xr.Dataset) -> list[Section]:
+    parameters = fit.draws(_DRAWS)[[p.name for p in fit.model.parameters]]
+    shares = variance_shares(parameters, outcomes["eggs_next_year"].sel(shift=0).mean("year"))
+    if shares.empty:
+        return []
+    prose = (
+        f"Of the uncertainty in next year's eggs, {shares.index[0]} gives the most, "
+        f"{percent(shares.iloc[0])}. Parameters that are correlated divide what they explain "
+        "together. A parameter that is fixed has no share, however little is known of it."
+    )
+    chart = Chart(plot_uncertainty(shares), "For the mean over the years, as recorded.")
+    table = Table(shares.to_frame(), folded=True)
+    return [Section("Sources of the uncertainty in eggs", prose, [chart], [table])]
+
+
+def _larvae(fit: Fit) -> Section:
+    prose = "Dots are one over the mean duration, among the larvae that completed the stage."
+    if _model(fit).laggards:
+        prose += " The curves are for larvae that do not lag, so they lie a little higher."
+    chart = Chart(plot_thermal_curves(fit), "Medians, with 50% and 95% intervals.")
+    return Section("Development and survival by temperature", prose, [chart])
+
+
+def _hatching(fit: Fit) -> Section:
+    dates = _seasons(fit, _DRAWS).hatching()
+    table = pd.DataFrame({"Year": dates["year"].values.astype(str), "Day": _in_words(dates, ".0f")})
+    prose = "Eggs hatch on the dates that were given."
+    if _model(fit).hatching_dates == "estimated":
+        prose = "A year with captures has its own estimate. The others have the range of them all."
+    chart = Chart(plot_hatching(fit), "Medians, with 50% and 95% intervals.")
+    return Section("Hatching", prose, [chart], [Table(table, "Of the year.", folded=True)])
+
+
 def sections(fit: Fit) -> list[Section]:
     """The parts of the report that are particular to phenology."""
     model, data = _model(fit), fit.data
-    found = [_projections(fit)] if "temperature" in data else []
+    found = []
+    if "temperature" in data:
+        outcomes = _seasons(fit, _DRAWS).outcomes(_shifts(fit), model.eggs)
+        found += [_projections(fit, outcomes), _adults(fit), *_uncertainty(fit, outcomes)]
+        if "snowmelt" in data.coords or model.hatching_dates == "estimated":
+            found.append(_hatching(fit))
+    if "entered" in data:
+        found.append(_larvae(fit))
     if "first_captures" in data:
         tests = validation_tests(model, data, fit.draws(_CURVES)).reset_index()
         found.append(
             Section(
                 "First captures",
-                "These captures were used in the fit, so the tests are no independent validation.",
+                "These captures were used in the fit, so the tests are no independent validation. "
+                "For that, fit without them and run the command `captures`.",
                 [Chart(plot_captures(fit), "Expected shares, without sampling scatter.")],
                 [Table(tests.astype({"year": str}), "Signed-rank and regression tests.", True)],
             )

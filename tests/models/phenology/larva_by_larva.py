@@ -1,4 +1,4 @@
-"""Larvae and adults, one at a time, from the equations in the manual and none of the model's code."""
+"""Larvae and adults, one at a time, from the manual's equations and none of the model's code."""
 
 import math
 

@@ -76,15 +76,21 @@ def test_mating_solver_agrees_with_scipy(eggs):
     emerging = eggs * seasons.emergence(by_sex=True).values[0, 0]
 
     def change(day, state):
-        males, unmated, mated, _ = state
+        males, unmated, mated, *_ = state
         new_females, new_males = (np.interp(day, DAYS, curve) for curve in emerging)
         mating = 0.061 * males * unmated
         females = new_females - 0.1 * unmated - mating, mating - 0.1 * mated
-        return new_males - 0.0714 * males, *females, 3.176 * mated
+        return new_males - 0.0714 * males, *females, 3.176 * mated, 0.1 * unmated
 
     options = {"tcrit": DAYS, "rtol": 1e-11, "atol": 1e-14 * eggs, "mxstep": 50_000}
-    exact = integrate.odeint(change, np.zeros(4), DAYS, tfirst=True, **options)[-1, -1]
-    assert seasons.egg_map([eggs])[0, 0].item() == pytest.approx(exact, rel=1e-6)
+    exact = integrate.odeint(change, np.zeros(5), DAYS, tfirst=True, **options).T
+    assert seasons.egg_map([eggs])[0, 0].item() == pytest.approx(exact[3, -1], rel=1e-6)
+    adults = seasons.adults(eggs).isel(draw=0, year=0)
+    names = "males", "unmated_females", "mated_females", "eggs_laid"
+    for name, curve in zip(names, exact, strict=False):
+        np.testing.assert_allclose(adults[name], curve, atol=1e-3 * curve.max())
+    never = (exact[4, -1] + exact[1, -1]) / integrate.trapezoid(emerging[0])
+    assert adults["unmated_share"].item() == pytest.approx(never, abs=1e-6)
 
 
 def test_runs_iterate_the_map_and_a_shift_is_warmer_weather():

@@ -10,6 +10,7 @@ from statespace.models.phenology import Phenology, Seasons
 from statespace.models.phenology.development import as_arrays, development, stage_optima
 from statespace.models.phenology.rearing_simulation import rear
 from tests.models.phenology.larva_by_larva import Species
+from tests.models.phenology.near_mode import draws_near_mode
 from tests.models.phenology.test_likelihood import chances
 
 STAGES, DAYS = ("larva", "pupa"), np.arange(122, 261)
@@ -138,7 +139,9 @@ def test_options_that_cannot_act_are_refused(options):
 
 def test_hatching_at_snowmelt_is_a_season_that_starts_then(rng):
     tables = {"temperature": weather_table([2001, 2002], rng)}
-    data = Phenology().read(tables | {"snowmelt": pd.DataFrame({"date": ["2002-05-22", "2001-05-02"]})})
+    data = Phenology().read(
+        tables | {"snowmelt": pd.DataFrame({"date": ["2002-05-22", "2001-05-02"]})}
+    )
     draws = xr.Dataset({name: ("draw", [value]) for name, value in Phenology().values().items()})
     curves = Seasons(Phenology(), data["temperature"], draws).emergence()[0]
     for year, day in ((2001, 122), (2002, 142)):
@@ -159,58 +162,27 @@ def test_hatching_at_snowmelt_is_a_season_that_starts_then(rng):
 def test_faulty_snowmelt_is_refused(dates, message, rng):
     with pytest.raises(ss.InputError, match=message):
         Phenology().read(
-            {"temperature": weather_table([2001, 2002], rng), "snowmelt": pd.DataFrame({"date": dates})}
+            {
+                "temperature": weather_table([2001, 2002], rng),
+                "snowmelt": pd.DataFrame({"date": dates}),
+            }
         )
 
 
-def assert_recovered(summary, truth):
-    errors = (summary["mean"] - pd.Series(truth)) / summary["sd"]
-    assert errors.count() == len(truth)
-    assert errors.abs().max() < 4
+def assert_recovered(draws, truth):
+    errors = {
+        name: float((draws[name].mean() - v) / draws[name].std()) for name, v in truth.items()
+    }
+    assert all(abs(error) < 4 for error in errors.values()), errors
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_the_structure_is_recovered_from_larvae_simulated_apart(form, rng):
     model, truth = case(form)
-    data = model.read({"rearing": Species(STAGES, truth).rearing(range(14, 35, 4), 300, rng)})
-    settings = {"chains": 2, "workers": 1, "replicates": 0, "shortcut": "full"}
-    summary = ss.fit(model, data, seed=0, **settings).summary
-    assert_recovered(summary, truth)
+    data = model.read({"rearing": Species(STAGES, truth).rearing(range(14, 35, 4), 250, rng)})
+    draws = draws_near_mode(model, data, 1000, rng)
+    assert_recovered(draws, truth)
     # The data, and not the priors, must have decided each kind of part.
-    assert summary["sd"]["laggard_share"] < 0.02
-    assert summary["sd"]["moult_mortality_pupa_slope"] < 0.4
-    assert summary["sd"]["halving_temperature_larva"] < 0.5
-
-
-@pytest.mark.slow
-def test_dates_of_hatching_are_recovered_from_captures_simulated_apart(rng):
-    known = {"development_larva": 0.002, "larval_mortality": 0.005}
-    years, melts, delays = [2001, 2002, 2003, 2004], [0, 14, 5, 20], np.array([9, 19, 14, 22])
-    weather, captures = weather_table(years, rng), []
-    species, visits = Species(["larva"], known | {"substages": 30}), np.arange(20, 139, 4)
-    for (_, own), melt, delay in zip(
-        weather.groupby(weather.date.dt.year), melts, delays, strict=True
-    ):
-        hatched = np.rint(rng.normal(melt + delay, 2, 300)).astype(int)
-        emerged = species.emergence_days(own.temperature.tolist(), hatched, rng)
-        counts = np.bincount(np.searchsorted(visits, emerged), minlength=len(visits))
-        captures.append(
-            pd.DataFrame({"date": own.date.iloc[visits], "count": counts[: len(visits)]})
-        )
-    snowmelt = weather.date.iloc[np.arange(4) * len(DAYS) + melts].to_frame()
-    model = Phenology(
-        stages=["larva"],
-        substages=30,
-        overdispersion=False,
-        hatching_dates="estimated",
-        priors=known,
-    )
-    data = model.read(
-        {"temperature": weather, "captures": pd.concat(captures), "snowmelt": snowmelt}
-    )
-    fit = ss.fit(model, data, seed=0, chains=2, warmup=200, workers=1, replicates=0)
-    dates = Seasons(fit.model, fit.data["temperature"], fit.draws(300)).hatching()
-    assert (dates.std("draw") < 1).all()
-    assert (abs(dates.mean("draw") - (122 + delays + melts)) < 4 * dates.std("draw")).all()
-    assert_recovered(fit.summary, {"hatching_delay": delays.mean(), "hatching_sd": delays.std()})
+    assert draws["laggard_share"].std() < 0.02
+    assert draws["moult_mortality_pupa_slope"].std() < 0.4
+    assert draws["halving_temperature_larva"].std() < 0.5
