@@ -101,7 +101,9 @@ STUDIES = {
             "captures": _crossed(site=_IDS[1:], date=_dates("07-05", "07-19")).assign(
                 count=[3, 0, 12, 5, 1, 2]
             ),
-            "snowmelt": pd.DataFrame({"date": _dates("05-14")}),
+            "snowmelt": pd.DataFrame(
+                {"date": pd.to_datetime(["2020-05-20", "2021-05-14", "2022-06-03"])}
+            ),
         },
     ),
     "front": (

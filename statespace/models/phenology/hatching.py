@@ -28,13 +28,13 @@ def with_snowmelt(
     every_year: bool = True,
 ) -> xr.DataArray:
     """Read the seasons' dates. Unless one is needed for `every_year`, those lacking are NaN."""
-    table = read_table(for_whole_seasons(source, model), _COLUMNS, input_name="snowmelt")
+    source = for_whole_seasons(source, model)
+    table = read_table(source, _COLUMNS, key=["date"], input_name="snowmelt")
     frame = table.frame
     frame["year"], frame["day"] = season_and_day(table["date"], model)
     table.refuse(frame.year.duplicated(), "this season has an earlier date. Keep one of them.")
     years = (seasons.dropna("year") if every_year else seasons)["year"].values
     needed = frame.year.isin(years)
-    table.receipt.pass_over_rows(table.rows[frame.index[~needed]], "in no season of temperatures")
     table.refuse(
         needed & ~frame.day.between(model.hatching_day, model.season_end - len(model.stages)),
         f"no egg can hatch on this date in a season from day {model.hatching_day} to day "

@@ -183,6 +183,7 @@ class Phenology(PhenologySpec):
     def column_uses(self, data: xr.Dataset) -> dict[str, Use]:
         days = f"days {self.hatching_day} to {self.season_end} of whole seasons"
         uses = {"temperature.date": Use(True, f"only {days}, and days of rearing")}
+        uses["snowmelt.date"] = Use(True, "only for seasons that have temperatures")
         if not self.sexes:
             uses["rearing.sex"] = Use(False, "only the option sexes = true tells them apart")
         return uses

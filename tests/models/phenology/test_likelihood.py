@@ -77,7 +77,7 @@ def test_gradient_matches_finite_differences(options, rng):
     temperatures = np.concatenate([source.temperatures for source in likelihood.sources])
     rates = development(model, as_arrays(model, model.values()), temperatures)
     point = {name: one[0] for name, one in rates._asdict().items()} | {"precision": np.array(50.0)}
-    point["hatching"] = np.array([3.0, 11.0])
+    point["hatching"] = np.array([3.0, 11.0] if model.moult_deaths else [0.0, 0.0])
     if model.moult_deaths:  # so that each day has its own risk
         point["mortality"] *= rng.uniform(0.5, 1.5, len(temperatures))
         point["moult_mortality"] *= rng.uniform(0.5, 1.5, len(temperatures))
@@ -86,6 +86,8 @@ def test_gradient_matches_finite_differences(options, rng):
     for name in sorted(point.keys() - fixed - (set() if model.laggards else {"laggards"})):
         value = point[name]
         step = 1e-6 * value * rng.normal(size=value.shape)
+        if name == "mortality" and not model.moult_deaths:  # it is the same on every day
+            step[:] = step[:, :1]
         up, down = (likelihood(point | {name: value + sign * step})[0] for sign in (1, -1))
         assert (up - down) / 2 == pytest.approx(np.sum(gradient[name] * step), rel=1e-3)
 
