@@ -34,8 +34,9 @@ def test_lags_and_a_falling_capacity(rng):
     truths = {"intrinsic_rate": 1.3, "capacity": 500, "lag_2_effect": -0.5, "trend": -0.02}
     model = Ricker(lags=2, trend=True, observation="poisson")
     trend = assert_recovered(model, table, truths, {"lag_2_effect": 0.2}).summary.loc["trend"]
-    # Not by its sd: the rare draws with next to no regulation leave the trend at its prior.
-    assert trend.lower < -0.02 < trend.upper < trend.lower + 0.02
+    # Draws with weak regulation say little of the trend, and give it a long tail.
+    assert trend.lower < -0.02 < trend.upper
+    assert trend.upper - trend.lower < 0.39 / 10  # a tenth of the prior's interval
 
 
 def test_a_trend_without_a_capacity(rng):

@@ -182,7 +182,7 @@ class Posterior:
         The counts serve well enough, but for removals: the slope of growth then depends steeply on
         how many are left. A stretch's first stays, as it also centres that population's prior.
         """
-        cells = Cells(*self._arrays)
+        cells = Cells._make(self._arrays)
         likely = self.joint_density(self.table(self.start), z)[3]
         step = np.nan_to_num(likely - cells.rough).clip(-0.5, 0.5) / 2
         step[cells.bounds[:-1]] = 0
