@@ -31,6 +31,7 @@ _FIRST_SPREADS, _FURTHER_SPREADS = (0.0, 0.5), (1.0, 1.0, 2.0, 2.0, 3.0)
 _FIRST_CLIMB, _CLIMB, _ROUNDS = 60, 150, 6  # gradients, gradients, Hessians
 # In standard deviations: the step for differences, and how near a point must be to be the mode.
 _NUDGE, _SETTLED, _SAME = 0.02, 0.2, 0.7
+_ONE_RIDGE, _VALLEY = 3.0, 0.5  # standard deviations; and a dip in log density that chains cross
 _FIRST_SCALE = 0.05  # stands for the standard deviations until there is a Hessian
 # The most by which a Hessian may change them, and have been taken at the right scale.
 _RESCALING = 10.0
@@ -126,7 +127,7 @@ class _Search:
             lowest = max(mode.log_density for mode in modes) - _FAR_BELOW
             if peak.log_density > lowest and _is_new(peak.position, modes):
                 found = self._settle(peak, normal.factor)
-                if _is_new(found.normal.centre, modes):
+                if all(self._are_apart(found, mode) for mode in modes):
                     modes.append(found)
 
         modes.sort(key=lambda mode: -mode.log_mass)
@@ -134,6 +135,14 @@ class _Search:
         return tuple(
             m.normal for m, share in zip(modes, shares, strict=True) if share > LEAST_SHARE
         )
+
+    def _are_apart(self, one: Mode, other: Mode) -> bool:
+        """Climbs can end at different points of one flat ridge, with no valley between them."""
+        distance = other.normal.distance(one.normal.centre)
+        if distance <= _SAME or distance > _ONE_RIDGE:
+            return distance > _SAME
+        (between,) = self._map(_height, [(one.normal.centre + other.normal.centre) / 2])
+        return between < min(one.log_density, other.log_density) - _VALLEY
 
     def _settle(self, peak: Peak, factor: np.ndarray) -> Mode:
         """Take Hessians and climb in turn, until Newton's step is small."""
@@ -183,6 +192,10 @@ def _with_target(
 def _start_of(target: Target, _: int) -> tuple[np.ndarray, int]:
     evaluate(target, target.start)
     return target.start, 1
+
+
+def _height(target: Target, position: np.ndarray) -> tuple[float, int]:
+    return evaluate(target, position)[0], 1
 
 
 def _gradient_changes(peak: Peak, target: Target, directions: np.ndarray) -> tuple[np.ndarray, int]:

@@ -214,7 +214,7 @@ class Abundance(SurveyModel, WithFormulas):
     def column_uses(self, data: xr.Dataset) -> dict[str, Use]:
         uses = {"spring": Use(False, f"{self.name} cannot use spring counts")}
         if self.districts != "network":
-            uses["network"] = Use(True, "only to choose and group patches; migrants cross networks")
+            uses["network"] = Use(False, "migrants cross networks in this model")
         return uses | super().column_uses(data)
 
     def adapted_to(self, data: xr.Dataset) -> Self:
