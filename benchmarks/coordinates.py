@@ -2,8 +2,9 @@
 
 A survey is "example" or, with field data, the number of an Åland network. Each sampler runs one
 chain for each seed, on the whole model. "graph" is ours in the graph's coordinates, "own" is ours
-in those of `life_cycle.coordinates`, and nutpie has its low-rank metric and the graph. The ESS is
-the smallest, of bulk or tail, among the parameters.
+in those of `life_cycle.coordinates`, and "mode" starts that from the mode, which each chain finds
+as a part of its warm-up. nutpie has its low-rank metric and the graph. The ESS is the smallest, of
+bulk or tail, among the parameters.
 """
 
 import argparse
@@ -18,9 +19,10 @@ import numpy as np
 
 import statespace as ss
 from benchmarks import sampler_peers
-from statespace.fitting.route import make_kernel
+from statespace.fitting.route import Route, make_kernel, make_target
 from statespace.inference.compat import ess_bulk, ess_tail
 from statespace.inference.executor import Executor
+from statespace.inference.mode.search import find_modes
 
 
 def survey(model, name):
@@ -33,9 +35,23 @@ def survey(model, name):
 
 def ours(method, model, names, data, draws, seed):
     rng, kernel = np.random.default_rng(seed), make_kernel(model, data, method)
-    state, rows, steps = kernel.init(rng, method.warmup), [], []
+    state = kernel.init(rng, method.warmup)
+    return sample(kernel, state, method.warmup, names, draws, rng, time.process_time())
+
+
+def from_mode(method, model, names, data, draws, seed):
+    rng, target = np.random.default_rng(seed), make_target(model, data, method)
+    target.log_density(target.start)  # compiles it
     started = time.process_time()
-    for _ in range(method.warmup):
+    route = Route.from_search("start", find_modes(lambda: target, Executor(1), rng))
+    kernel = route.kernel(model, data, method, lambda: target)
+    warmup = route.settings(method, None, None).warmup
+    return sample(kernel, kernel.init_chain(0, rng, warmup), warmup, names, draws, rng, started)
+
+
+def sample(kernel, state, warmup, names, draws, rng, started):
+    rows, steps = [], []
+    for _ in range(warmup):
         state = kernel.step(state, rng)[0]
     warmed = time.process_time()
     for _ in range(draws):
@@ -52,7 +68,7 @@ def main():
     parser.add_argument("surveys", nargs="*", default=["example"])
     parser.add_argument("--model", choices=["IBM", "SPOM"], default="IBM")
     parser.add_argument("--method", choices=["filter", "exact"], default="filter")
-    parser.add_argument("--samplers", nargs="+", default=["graph", "own", "nutpie"])
+    parser.add_argument("--samplers", nargs="+", default=["graph", "own", "mode", "nutpie"])
     parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--draws", type=int, default=1000)
     flags = parser.parse_args()
@@ -61,6 +77,8 @@ def main():
     method, names = model.method(flags.method), list(model.resolved_priors())
     samplers = {"graph": partial(ours, dataclasses.replace(method, revision=1))}
     samplers["own"] = partial(ours, method)
+    if flags.method == "filter":
+        samplers["mode"] = partial(from_mode, method)
     if flags.method == "filter" and importlib.util.find_spec("nutpie"):
         samplers["nutpie"] = sampler_peers.nutpie
     print("survey   sampler  divergences   ESS  gradients/ESS  ESS/s  with warm-up  slowest")

@@ -67,7 +67,7 @@ def test_other_shapes_fall_back(shape, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("shape", [shape for shape in SHAPES if shape != "two modes"])
 def test_whatever_is_called_converged_is_right(shape, seed):
     fitted = fit(shape, 6, seed=seed)

@@ -62,7 +62,6 @@ class IBM(LifeCycleModel):
 
     name = "ibm"
     title = "Individual-based metapopulation model"
-    default_shortcut = "start"
     description = (
         "Nest counts were analysed with the individual-based state-space model of Harrison, Hanski "
         "& Ovaskainen (2011). Each year nests survive the winter, females eclose with density "

@@ -55,7 +55,7 @@ class Crowding:
         females = own["females_per_group"] + _log_share_eclosing(crowding)
         return {"females_per_group": females, "capacity_intercept": crowding}
 
-    def _offset(self, scalars: Scalars) -> np.ndarray:
+    def _offset(self, scalars: Scalars) -> np.ndarray | float:
         """Log S, less the part of log K that is not its intercept."""
         radius, quality = _SLOPES
         by_radius = self.held[radius] if radius in self.held else scalars[radius]
@@ -82,8 +82,8 @@ def _crowding(data: xr.Dataset, priors: Mapping[str, Prior], plain: set[str]) ->
     """About a patch that is typical of the counts, among which large ones say the most."""
     count = data["count"].fillna(0).clip(min=0)
     weight = np.sqrt(count) + 1e-6
-    groups = np.log(_NESTS_IN_SPRING * count.clip(min=1)).weighted(weight).mean()
-    radius = np.log(data["radius"]).weighted(weight).mean()
+    groups = xr.ufuncs.log(_NESTS_IN_SPRING * count.clip(min=1)).weighted(weight).mean()
+    radius = xr.ufuncs.log(data["radius"]).weighted(weight).mean()
     typical = {parameter.name: parameter.default for parameter in LIFE_CYCLE}
     typical |= {name: prior.fixed for name, prior in priors.items() if prior.fixed is not None}
     held = {name: typical[name] for name in _SLOPES if name not in plain}
