@@ -73,7 +73,7 @@ def _must_level_off(fit: Fit) -> bool:
     model = fit.model
     if not isinstance(model, DensityModel) or is_proportional(model.growth):
         return False
-    return not (model.trend or model.covariates or model.removals)
+    return not (model.in_force.trend or model.covariates or model.in_force.removals)
 
 
 def _falling_sites(fit: Fit) -> np.ndarray:
@@ -103,7 +103,7 @@ def _drift(fit: Fit, sites: np.ndarray) -> str:
     elif is_proportional(model.growth):
         change = "changing rate of growth"
         remedy = "Fit gompertz or ricker, with or without the option trend=true, or add covariates."
-    elif model.trend:
+    elif model.in_force.trend:
         remedy = "Fit density-independent, or add covariates or breaks."
     else:
         remedy = _FOR_A_DRIFT
@@ -140,7 +140,7 @@ def _runs(fit: Fit, sites: np.ndarray) -> str:
 def _more_lags(fit: Fit) -> str:
     if not isinstance(fit.model, DensityModel):
         return "a further variable in the state, or gompertz and the option lags=2"
-    return f"the option lags={fit.model.lags + 1}"
+    return f"the option lags={fit.model.in_force.lags + 1}"
 
 
 def _counts(fit: Fit, sites: np.ndarray) -> str:

@@ -151,7 +151,7 @@ class StateSpaceModel(SeriesModel):
         self, state: np.ndarray, p: SimpleNamespace, year: Year, rng: np.random.Generator
     ) -> np.ndarray:
         """Take the year's removals, and `advance`."""
-        if self.removals:
+        if self.in_force.removals:
             first = np.atleast_2d(state)[0]
             first[:] = survivors(first, year.removed)
         return self.advance(state, p, rng)
@@ -286,7 +286,9 @@ class StateSpaceModel(SeriesModel):
                 f"The prior of {listed(p.name for p in self._centred_sizes)} is centred by the "
                 "fitted counts, so that their unit does not matter."
             )
-        if self._observation_parameters and not (self.known_se or records.has_records(data)):
+        if self._observation_parameters and not (
+            self.in_force.known_se or records.has_records(data)
+        ):
             said.append(
                 "With one count a year, process noise and counting error are told apart only by "
                 "how long a change lasts. Their sum is known better than either, and the split "
@@ -324,7 +326,7 @@ class StateSpaceModel(SeriesModel):
             logs = stretches.log_scales
             values |= {
                 counting.scale_name(s): np.exp(x)
-                for s, x in zip(self.surveys[1:], logs[1:], strict=False)
+                for s, x in zip(self.in_force.surveys[1:], logs[1:], strict=False)
             }
         if self.pooling == "separate":
             values |= {p.name: np.full(len(level), values[p.name]) for p in self.site_parameters}

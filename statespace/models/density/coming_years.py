@@ -34,12 +34,16 @@ def with_coming_years(
     past, steps = model.conditions(data), ahead.sizes["year"] - 1
     coming = np.repeat(past.records[:, -1:], steps, axis=1)
     coming[..., COUNT] = np.nan
-    if model.effort:
-        coming[..., 0, EFFORT] = _effort(model.effort, past, ahead)[1]
-    if model.known_se:
+    if model.in_force.effort:
+        coming[..., 0, EFFORT] = _effort(model.in_force.effort, past, ahead)[1]
+    if model.in_force.known_se:
         for field in (KNOWN_VARIANCE, LIMIT):
             coming[..., field] = np.median(past.records[..., field], axis=1, keepdims=True)
-    removed = _removals(model.removals, ahead)[1] if model.removals else np.zeros(coming.shape[:2])
+    removed = (
+        _removals(model.in_force.removals, ahead)[1]
+        if model.in_force.removals
+        else np.zeros(coming.shape[:2])
+    )
     return past._replace(
         covariates=_covariates(past.covariates, data, ahead, model.formulas[None], draws, rng),
         records=np.concatenate([past.records, coming], axis=1),
@@ -51,23 +55,23 @@ def with_coming_years(
 def assumptions(model: CountModel, data: xr.Dataset, ahead: xr.Dataset) -> list[str]:
     """Say what stands for effort, removals and the kind of count in the years to come."""
     said, years = [], ahead["year"].values
-    if model.effort:
-        given, used = _effort(model.effort, model.conditions(data), ahead)
-        said += _sources(f"Effort ({model.effort})", years[1:], given, used)
+    if model.in_force.effort:
+        given, used = _effort(model.in_force.effort, model.conditions(data), ahead)
+        said += _sources(f"Effort ({model.in_force.effort})", years[1:], given, used)
         said.append("The forecast count is for that effort, and abundance for one unit of it.")
-    if model.removals:
-        given, used = _removals(model.removals, ahead)
-        said += _sources(f"The number removed ({model.removals})", years[:-1], given, used)
+    if model.in_force.removals:
+        given, used = _removals(model.in_force.removals, ahead)
+        said += _sources(f"The number removed ({model.in_force.removals})", years[:-1], given, used)
         said.append(
             "Each year's abundance is before its removals. They go on however small the population "
             "becomes, and end it if they exceed it."
         )
-    if model.known_se:
+    if model.in_force.known_se:
         said.append("Forecast counts have the median relative error of the past ones.")
     if surveys := records.surveys_of(data):
         said.append(
             f"The forecast count is one of the survey {surveys[0]}, and abundance is on the scale "
-            f"of {model.surveys[0]}."
+            f"of {model.in_force.surveys[0]}."
         )
     elif records.has_records(data):
         said.append("The forecast count is that of one visit.")

@@ -24,11 +24,13 @@ def places(model: GrowthModel) -> np.ndarray:
         *(synchrony.SYNCHRONY.name, synchrony.DISTANCE.name),
     )
     present = (
-        *(True, model.lags > 1, model.drifts, process.DRIFTING in model.growth.values()),
-        *(model.synchrony is not None, model.synchrony == "spatial"),
+        *(True, model.in_force.lags > 1, model.drifts, process.DRIFTING in model.growth.values()),
+        *(model.in_force.synchrony is not None, model.in_force.synchrony == "spatial"),
     )
     pairs = zip(names, present, strict=True)
-    return np.array([*(model.columns.index(n) if has else -1 for n, has in pairs), model.lags])
+    return np.array(
+        [*(model.columns.index(n) if has else -1 for n, has in pairs), model.in_force.lags]
+    )
 
 
 @njit(cache=True, error_model="numpy", inline="always")

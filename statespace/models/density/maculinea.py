@@ -151,11 +151,11 @@ class Maculinea(DensityModel):
         period, floor = (
             (settings.pop("period", 20), settings.pop("floor", 0.01)) if forced else (1, 0)
         )
-        if forced and self.lags > 1:
+        if forced and self.in_force.lags > 1:
             raise InputError("A forced parameter is analysed only without lags. Leave one out.")
         values = self._growth_settings(SCENARIOS[int(scenario)] | settings)
         closed_forms = thresholds(values)
-        if self.lags > 1:  # these two conditions are for the paper's own recursion
+        if self.in_force.lags > 1:  # these two conditions are for the paper's own recursion
             del closed_forms["monotonic"], closed_forms["nests_per_plant_for_monotonic"]
         results = self._summary(SCENARIOS[int(scenario)] | settings) | closed_forms
         if forced:

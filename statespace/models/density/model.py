@@ -104,7 +104,7 @@ class DensityModel(StateSpaceModel):
     def _check_combination(self) -> None:
         if len(set(names := (*self.columns, *self.covariate_terms))) < len(names):
             raise InputError(f"Parameters and covariates need different names: {', '.join(names)}.")
-        if self.synchrony and self.noise == "demographic":
+        if self.in_force.synchrony and self.noise == "demographic":
             raise InputError('synchrony is of environmental noise. Use noise = "both".')
         super()._check_combination()
 
@@ -116,11 +116,11 @@ class DensityModel(StateSpaceModel):
     @cached_property
     def drifts(self) -> bool:
         """Whether there is a trend, and a scale of the population for it to move."""
-        return self.trend and not process.is_proportional(self.growth)
+        return self.in_force.trend and not process.is_proportional(self.growth)
 
     @property
     def state_size(self) -> int:
-        return self.lags
+        return self.in_force.lags
 
     @property
     def site_parameters(self) -> tuple[Parameter, ...]:
@@ -134,13 +134,13 @@ class DensityModel(StateSpaceModel):
     @property
     def _optional_parameters(self) -> tuple[Parameter, ...]:
         trend = (process.TREND,) if self.drifts else ()
-        return (*process.lag_parameters(self.lags), *trend, *self._survey_parameters)
+        return (*process.lag_parameters(self.in_force.lags), *trend, *self._survey_parameters)
 
     @property
     def _common_parameters(self) -> tuple[Parameter, ...]:
-        if self.synchrony == "spatial":
+        if self.in_force.synchrony == "spatial":
             return shared_years.SYNCHRONY, shared_years.DISTANCE
-        return (shared_years.SYNCHRONY,) if self.synchrony else ()
+        return (shared_years.SYNCHRONY,) if self.in_force.synchrony else ()
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
@@ -193,12 +193,12 @@ class DensityModel(StateSpaceModel):
     def advance_into(
         self, state: np.ndarray, p: SimpleNamespace, year: Year, rng: np.random.Generator
     ) -> np.ndarray:
-        remembered = state if self.lags > 1 else state[None]
+        remembered = state if self.in_force.lags > 1 else state[None]
         grown, shift, sd = self.expectation(remembered, p, year)
         shock = rng.standard_normal(remembered[0].shape) if year.shock is None else year.shock
         n = grown * np.exp(shift + sd * shock)
         n = draw_poisson(n, rng) if self.whole else n
-        return np.stack([n, *state[:-1]]) if self.lags > 1 else n
+        return np.stack([n, *state[:-1]]) if self.in_force.lags > 1 else n
 
     def advance(
         self, state: np.ndarray, p: SimpleNamespace, rng: np.random.Generator
@@ -209,20 +209,22 @@ class DensityModel(StateSpaceModel):
         self, abundance: np.ndarray, p: SimpleNamespace, rng: np.random.Generator
     ) -> np.ndarray:
         n = np.round(abundance) if self.whole else abundance
-        return np.stack([n, *[n * np.nan] * (self.lags - 1)]) if self.lags > 1 else n
+        return (
+            np.stack([n, *[n * np.nan] * (self.in_force.lags - 1)]) if self.in_force.lags > 1 else n
+        )
 
     # --- Data
 
     @property
     def _needs_positions(self) -> bool:
-        return self.synchrony == "spatial"
+        return self.in_force.synchrony == "spatial"
 
     def conditions(self, data: xr.Dataset) -> Conditions:
         conditions, sites = super().conditions(data), data.sizes["site"]
         if self.drifts:
             time = data["year"].values - self._origin(data)
             conditions = conditions._replace(time=time.astype(float))
-        if not self.synchrony:
+        if not self.in_force.synchrony:
             return conditions
         if sites > shared_years.MOST_SITES:
             raise InputError(
@@ -243,7 +245,7 @@ class DensityModel(StateSpaceModel):
         model = super().adapted_to(data)
         if self.drifts:
             model = dataclasses.replace(model, trend_origin=self._origin(data))
-        if self.synchrony and data.sizes["site"] == 1:
+        if self.in_force.synchrony and data.sizes["site"] == 1:
             idle = {p.name for p in self._common_parameters}
             priors = {name: prior for name, prior in model.priors.items() if name not in idle}
             model = dataclasses.replace(model, synchrony=None, priors=priors)
@@ -258,7 +260,7 @@ class DensityModel(StateSpaceModel):
 
     def idle_options(self, data: xr.Dataset) -> dict[str, str]:
         idle = super().idle_options(data)
-        if self.trend and not self.drifts:
+        if self.in_force.trend and not self.drifts:
             idle["trend"] = "this growth has no capacity to drift, and its own rate is the trend"
         if not self.drifts:
             idle["trend_origin"] = "there is no trend"
@@ -279,7 +281,7 @@ class DensityModel(StateSpaceModel):
         from statespace.models.density.particles.compiled import CompiledFilters
         from statespace.models.density.particles.synchronous import SynchronousFilters
 
-        kind = SynchronousFilters if self.synchrony else CompiledFilters
+        kind = SynchronousFilters if self.in_force.synchrony else CompiledFilters
         return kind(self, self.stretches(data))
 
     def kernel(self, data: xr.Dataset, method: Method) -> Kernel | None:
@@ -321,14 +323,14 @@ class DensityModel(StateSpaceModel):
         A trend is held at its origin. See `growth_values` for `site`.
         """
         values = self.growth_values(draws, site)
-        if self.lags == 1:
+        if self.in_force.lags == 1:
             return analysis.attractor(self.growth, values)
         effects = self._values_at(draws, site, self._lag_names).values()
         return delayed.attractor(self.growth, values, list(effects))
 
     @property
     def _lag_names(self) -> list[str]:
-        return [p.name for p in process.lag_parameters(self.lags)]
+        return [p.name for p in process.lag_parameters(self.in_force.lags)]
 
     def _values_at(
         self, draws: xr.Dataset, site: str | None, names: Iterable[str]
@@ -365,12 +367,12 @@ class DensityModel(StateSpaceModel):
 
     def _summary(self, settings: Mapping[str, float | str]) -> dict[str, Any]:
         values = self._growth_settings(settings)
-        if self.lags == 1:
+        if self.in_force.lags == 1:
             summary = analysis.summarise(self.growth, values)
         else:
             every = self.values(settings)  # type: ignore[arg-type]
             summary = delayed.summarise(self.growth, values, [every[n] for n in self._lag_names])
-        if self.drifts or self.removals:
+        if self.drifts or self.in_force.removals:
             summary["note"] = "Without removals, and with the capacity held at its given value."
         return summary
 
@@ -395,12 +397,12 @@ class DensityModel(StateSpaceModel):
                 "The capacity changes by a constant factor each year, exp(trend). Its estimate, "
                 f"and any equilibrium, are for {self._origin(data)}."
             )
-        if self.lags > 1 and process.is_proportional(self.growth):
+        if self.in_force.lags > 1 and process.is_proportional(self.growth):
             said.append(
                 "Without density dependence, lags only make one year's growth follow the last's. "
                 "The long-run rate is intrinsic_rate / (1 + lag_2_effect + 2 lag_3_effect + ...)."
             )
-        if self.synchrony:
+        if self.in_force.synchrony:
             said.append(
                 "Hidden populations and forecasts draw on all sites' counts together. One-step "
                 "predictions and their scores use each site's own, so they cannot show whether "

@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Annotated, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 import xarray as xr
@@ -30,6 +30,7 @@ from statespace.models.density.conditions import (
     record_table,
     removals_of,
 )
+from statespace.models.density.in_force import InForce, built_in, own_attributes
 from statespace.models.density.later_series import append_series
 from statespace.models.density.observation import LOGNORMAL, OBSERVATIONS
 from statespace.models.density.series_rows import LOCATION
@@ -64,6 +65,24 @@ class SeriesModel(WithFormulas):
     inputs = (series.SERIES,)
     scales_in_data = True
 
+    def __post_init__(self) -> None:
+        # The inherited __init__ has hidden a subclass's own constants and methods of these names.
+        hidden = own_attributes(type(self))
+        for name in hidden:
+            object.__setattr__(self, name, getattr(InForce(), name))
+        super().__post_init__()
+        for name in hidden:
+            object.__delattr__(self, name)
+
+    def options(self) -> dict[str, Any]:
+        own = own_attributes(type(self))
+        return {name: value for name, value in super().options().items() if name not in own}
+
+    @property
+    def in_force(self) -> InForce:
+        """The options for field series, but for any whose name a subclass uses in its own way."""
+        return InForce(**{name: getattr(self, name) for name in built_in(type(self))})
+
     def _check_combination(self) -> None:
         for group in self.formulas[None].groups:
             raise InputError(
@@ -75,7 +94,9 @@ class SeriesModel(WithFormulas):
         named = [name for name in self._column_options.values() if name]
         if len(set(named)) < len(named):
             raise InputError("effort, known_se and removals must each name a different column.")
-        if self.known_se and (self._observes_in_own_way or self.observation not in _WITH_KNOWN_SE):
+        if self.in_force.known_se and (
+            self._observes_in_own_way or self.observation not in _WITH_KNOWN_SE
+        ):
             raise InputError(
                 "known_se needs the lognormal observation model, whose error it sets. Leave "
                 'observation at "auto", or leave known_se out.'
@@ -83,7 +104,7 @@ class SeriesModel(WithFormulas):
 
     def _check_names(self, names: Iterable[str], what: str) -> None:
         # The surveys are known only from the data, and their priors wait for that.
-        waiting = len(self.surveys) < 2 and what != "value"
+        waiting = len(self.in_force.surveys) < 2 and what != "value"
         now = [n for n in names if not (waiting and counting.SURVEY_PARAMETER.fullmatch(n))]
         super()._check_names(now, what)
 
@@ -112,7 +133,11 @@ class SeriesModel(WithFormulas):
 
     @property
     def _column_options(self) -> dict[str, str | None]:
-        return {"effort": self.effort, "known_se": self.known_se, "removals": self.removals}
+        return {
+            "effort": self.in_force.effort,
+            "known_se": self.in_force.known_se,
+            "removals": self.in_force.removals,
+        }
 
     @property
     def _observes_in_own_way(self) -> bool:
@@ -123,11 +148,11 @@ class SeriesModel(WithFormulas):
     def _observation_parameters(self) -> tuple[Parameter, ...]:
         if self._observes_in_own_way or self.observation == "poisson":
             return ()
-        return (counting.BEYOND_KNOWN_SD if self.known_se else counting.OBSERVATION_SD,)
+        return (counting.BEYOND_KNOWN_SD if self.in_force.known_se else counting.OBSERVATION_SD,)
 
     @property
     def _survey_parameters(self) -> tuple[Parameter, ...]:
-        return counting.survey_parameters(self.surveys, self._observation_parameters)
+        return counting.survey_parameters(self.in_force.surveys, self._observation_parameters)
 
     def responses(self, data: xr.Dataset) -> tuple[str, ...]:
         return ("count", records.EACH_COUNT) if records.has_records(data) else ("count",)
@@ -213,11 +238,14 @@ class SeriesModel(WithFormulas):
 
     def _with_columns_of(self, data: xr.Dataset) -> Self:
         """The model with its columns spelt as in the data, and with their surveys and levels."""
-        surveys = counting.settled_surveys(self.surveys, data)
+        surveys = counting.settled_surveys(self.in_force.surveys, data)
         for name in () if surveys else filter(counting.SURVEY_PARAMETER.fullmatch, self.priors):
             raise InputError(f"A prior was given for {name}, but these data have only one survey.")
         model = WithFormulas.adapted_to(self, data)
-        return dataclasses.replace(model, surveys=surveys, **self._named_in(data))  # type: ignore[arg-type]
+        settled: dict[str, Any] = {"surveys": surveys, **self._named_in(data)}
+        return dataclasses.replace(
+            model, **{name: settled[name] for name in built_in(type(self)) if name in settled}
+        )
 
     def scaled_as_fitted(self, data: xr.Dataset, fitted: xr.Dataset) -> xr.Dataset:
         """A reader's covariates carry their scale. Others, such as the year itself, need it."""
@@ -246,7 +274,7 @@ class SeriesModel(WithFormulas):
             raise InputError(f"Some counts are below the detection limit of {passed:g}. Lower it.")
         for parameter, prior in self.resolved_priors().items():
             is_error = parameter.partition("[")[0] == "observation_sd" and "_site" not in parameter
-            if is_error and name == "lognormal" and prior.fixed == 0 and not self.known_se:
+            if is_error and name == "lognormal" and prior.fixed == 0 and not self.in_force.known_se:
                 raise InputError(
                     f"The lognormal needs some error. Fix {parameter} at 0.001, not 0."
                 )
@@ -267,7 +295,7 @@ class SeriesModel(WithFormulas):
             ),
             removed=removed,
             time=np.zeros(data.sizes["year"]),
-            survey=counting.survey_numbers(self.surveys, data),
+            survey=counting.survey_numbers(self.in_force.surveys, data),
             distances=np.zeros((0, 0)),
         )
 
@@ -294,7 +322,7 @@ class SeriesModel(WithFormulas):
         if self.observation != "auto":
             return self.observation
         whole = self._counting_scale(data)[0]
-        return "negative-binomial" if whole and not self.known_se else "lognormal"
+        return "negative-binomial" if whole and not self.in_force.known_se else "lognormal"
 
     def _counting_scale(self, data: xr.Dataset) -> tuple[bool, float]:
         return series.counting_scale(data)
@@ -315,7 +343,7 @@ class SeriesModel(WithFormulas):
             "is not estimated, and is taken to be the same every year."
         )
         counts = self.conditions(data).records[..., COUNT]
-        said += counting.caveats(data, self._named_in(data), self.surveys, counts)
+        said += counting.caveats(data, self._named_in(data), self.in_force.surveys, counts)
         if stretches.kind == LOGNORMAL and (stretches.count == 0).any():
             said.append(f"A zero is read as an index somewhere below {stretches.limit:g}.")
         return said + self.formula_caveats(data)
@@ -323,8 +351,8 @@ class SeriesModel(WithFormulas):
     def covariate_timings(self, data: xr.Dataset) -> dict[str, Timing]:
         """See `statespace.models.abilities.HasCovariates`."""
         timings = list(super().covariate_timings(data).items())
-        if self.effort:
-            timings.append((self.effort, Timing.SAME_YEAR | Timing.PLANNED))
-        if self.removals:
-            timings.append((self.removals, Timing.NEXT_YEAR | Timing.PLANNED))
+        if self.in_force.effort:
+            timings.append((self.in_force.effort, Timing.SAME_YEAR | Timing.PLANNED))
+        if self.in_force.removals:
+            timings.append((self.in_force.removals, Timing.NEXT_YEAR | Timing.PLANNED))
         return timings_of((name_in(data, name), timing) for name, timing in timings)

@@ -122,7 +122,9 @@ def record_columns(model: CountModel, survey: np.ndarray) -> np.ndarray:
     """For each record, the columns of its survey's scale (-1 for the reference) and error."""
     place = {name: column for column, name in enumerate(model.columns)}
     usual = place["observation_sd"]
-    others = [(place[scale_name(s)], place.get(error_name(s), usual)) for s in model.surveys[1:]]
+    others = [
+        (place[scale_name(s)], place.get(error_name(s), usual)) for s in model.in_force.surveys[1:]
+    ]
     return np.array([(-1, usual), *others])[survey]
 
 

@@ -37,17 +37,17 @@ def built_in_design(
     known = {name: np.tile(rng.standard_normal(steps), sites) for name in names}
     if formula.is_formula:  # which may take logs and roots
         known = {name: np.exp(values / 2) for name, values in known.items()}
-    if model.effort:
-        known[model.effort] = rng.uniform(*_EFFORTS, len(frame)).round(1)
-    if model.known_se:
-        known[model.known_se] = _PLACEHOLDER * rng.uniform(*_ERRORS, len(frame))
-    if model.removals:
-        known[model.removals] = np.zeros(len(frame))
+    if model.in_force.effort:
+        known[model.in_force.effort] = rng.uniform(*_EFFORTS, len(frame)).round(1)
+    if model.in_force.known_se:
+        known[model.in_force.known_se] = _PLACEHOLDER * rng.uniform(*_ERRORS, len(frame))
+    if model.in_force.removals:
+        known[model.in_force.removals] = np.zeros(len(frame))
     frame = frame.assign(count=_PLACEHOLDER, **known)
     if placed:
         frame[["x", "y"]] = rng.uniform(0, _SIDE, (sites, 2)).round().repeat(steps, axis=0)
-    if len(model.surveys) > 1:
-        frame = frame.merge(pd.Series(model.surveys, name="survey"), how="cross")
+    if len(model.in_force.surveys) > 1:
+        frame = frame.merge(pd.Series(model.in_force.surveys, name="survey"), how="cross")
     design = series.from_frame(frame, list(known))
     if records.has_records(design):
         design["record_limit"].values[:] = 0.0
@@ -57,7 +57,9 @@ def built_in_design(
 def design_from(model: CountModel, data: xr.Dataset, steps: int) -> xr.Dataset:
     """The sites of `data` over `steps` years, in which its own years come round again."""
     _check_size(steps, data.sizes["site"])
-    for name in filter(None, (model.effort, model.known_se, model.removals)):
+    for name in filter(
+        None, (model.in_force.effort, model.in_force.known_se, model.in_force.removals)
+    ):
         data = data.assign({name: records.as_given(data[name])})
     years = data["year"].values[0] + np.arange(steps)
     return data.isel(year=np.arange(steps) % data.sizes["year"]).assign_coords(year=years)
@@ -85,10 +87,10 @@ def simulate(
     if data is not None:
         site, first = np.unique(stretches.site, return_index=True)
         sizes[0, site, 0] = np.exp(stretches.rough[first])
-    elif model.removals:
+    elif model.in_force.removals:
         later = np.arange(design.sizes["year"]) >= design.sizes["year"] // 2
         taken = np.where(later, _REMOVED * sizes[0, :, :1], 0.0)
-        design[model.removals] = (_DIMS, taken, {"covariate": 1})
+        design[model.in_force.removals] = (_DIMS, taken, {"covariate": 1})
     conditions = model.conditions(design)
     if data is None:
         sizes[0, :, 0] *= model.capacity_drift(named, conditions.time[0])
@@ -113,11 +115,11 @@ def _with_counts(
 ) -> xr.Dataset:
     """The design with its counts, and with the effort and the standard error that each had."""
     own = {}
-    if model.effort:
-        own[name_in(design, model.effort)] = conditions.records[..., EFFORT] + 0 * counts
-    if model.known_se:
+    if model.in_force.effort:
+        own[name_in(design, model.in_force.effort)] = conditions.records[..., EFFORT] + 0 * counts
+    if model.in_force.known_se:
         cv = np.sqrt(np.expm1(conditions.records[..., KNOWN_VARIANCE]))
-        own[name_in(design, model.known_se)] = cv * counts
+        own[name_in(design, model.in_force.known_se)] = cv * counts
     result = design.assign(count=(_DIMS, counts[..., 0]))
     for name, values in own.items():
         result[name] = (_DIMS, records.mean_of_known(values, axis=-1), {"covariate": 1})

@@ -20,6 +20,7 @@ from statespace.evaluation.trends import AVERAGE, TOTAL, Trends, trends_along
 from statespace.fitting.result import Fit
 from statespace.models.density.base import StateSpaceModel
 from statespace.models.density.classical.aic import Selection
+from statespace.models.density.in_force import InForce
 from statespace.models.density.model import DensityModel
 from statespace.models.growth.analysis import REGIMES
 from statespace.report import style
@@ -355,9 +356,9 @@ def _counted_abundance(fit: Fit) -> xr.DataArray:
 
 
 def _unit(fit: Fit) -> str:
-    options = fit.model.options()
-    per = f" per unit of {options['effort']}" if options.get("effort") else ""
-    return f"Count{per} ({options['surveys'][0]})" if options.get("surveys") else f"Count{per}"
+    options = getattr(fit.model, "in_force", InForce())
+    per = f" per unit of {options.effort}" if options.effort else ""
+    return f"Count{per} ({options.surveys[0]})" if options.surveys else f"Count{per}"
 
 
 def _affordable(fit: Fit, most: int) -> int:

@@ -155,7 +155,7 @@ def maximum_likelihood(
     model, filters = space.model, space.model.filters(data)
     if not space.free:
         best = space.start
-    elif isinstance(model, DensityModel) and not (model.whole or model.synchrony):
+    elif isinstance(model, DensityModel) and not (model.whole or model.in_force.synchrony):
         peaks = _climb_importance_sampled(Posterior(model, data), space, rng)
         best = max(
             peaks, key=lambda at: filters.log_likelihood(space.table(at), _FINAL_PARTICLES, rng)

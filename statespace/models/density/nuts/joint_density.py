@@ -78,7 +78,7 @@ class Cells(NamedTuple):
         """Arrange the stretches."""
         stretch = np.repeat(np.arange(len(s.bounds) - 1), np.diff(s.bounds))
         order, idle = np.arange(len(stretch)), np.empty((0, 2), dtype=np.int64)
-        if model.synchrony:
+        if model.in_force.synchrony:
             order = np.lexsort((s.site, s.year))
             moving = np.zeros((s.year.max() + 1, len(s.distances)), dtype=bool)
             moving[np.delete(s.year, s.bounds[:-1]), np.delete(s.site, s.bounds[:-1])] = True

@@ -42,7 +42,7 @@ class CompiledFilters(Filters):
     model: GrowthModel
 
     def process(self, history: int = 0) -> Process:
-        return dataclasses.replace(_PROCESS, variables=self.model.lags + 1)
+        return dataclasses.replace(_PROCESS, variables=self.model.in_force.lags + 1)
 
     def vector(self, row: np.ndarray) -> np.ndarray:
         return np.concatenate([self._settings, row])

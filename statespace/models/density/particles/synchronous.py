@@ -101,7 +101,7 @@ class SynchronousFilters(CompiledFilters):
             transition=transition,
             observation=observation,
             proposal=proposal,
-            variables=self.model.lags * len(s.distances) + 2,
+            variables=self.model.in_force.lags * len(s.distances) + 2,
         )
         return ParticleFilter(process, counts)
 
@@ -119,7 +119,7 @@ class SynchronousFilters(CompiledFilters):
         states[_PARENT], states[_OWN_NUMBER] = previous[_OWN_NUMBER], np.arange(particles)
         if not len(cells):
             return 0.0
-        shape = (model.lags, len(table), particles)
+        shape = (model.in_force.lags, len(table), particles)
         before = previous[:_OWN_NUMBER].reshape(shape)[:, sites]
         before[:, first] = 1.0  # anything that the growth function can take
         p = namespace(model, s, table[sites].T[..., None], s.covariates[cells].T[..., None])
