@@ -72,6 +72,7 @@ OTHER_VALUES = {
     "capacity_covariates": [["hosts"]],
     "immigration_covariates": [["hosts"]],
     "emigration_covariates": [["hosts"]],
+    "competition_range": [300.0],
     "districts": ["network", "smooth"],
     "district_count": [2],
     "district_centres": [[[0.0, 0.0], [500.0, 100.0]]],

@@ -91,13 +91,13 @@ def of_scales(
     return notes
 
 
-def of_plans(landscape: xr.Dataset, plans: list[Plan], by_area: bool) -> list[str]:
+def of_plans(landscape: xr.Dataset, plans: list[Plan], by_area: bool, compete: bool) -> list[str]:
     """Say how futures take a manager's changes."""
     notes = []
-    if any(not (plan.present == plans[0].present).all() for plan in plans):
+    if not compete and any(not (plan.present == plans[0].present).all() for plan in plans):
         notes.append(
             "Patches do not compete for migrants: removing one sends no more to the others, and "
-            "adding one takes none from them."
+            "adding one takes none from them. A fit with competition_range lets them."
         )
     if any(plan.quality_shift.any() for plan in plans):
         notes.append("A change of quality lasts, while the patch's own quality drifts beneath it.")

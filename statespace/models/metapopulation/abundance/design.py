@@ -13,6 +13,7 @@ from scipy import sparse, spatial, special
 
 from statespace.models.effects import fitted_effects, fitted_or_fresh, scalar_parameters
 from statespace.models.formulas import Predictor, Predictors
+from statespace.models.metapopulation.abundance.competition import Neighbourhood
 from statespace.models.metapopulation.abundance.filter.cells import RATES
 from statespace.models.metapopulation.abundance.filter.likelihood import Inputs
 from statespace.models.metapopulation.abundance.parameters import BY_QUALITY
@@ -64,6 +65,13 @@ class Design:
     year_effects: tuple[str, ...]
     districts: Districts | None
     quality: np.ndarray  # its levels
+    neighbourhood: Neighbourhood | None  # if patches compete for migrants
+
+    def among(self, present: np.ndarray) -> Design:
+        """With only these patches competing for migrants."""
+        if self.neighbourhood is None:
+            return self
+        return dataclasses.replace(self, neighbourhood=self.neighbourhood.among(present))
 
     def under(self, columns: Mapping[str, np.ndarray]) -> Design:
         """With other values (patch, year), in their own units, for some covariates."""
@@ -102,6 +110,9 @@ class Design:
     def inputs(self, values: Values) -> Inputs:
         """What the filter and the simulator take."""
         shifts = {name: self._shift(name, values) for name in (*RATES, "detection")}
+        if self.neighbourhood:
+            shared = values["competition"] * self.neighbourhood.log_rivals
+            shifts["emigration"] = shifts["emigration"] - shared
         good_year = self._yearly("growth", values)
         if self.districts:
             good_year = good_year + self.districts.shares @ values[DISTRICT_EFFECTS]
@@ -181,6 +192,8 @@ class Design:
         if self.districts:
             by_good_year = by_shift["growth"] + by_shift["immigration"]
             found[DISTRICT_EFFECTS] = self.districts.shares.T @ by_good_year
+        if self.neighbourhood:
+            found["competition"] = -(by_shift["emigration"] * self.neighbourhood.log_rivals).sum()
 
         by_clumping, by_founding, by_growth, by_arrival, by_background, by_change = by.constants
         clumping, founding, _, _, background, _ = inputs.constants

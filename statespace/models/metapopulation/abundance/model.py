@@ -81,6 +81,8 @@ class Abundance(SurveyModel, WithFormulas):
     dispersal_kernel : {"exponential", "gaussian", "fat-tailed", "none"}
         exp(−r), exp(−r²) or 1 / (1 + r^τ), where r is distance over ``dispersal_distance``. With
         "none", which a survey without positions gets, all immigrants come from unknown sources.
+    competition_range : float, optional
+        Metres. Given this, a patch's emigrants are shared among the patches about so near to it.
     year_effects : tuple of str
         Which of "growth", "immigration", "survival" and "detection" vary at random among years.
         That of growth multiplies recruits and immigrants alike.
@@ -110,6 +112,7 @@ class Abundance(SurveyModel, WithFormulas):
     survival_covariates: Covariates = ()
     detection_covariates: Covariates = ()
     dispersal_kernel: Literal["exponential", "gaussian", "fat-tailed", "none"] = "exponential"
+    competition_range: Positive | None = None
     year_effects: Annotated[tuple[YearlyTarget, ...], DISTINCT] = ("growth",)
     districts: Literal["none", "network", "smooth"] = "none"
     district_count: Annotated[int, Ge(2), Le(100)] = 8
@@ -131,11 +134,12 @@ class Abundance(SurveyModel, WithFormulas):
                 "No animal of an annual species survives a year, so survival can have no "
                 "covariates or year effects. Leave those out, or set annual = false."
             )
-        if self.dispersal_kernel == "none" and self.emigration_covariates:
-            raise InputError(
-                "Without dispersal between patches, emigration_covariates would act on nothing. "
-                "Leave them out, or give the patches' positions and a dispersal_kernel."
-            )
+        for option in ("emigration_covariates", "competition_range"):
+            if self.dispersal_kernel == "none" and getattr(self, option):
+                raise InputError(
+                    f"Without dispersal between patches, {option} would act on nothing. Leave that "
+                    "out, or give the patches' positions and a dispersal_kernel."
+                )
 
     # --- Declarations
 
@@ -154,6 +158,11 @@ class Abundance(SurveyModel, WithFormulas):
             "and year. A hidden quality of each patch, which is now and then drawn afresh, raises "
             "its growth, capacity and immigration. Each visit finds each animal independently."
         ]
+        if self.competition_range:
+            sentences.append(
+                f"Patches within about {self.competition_range:g} m of a source compete for its "
+                "emigrants."
+            )
         for name, formula in self.formulas.items():
             causes = formula.causes + (
                 ["a random year effect"] if name in self.year_effects else []
@@ -193,6 +202,8 @@ class Abundance(SurveyModel, WithFormulas):
             own += declared.dispersal(self.patch_spacing or declared.USUAL_SPACING)
         if self.dispersal_kernel == "fat-tailed":
             own.append(declared.TAIL)
+        if self.competition_range:
+            own.append(declared.COMPETITION)
         own += [*self.formula_parameters, *declared.QUALITY, *declared.VARIATION]
         own += map(declared.yearly, self.year_effects)
         if self.districts != "none":
@@ -320,6 +331,7 @@ class Abundance(SurveyModel, WithFormulas):
         )
 
     def _design(self, data: xr.Dataset, future: bool) -> Design:
+        from statespace.models.metapopulation.abundance.competition import Neighbourhood
         from statespace.models.metapopulation.abundance.design import Design, Districts
         from statespace.models.metapopulation.abundance.filter.likelihood import quality_grid
 
@@ -331,7 +343,8 @@ class Abundance(SurveyModel, WithFormulas):
         predictors = self.predictors(data, future)
         quality, _ = quality_grid(self.quality_levels or 8)
         years, patches = data["year"].to_numpy(), data.sizes["patch"]
-        return Design(years, patches, predictors, self.year_effects, districts, quality)
+        rivals = Neighbourhood.of(data, self.competition_range) if self.competition_range else None
+        return Design(years, patches, predictors, self.year_effects, districts, quality, rivals)
 
     def initial_values(self, data: xr.Dataset) -> dict[str, float]:
         first = data["occupied"].isel(year=0)
@@ -458,7 +471,7 @@ class Abundance(SurveyModel, WithFormulas):
 
     def plan_caveats(self, landscape: xr.Dataset, plans: list[Plan]) -> list[str]:
         by_area = any("area" in formula.columns for formula in self.formulas.values())
-        return caveats.of_plans(landscape, plans, by_area)
+        return caveats.of_plans(landscape, plans, by_area, bool(self.competition_range))
 
     def simulate_plan(
         self,

@@ -23,6 +23,9 @@ SURVIVAL = Parameter("survival", "s", "probability",
                      "Beta(2, 2)", 0.4, "unit")
 TAIL = Parameter("kernel_tail", "τ", "", "Power of distance by which the kernel's tail falls",
                  "LogNormal(0.9, 0.4)", 2.5, "positive")
+COMPETITION = Parameter("competition", "γ", "",
+                        "How far close patches share migrants: from 0, not at all, to about 1",
+                        "Normal(0.5, 0.5)", 0.5)
 DISTRICT_SD = Parameter("district_sd", "σ_d", "log", "Variation of a year's growth among districts",
                         "LogNormal(-1.2, 0.6)", 0.3, "positive")
 

@@ -225,7 +225,7 @@ class Future:
             factor = np.pi * plan.radius[:, None] ** 2 / area[:, :1]
             if not np.allclose(factor, 1):
                 columns["area"] = area * factor
-        inputs = self.design.under(columns).inputs(self.values)
+        inputs = self.design.under(columns).among(plan.present).inputs(self.values)
         if not plan.background_immigration:
             inputs.constants[BACKGROUND] = 0.0
         if plan.survival_shift or plan.survival_sd_factor != 1:

@@ -21,6 +21,7 @@ CASES = {
             "growth_covariates": "~ shade * rain",
             "detection_covariates": "~ wind + (1 | observer)",
             "districts": "network",
+            "competition_range": 400,
         },
         STEADY | {"detection": 0.75},
         3,

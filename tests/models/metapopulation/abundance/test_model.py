@@ -8,6 +8,7 @@ import xarray as xr
 import statespace as ss
 from statespace.models import Abundance
 from statespace.models.metapopulation.abundance import neighbours
+from statespace.models.metapopulation.abundance.filter.cells import EMIGRATION
 from tests.known_fits import known_fit
 from tests.models.metapopulation.abundance.surveys import (
     PLAIN,
@@ -77,6 +78,30 @@ def test_migrants_follow_the_direction_of_a_route_and_the_gradient_follows_them(
     for name in ("capacity", "dispersal_distance"):
         ends = [evaluate(values | {name: values[name] + step})[0] for step in (1e-4, -1e-4)]
         assert evaluate(values)[1][name] == pytest.approx((ends[0] - ends[1]) / 2e-4, rel=1e-4)
+
+
+@pytest.mark.parametrize("by_table", [False, True])
+def test_competing_patches_share_the_emigrants_of_a_source(by_table):
+    points = PATCHES[["x", "y"]].to_numpy()
+    apart = np.hypot(*(points[:, None] - points).T)
+    if by_table:
+        apart[0, 1:] *= 2  # the way out of P0 is longer than the way in
+    ended = PATCHES.assign(last_year=[None, 2001, None, None])
+    surveys = SURVEYS.query("patch != 'P1' or year <= 2001")
+    model = Abundance(**PLAIN, competition_range=200)
+    data = read(model, ended, surveys, distances=routes(apart) if by_table else None)
+    values = one_draw(model, data, np.random.default_rng(0), competition=0.7)
+    design = likelihood_of(model, data)[1]
+    nearness = np.exp(-apart / 200) - np.eye(4)
+
+    def emigration(present):
+        return (1 + nearness @ present) ** -0.7
+
+    # Those that leave in 2001 find P1 gone.
+    expected = [emigration([1, 1, 1, 1])] + 3 * [emigration([1, 0, 1, 1])]
+    np.testing.assert_allclose(design.inputs(values).rates[EMIGRATION], expected)
+    fewer = design.among(np.array([True, True, False, True])).inputs(values)
+    np.testing.assert_allclose(fewer.rates[EMIGRATION, 0], emigration([1, 1, 0, 1]))
 
 
 def test_priors_follow_the_scale_of_the_landscape_and_of_the_counts():
