@@ -34,8 +34,7 @@ from statespace.io import ownership, records, result_folders
 from statespace.io.atomic import atomic_path, replace_together, scratch_folder
 from statespace.io.tables import write_table
 from statespace.models.contract import Method, Model
-from statespace.models.formulas import with_held_out_levels
-from statespace.models.future_table import tell
+from statespace.models.formulas import WithFormulas, with_held_out_levels
 from statespace.models.observations import Part, parts_of
 from statespace.models.registry import create_model
 from statespace.progress import Progress
@@ -48,6 +47,7 @@ _REQUIRED = {
     "seed": pydantic.NonNegativeInt, "model": str, "method": str, "options": dict, "data": str,
     "by": str, "folds": list[str],
 }  # fmt: skip
+_OPTIONAL = {"problems": dict[str, list[str]], "unseen_levels": list[str]}
 
 _DRAWS = 250
 _LENGTHS = ("chains", "draws", "warmup", "max_draws")
@@ -105,7 +105,8 @@ class Validation(Displayed):
     @property
     def cautions(self) -> list[str]:
         """What limits these scores, beyond convergence and the approximations."""
-        return [text for text in (self.outdated, thin_predictions(self.predictions)) if text]
+        said = self.outdated, thin_predictions(self.predictions), _about_groups(self.model)
+        return [*filter(None, said), *self.record.get("unseen_levels", ())]
 
     @property
     def held_out(self) -> Part:
@@ -270,6 +271,8 @@ def _validate(
             bar.advance()
 
     networks = [result.networks for result in results if result.networks is not None]
+    if unseen := [result.unseen_levels for result in results if result.unseen_levels]:
+        record = record | {"unseen_levels": unseen}
     validation = Validation(
         model,
         data,
@@ -280,6 +283,18 @@ def _validate(
     if folder:
         _save(validation, folder)
     return validation
+
+
+def _about_groups(model: Model) -> str:
+    formulas = model.formulas.values() if isinstance(model, WithFormulas) else ()
+    groups = dict.fromkeys(f"(1 | {g.term.label})" for each in formulas for g in each.groups)
+    if not groups:
+        return ""
+    return (
+        f"The random effects of {listed(groups)} are not refitted as held-out observations "
+        "come in, and a group that a fold did not see has a fresh one. So these scores may "
+        "understate what those effects are worth."
+    )
 
 
 def _part_divided_by(model: Model, data: xr.Dataset, by: str) -> Part:
@@ -318,6 +333,7 @@ class _FoldResult(NamedTuple):
     predictions: xr.Dataset
     networks: pd.DataFrame | None
     problems: list[str]
+    unseen_levels: str
 
 
 def _run_fold(
@@ -330,8 +346,12 @@ def _run_fold(
     fold, seed, folder = task
     training = fold.training(data)
     model, unseen = with_held_out_levels(model, training, data)
+    said = ""
     if unseen:
-        tell([f"With {fold.title} held out, {listed(unseen)} can only follow the prior."])
+        said = (
+            f"With {fold.title} held out, the fit saw nothing of {listed(unseen)}. Predictions "
+            "that need such a level rest on its prior."
+        )
     with warned_already():  # `validate` warns once, for all folds
         fitted = fit(model, training, seed=seed, out=folder, resume=folder is not None, **options)
     rng = np.random.default_rng(seed)
@@ -344,7 +364,7 @@ def _run_fold(
     if by == "network" and "p_detected" in predictions:
         draws = fitted.draws(_DRAWS)
         networks = among_networks.simulate_networks(fitted.model, data, draws, held_out, rng)
-    return _FoldResult(predictions, networks, fitted.problems)
+    return _FoldResult(predictions, networks, fitted.problems, said)
 
 
 def _joined(first: xr.Dataset, second: xr.Dataset) -> xr.Dataset:
@@ -379,7 +399,7 @@ def _read_record(folder: Path) -> dict[str, Any]:
         records.check_keys(record, {"format_version": int})
         newer = record["format_version"] > FORMAT_VERSION
         if not newer:
-            records.check_keys(record, _REQUIRED, {"problems": dict[str, list[str]]})
+            records.check_keys(record, _REQUIRED, _OPTIONAL)
             # A fold left out of the problems would pass for one that converged.
             if set(record.get("problems", record["folds"])) != set(record["folds"]):
                 raise ValueError("its problems are not those of its folds")

@@ -26,7 +26,10 @@ def slope_table(model: Model, data: xr.Dataset | None, posterior: xr.Dataset) ->
             factor = formula.per_unit(slope)
             if not numbers or factor is None:
                 continue
-            per = " and of ".join(map(formula.words_for, numbers))
+            per = " and of ".join(  # scale(x) changes nothing, so its unit is that of x
+                each.quantity if each.label.startswith("scale(") else formula.words_for(each)
+                for each in numbers
+            )
             for name in filter(posterior.__contains__, (slope.name, f"{slope.name}_site")):
                 for label, draws in _elements(posterior[name]).items():
                     standard = np.array([draws.mean(), *np.quantile(draws, [0.025, 0.975])])

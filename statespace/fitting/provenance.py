@@ -13,6 +13,7 @@ import xarray as xr
 
 from statespace._version import __version__
 from statespace.errors import InputError
+from statespace.models.column_options import covariate_options, name_in
 from statespace.models.contract import Model
 from statespace.models.covariates import covariate_names, is_text
 from statespace.models.origin import data_hash
@@ -84,12 +85,26 @@ def as_stored_in(record: Mapping[str, Any], model: Model, data: xr.Dataset) -> M
     options = record.get("options")
     if record.get("model") != model.name or not isinstance(options, Mapping):
         return model
-    kept = {
+    kept: dict[str, Any] = {
         name: value
         for name, value in model.former_options.items()
         if options.get(name) == value or (name not in options and model.former_options_matter(data))
     }
+    if scales := _stored_scales(options, model, data):
+        kept["covariate_scales"] = scales
     return dataclasses.replace(model, **kept) if kept else model
+
+
+def _stored_scales(
+    options: Mapping[str, Any], model: Model, data: xr.Dataset
+) -> dict[str, object] | None:
+    """The first release scaled a covariate of detection over the years without a survey too."""
+    stored, own = options.get("covariate_scales"), getattr(model, "covariate_scales", None)
+    if not isinstance(stored, Mapping) or own is None:
+        return None
+    names = {name_in(data, n) for n in covariate_options(model).get("detection_covariates", ())}
+    scales = {n: stored[n] for n in names - set(own) if isinstance(stored.get(n), list)}
+    return scales | dict(own) if scales else None
 
 
 def check_same_fit(stored: Mapping[str, Any], wanted: Mapping[str, Any], folder: Path) -> None:

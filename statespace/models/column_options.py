@@ -30,7 +30,9 @@ def name_in(data: xr.Dataset, written: str) -> str:
     """The variable that a name or a file's header stands for; or else the name as written."""
     variables = [str(name) for name in data.variables]
     if (name := as_known(written, variables)) in variables:
-        return name
+        # A dimension may only number what its column holds, which is then in another variable.
+        holders = (n for n, each in data.variables.items() if each.attrs.get("stands_for") == name)
+        return str(next(holders, name))
     columns = (column for receipt in receipts_of(data).values() for column in receipt.columns)
     by_header = {column.header: column.name for column in columns if column.name in variables}
     return by_header.get(as_known(written, by_header), written)

@@ -5,9 +5,9 @@ or text with "" in its gaps. It keeps the dimensions by which it was recorded (p
 `statespace.models.formulas` takes a model through these steps, and adds factors and curves:
 
 1. `find` the column, or refuse with a list of those that would do.
-2. `settle_scales` once, on the fitted data. Later years, held-out patches and futures reuse that
-   mean and sd, so that a slope means the same wherever it is applied.
-3. `standardise` it. A gap becomes 0, the mean, and is flagged, so no observation is dropped. Where
+2. Take its `scale_of` once, on the fitted data. Later years, held-out patches and futures reuse
+   that mean and sd, so that a slope means the same wherever it is applied.
+3. Standardise it. A gap becomes 0, the mean, and is flagged, so no observation is dropped. Where
    the covariate shifts a normal random effect, `widened_sd` integrates the gap out exactly.
 4. Say what was filled in, with `gap_caveats`.
 
@@ -16,7 +16,7 @@ For the years beyond the data, see `statespace.models.future_covariates`.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from enum import Enum
 from typing import NamedTuple
 
@@ -189,44 +189,11 @@ def keeping_scales(other: xr.Dataset, data: xr.Dataset, names: Iterable[str]) ->
     return other
 
 
-def settle_scales(columns: Iterable[xr.DataArray], kept: Mapping[str, Scale]) -> dict[str, Scale]:
-    """Add the scales of `columns` to those that a fit has `kept`, which are never changed."""
-    scales = dict(kept)
-    for column in columns:
-        name = str(column.name)
-        if name not in scales:
-            scales[name] = scale_of(column)
-        elif not (np.isfinite(scales[name]).all() and scales[name][1] > 0):
-            raise InputError(
-                f"The scale of the covariate {name!r} must be a finite mean and an sd above 0, not "
-                f"{scales[name]}. Leave it out of covariate_scales to have it measured."
-            )
-    return scales
-
-
-def standardise(column: xr.DataArray, scale: Scale, dims: Sequence[Hashable]) -> Standardised:
-    """A covariate as arrays along `dims`, of length 1 where it lacks that dimension."""
-    return standardise_values(column.variable.set_dims(tuple(dims)).to_numpy(), scale)
-
-
-def standardise_values(values: np.ndarray, scale: Scale) -> Standardised:
-    """As `standardise`, for values that are laid out already."""
-    mean, sd = scale
-    standard = (values - mean) / sd
-    missing = np.isnan(standard)
-    return Standardised(np.where(missing, 0.0, standard), missing)
-
-
 # --- Effects of covariates. These are plain arithmetic, and so serve NumPy and PyTensor alike.
 
 
-def explained(terms: Terms, slopes: Mapping[str, Quantity]) -> Quantity:
-    """The linear predictor Σ βx; 0 if there are no terms."""
-    return sum(slopes[name] * term.values for name, term in terms.items())
-
-
 def widened_sd(sd: Quantity, terms: Terms, slopes: Mapping[str, Quantity]) -> Quantity:
-    """The sd of a normal effect about `explained`, with missing covariates integrated out.
+    """The sd of a normal effect about Σ βx, with missing covariates integrated out.
 
     A missing value is taken to be standard normal, so it adds β² to the effect's variance.
     """

@@ -107,6 +107,7 @@ def read_patch_table(
     precedence: Precedence | None = None,
     by_distances: bool = False,
     fill_areas: bool = False,
+    without_positions: str = "",
 ) -> Patches:
     """Read a table with a row for each patch, and check that it is a plausible landscape.
 
@@ -126,6 +127,8 @@ def read_patch_table(
     fill_areas : bool
         Give patches of unknown size the median, and merge them only with a patch that holds their
         centre. If any patch has a position, all then need one.
+    without_positions : str
+        A further remedy, for a table that has none.
 
     Raises
     ------
@@ -151,7 +154,7 @@ def read_patch_table(
         require_values(table, axes, source.drop_incomplete)
         unknown = _fill_sizes(table, size[0]) if size else unknown
     elif spatial:
-        _require_columns(table, bool(axes) or by_distances, size)
+        _require_columns(table, bool(axes) or by_distances, size, without_positions)
     elif table.frame[axes + size].isna().any(axis=None):
         axes, size = [], []
         table.notices.append("Positions and areas were not read, since some patches lack them.")
@@ -249,7 +252,7 @@ def _note_unused(table: Table, axes: list[str], size: list[str]) -> None:
         table.receipt.pass_over_columns({column.name for column in columns} - set(chosen), why)
 
 
-def _require_columns(table: Table, placed: bool, size: list[str]) -> None:
+def _require_columns(table: Table, placed: bool, size: list[str], without_positions: str) -> None:
     if placed and size:
         return
     x, y, lon, lat = POSITION_COLUMNS
@@ -266,6 +269,8 @@ def _require_columns(table: Table, placed: bool, size: list[str]) -> None:
     remedy = next(filter(None, offers), "")
     if placed and not remedy:
         remedy = f" To assume a radius of 20 m for all, {table.setting('constants.radius = 20')}."
+    if without_positions and not placed:
+        remedy += f" {without_positions}"
     raise table.error(
         f"this model needs each patch's {' and '.join(wanted)}, and there is no such column. "
         f"{table.found} Add or rename it.{remedy}"

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import stats
 
 from statespace.errors import InputError
 from statespace.models import covariates
@@ -50,38 +49,19 @@ def test_a_covariate_must_vary_by_more_than_rounding(name):
         covariates.scale_of(DATA[name])
 
 
-def test_a_settled_scale_serves_other_data():
-    scales = covariates.settle_scales([DATA["rain"]], {})
-    assert scales == {"rain": (20, 10)}
+def test_a_kept_scale_serves_other_data():
+    assert covariates.scale_of(DATA["rain"]) == (20, 10)
     one_year = DATA["rain"].isel(year=[2])
-    assert covariates.settle_scales([one_year], scales) == scales
     assert covariates.scale_of(one_year.assign_attrs(centre=20, scale=10)) == (20, 10)
 
 
-@pytest.mark.parametrize("scale", [(0, 0), (0, -1), (NAN, 1)])
-def test_an_impossible_scale_is_refused(scale):
-    with pytest.raises(InputError, match="sd above 0"):
-        covariates.settle_scales([DATA["rain"]], {"rain": scale})
-
-
-def test_standardising_gives_z_scores_along_the_dimensions_asked():
-    wind = covariates.standardise(
-        DATA["wind"], covariates.scale_of(DATA["wind"]), ["patch", "year"]
-    )
-    expected = stats.zscore(DATA["wind"].to_numpy().T, axis=None, nan_policy="omit")
-    np.testing.assert_allclose(wind.values, np.nan_to_num(expected))
-    np.testing.assert_array_equal(wind.missing, np.isnan(expected))
-    rain = covariates.standardise(DATA["rain"], (20, 10), ["patch", "year"])
-    np.testing.assert_array_equal(rain.values, [[-1, 0, 1]])
-
-
 def test_integrating_a_gap_out_agrees_with_drawing_it():
-    terms = {"slope": covariates.standardise(DATA["rain"], (20, 10), ["year"])}
+    terms = {"slope": covariates.Standardised(np.array([-1, 0, 1]), np.array([False, True, False]))}
     slopes, rng, n = {"slope": 2.0}, np.random.default_rng(0), 40_000
     rain = np.column_stack([np.full(n, 10), rng.normal(20, 10, n), np.full(n, 30)])
     effects = rng.normal(2 * (rain - 20) / 10, 0.5)
     sd = covariates.widened_sd(0.5, terms, slopes)
-    assert (abs(effects.mean(axis=0) - covariates.explained(terms, slopes)) < 4 * sd / n**0.5).all()
+    assert (abs(effects.mean(axis=0) - [-2, 0, 2]) < 4 * sd / n**0.5).all()
     np.testing.assert_allclose(effects.std(axis=0), sd, rtol=4 / (2 * n) ** 0.5)
 
 

@@ -112,8 +112,13 @@ def _read(source: Source, wanted: list[str], data: xr.Dataset) -> tuple[Table, p
     for name in wanted:
         if name == "area" and place == "patch":
             columns += SIZE_COLUMNS
-        elif name != place and name in data.variables and is_text(data[name]):
-            columns.append(Column(name, "level", required=False, missing=True))
+        elif name != place and name in data.variables:
+            header = data[name].attrs.get("stands_for")
+            also = (header,) if header else ()
+            if is_text(data[name]):
+                columns.append(Column(name, "level", required=False, missing=True, aliases=also))
+            elif also:
+                columns.append(Column(name, required=False, missing=True, aliases=also))
     table = read_table(source, columns, covariates=True, text=True, input_name="table")
     frame = table.frame
     if "radius" in table and "radius" not in wanted and "area" not in table:

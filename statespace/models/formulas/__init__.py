@@ -38,20 +38,19 @@ with a length of 1 where they do not vary::
     # In NumPy. Effects are fresh for new groups, or if `redraw`.
     columns = scalar_parameters(draws) | predictors.effects(draws, rng, redraw)
     predictors["detection"].shift({name: column[i] for name, column in columns.items()})
-    predictors["detection"].shifts(columns)  # (draw, patch, year, visit)
 
     # In futures, raw columns are drawn, and the terms are computed from them.
     predictors = self.predictors(ahead, future=True)
     coming = ComingYears(data, ahead, self.covariate_timings(data))
     predictors.under(coming.one(rng))["extinction"].shift(values)
 
-    # For compiled code: the columns are list(predictor.terms), and then any groups' indicators.
-    predictor.matrix(shape, groups=True) @ predictor.coefficients(values, xp, groups=True)
-    for name, (group, labels, index) in predictor.groups.items():  # or indices, -1 if unknown
+    # For compiled code: the columns are list(predictor.terms).
+    predictor.matrix(shape)
+    for name, (group, labels, index) in predictor.groups.items():  # -1 where unknown
         values[name], values[group.sd]
 
 To show effects, ``model.formulas[rate]`` has the ``terms``, their ``columns``, the ``slopes`` and
-``per_unit``; ``model.predictor_for(rate, table, data)`` takes any table of raw values.
+``per_unit``. `statespace.evaluation.effects` applies them to any table of raw values.
 
 The text is read by `syntax` into `terms` and `expressions`. `codings` turns each variable into
 columns, `slopes` says which products of those the matrix has, and `checks` speaks to the user.

@@ -6,10 +6,12 @@ from collections.abc import Iterator, Sequence
 from difflib import get_close_matches
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from statespace.errors import InputError
 from statespace.io.wording import some
+from statespace.models.column_options import name_in
 from statespace.models.covariates import Filling, gap_caveats, is_text
 from statespace.models.formulas.codings import (
     Levels,
@@ -21,6 +23,7 @@ from statespace.models.formulas.codings import (
 )
 from statespace.models.formulas.levels import labelled, spellings
 from statespace.models.formulas.predictor import Predictor
+from statespace.models.formulas.rate_formula import RateFormula
 from statespace.models.formulas.slopes import Slope
 from statespace.wording import counted, listed, readable
 
@@ -120,6 +123,27 @@ def _gaps(predictor: Predictor, data: xr.Dataset, filling: Filling) -> Iterator[
         cells = xr.DataArray(cells_of(predictor.raw[name], predictor.used), dims=rate.dims)
         used = cells.squeeze([dim for dim in rate.dims if dim not in column.dims])
         yield from gap_caveats(column, how, used)
+
+
+def unlike_the_mean(formula: RateFormula, data: xr.Dataset) -> Iterator[str]:
+    """Gaps in a column that mostly tells patches apart, for which the mean is a poor stand-in."""
+    rate = formula.rate
+    for name in formula.columns if rate.dims == ("patch", "year") else ():
+        column = data.get(name_in(data, name))
+        if column is None or is_text(column) or set(column.dims) != set(rate.dims):
+            continue
+        values = rate.laid_out(column).astype(float)
+        gaps = np.isnan(values)[cells_of(values, rate.used_cells(data))]
+        if not gaps.size or gaps.all() or gaps.mean() <= _RARE:
+            continue
+        if pd.DataFrame(values).var(axis=1).mean() < np.nanvar(values) / 2:
+            yield (
+                f"{name} differs more among patches than among years, but is missing in "
+                f"{gaps.mean():.0%} of the patch-years in which it acts on {rate.words}. The mean "
+                "of all patches stands in there, which can bias its slope and the rates badly. "
+                "Give it a value in every year, in rows with an empty result, or one for each "
+                "patch."
+            )
 
 
 def _averages(predictor: Predictor, data: xr.Dataset) -> Iterator[str]:

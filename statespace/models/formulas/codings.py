@@ -29,6 +29,8 @@ Stored = Scale | Mapping[str, tuple[float, ...] | tuple[str, ...]]
 _MOST_LEVELS = 100
 _FEW_LEVELS = 5  # up to which a column of text is a factor, however few rows it has
 _LIKE_A_NUMBER = re.compile(r"[<>~≤≥=\s]*[-+−]?[.,]?\d")
+_DATE = re.compile(r"\d{1,4}([-/.])(\d\d?|[A-Za-z]{3})\1\d{1,4}\b")
+_TIME = re.compile(r"\d\d?:\d\d\b")
 
 
 class Coded(NamedTuple):
@@ -270,6 +272,7 @@ def _as_numbers(variable: Variable, name: str, values: np.ndarray) -> np.ndarray
         return values.astype(float)
     codes, labels = labelled(values)
     if words := [label for label in labels if not _is_number(label)]:
+        _refuse_dates_and_times(name, words)
         words.sort(key=lambda word: _is_number(word.replace(",", ".")))
         raise InputError(
             f"{variable.label} needs numbers, but {name} holds the text {words[0][:40]!r}. Correct "
@@ -303,6 +306,7 @@ def _levels_of(variable: Variable, values: np.ndarray, used: np.ndarray) -> Leve
             "or empty those cells."
         )
     if variable.kind == "column":
+        _refuse_dates_and_times(name, list(counts))
         _refuse_spoilt_numbers(name, counts)
     if len(totals) < 2:
         raise _constant(name)
@@ -316,6 +320,17 @@ def _levels_of(variable: Variable, values: np.ndarray, used: np.ndarray) -> Leve
         )
     levels = in_order(totals)
     return Levels(tuple(levels), tuple(totals[level] / rows for level in levels))
+
+
+def _refuse_dates_and_times(name: str, labels: list[str]) -> None:
+    kinds = (_DATE, "dates", "the day of the year"), (_TIME, "times", "minutes since midnight")
+    for pattern, kind, number in kinds:
+        if labels and all(map(pattern.match, labels)):
+            raise InputError(
+                f"{name} holds {kind}, such as {labels[0]!r}. For a trend or a curve, add a column "
+                f"of numbers, such as {number}, and use that. For an effect of each, write "
+                f"(1 | {name}) or C({name}) in a formula."
+            )
 
 
 def _refuse_spoilt_numbers(name: str, counts: Mapping[str, int]) -> None:
@@ -335,6 +350,11 @@ def _indicators(variable: Variable, coding: Levels, values: np.ndarray, used: np
     level = column.among(coding.levels)
     missing = level < 0
     if new := column.counts(missing & cells_of(values, used)):
+        if variable.label == "year":
+            raise InputError(
+                f"C(year) has an effect for each fitted year, and none for {some(new)}. To go "
+                "beyond those years, fit again without it, and let years vary at random instead."
+            )
         raise InputError(
             f"{variable.label} has the level {some(map(repr, new))}, which the fit did not see, so "
             f"its effect is unknown. The fitted levels are {some(coding.levels, 20)}. Use one of "

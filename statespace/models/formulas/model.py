@@ -10,11 +10,9 @@ from functools import partial
 from typing import Annotated, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from statespace.errors import InputError
-from statespace.io.names import as_known
 from statespace.models.column_options import name_in, with_data_names
 from statespace.models.contract import Model, Parameter, Use
 from statespace.models.covariates import Filling
@@ -113,24 +111,6 @@ class WithFormulas(Model):
         applied = {n: applied_to(f.settled(data), data, future) for n, f in self.formulas.items()}
         return Predictors({name: _checked(each) for name, each in applied.items()})
 
-    def predictor_for(
-        self, rate: str | None, table: pd.DataFrame | Mapping[str, np.ndarray], data: xr.Dataset
-    ) -> Predictor:
-        """Apply one rate's formula to a table of values in their own units, a row each.
-
-        A column that the table lacks is missing: a number is at its mean, a factor is averaged over
-        its levels, and a random effect is 0. `data` are those that were fitted.
-        """
-        formula, frame = self.formulas[rate].settled(data), pd.DataFrame(table)
-        by_row = dataclasses.replace(formula.rate, dims=("row",))
-        formula = RateFormula(by_row, formula.covariates, formula.kept)
-        headers = {name_in(data, str(header)): header for header in frame}
-        raw = {}
-        for name in formula.columns:
-            header = headers.get(as_known(name_in(data, name), headers))
-            raw[name] = np.full(len(frame), np.nan) if header is None else frame[header].to_numpy()
-        return _checked(_predictor(formula, raw, np.ones(len(frame), bool), data))
-
     def formula_caveats(
         self, data: xr.Dataset, filling: Filling | Mapping[str | None, Filling] = Filling.MEAN
     ) -> list[str]:
@@ -145,6 +125,10 @@ class WithFormulas(Model):
         """The `formula_caveats` but for gaps: what is worth knowing before a fit."""
         said = (each for p in self.predictors(data).values() for each in checks.notices(p, data))
         return list(dict.fromkeys(said))
+
+    def doubts(self, data: xr.Dataset) -> list[str]:
+        said = (s for each in self.formulas.values() for s in checks.unlike_the_mean(each, data))
+        return [*super().doubts(data), *said]
 
     def covariate_timings(self, data: xr.Dataset) -> dict[str, Timing]:
         """See `statespace.models.abilities.HasCovariates`."""
@@ -239,12 +223,6 @@ def applied_to(formula: RateFormula, data: xr.Dataset, future: bool = False) -> 
     rate = formula.rate
     used = rate.used_cells(data, future) if formula else np.ones((1,) * len(rate.dims), bool)
     raw = {name: rate.values(column, used) for name, column in formula.found(data).items()}
-    return _predictor(formula, raw, used, data)
-
-
-def _predictor(
-    formula: RateFormula, raw: Mapping[str, np.ndarray], used: np.ndarray, data: xr.Dataset
-) -> Predictor:
     labels = {group.name: formula.labels_in(group, raw, used) for group in formula.groups}
     return Predictor(formula, raw, used, labels, {name: name_in(data, name) for name in raw})
 

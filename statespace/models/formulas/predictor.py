@@ -6,7 +6,6 @@ import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -114,38 +113,17 @@ class Predictor:
                 total = total + (effect * (index >= 0) if (index < 0).any() else effect)
         return total
 
-    def shifts(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """`shift` for many draws at once, which are the first axis of `values` and the result."""
-        total = np.zeros((1, *self.shape))
-        for name, term in self.terms.items():
-            total = total + np.multiply.outer(values[name], term.values)
-        for name, (_, _, index) in self.groups.items():
-            total = total + np.where(index >= 0, values[name][:, index], 0.0)
-        return total
-
     def widened_sd(self, sd: Quantity, values: Mapping[str, Quantity]) -> Quantity:
         """See `statespace.models.covariates.widened_sd`."""
         return widened_sd(sd, self.terms, values)
 
-    def matrix(self, shape: tuple[int, ...] | None = None, groups: bool = False) -> np.ndarray:
-        """The design matrix (*shape, column), in the order of `terms`.
-
-        With `groups`, a column of 0 and 1 follows for each label of each random effect.
-        """
+    def matrix(self, shape: tuple[int, ...] | None = None) -> np.ndarray:
+        """The design matrix (*shape, column), in the order of `terms`."""
         columns = [term.values for term in self.terms.values()]
-        for _, labels, index in self.groups.values() if groups else ():
-            columns += [index == position for position in range(len(labels))]
         matrix = np.empty((*(self.shape if shape is None else shape), len(columns)))
         for position, column in enumerate(columns):
             matrix[..., position] = column
         return matrix
-
-    def coefficients(
-        self, values: Mapping[str, Quantity], xp: ModuleType = np, groups: bool = False
-    ) -> Quantity:
-        """The vector by which `matrix` is multiplied. `xp` is NumPy or PyTensor."""
-        slopes = xp.stack([values[name] for name in self.terms]) if self.terms else xp.zeros(0)
-        return xp.concatenate([slopes, *(values[name] for name in self.groups if groups)])
 
     # --- Random effects
 

@@ -237,10 +237,13 @@ class RateFormula:
                 continue
             column, keys = columns[variable.columns[0]], self._keys(variable)
             is_plain = variable.kind == "column" or not self.is_formula
-            if is_plain and not is_text(column) and "visit" not in column.dims:
-                kept[keys[0]] = self._whole_scale(variable, column)
-            else:
+            if not is_plain or is_text(column) or "visit" in column.dims:
                 kept[keys[-1]] = stored(measured(variable, raw, used))
+            elif "visit" in self.rate.dims and column.ndim == 2 and column.attrs.get("covariate"):
+                # The conditions of a survey: what stands in years without one is a filler.
+                kept[keys[0]] = stored(measured(variable, raw, used))
+            else:
+                kept[keys[0]] = self._whole_scale(variable, column)
         for group in self.groups:
             if not self.fitted_labels(group):
                 labels = self.labels_in(group, raw, used)

@@ -14,6 +14,8 @@ from statespace.models.column_options import name_in
 from statespace.models.covariates import find, is_text
 from statespace.models.future_covariates import Timing
 
+_OF_PLACES = ("network", "x", "y")
+
 
 @dataclass(frozen=True)
 class Rate:
@@ -38,7 +40,7 @@ class Rate:
         set no level or knot, and may hold anything.
     also : tuple of str
         Variables that may serve though no reader marked them as covariates. A formula may also
-        name any of `dims`, and ``network``.
+        name any of `dims`, and ``network``, ``x`` and ``y``.
     logged : tuple of str
         Columns that stand for their logarithms in a list of names, though not in a formula.
     varies_by : tuple of str
@@ -71,7 +73,7 @@ class Rate:
 
     def column(self, data: xr.Dataset, name: str, in_formula: bool) -> xr.DataArray:
         """Look a column up, or refuse it and name those that would do."""
-        also = [*self.also, *self.logged, *((*self.dims, "network") if in_formula else ())]
+        also = [*self.also, *self.logged, *((*self.dims, *_OF_PLACES) if in_formula else ())]
         own = name_in(data, name)
         if in_formula and own in self.dims and own in data.dims and own not in data.variables:
             return xr.DataArray(1.0 + np.arange(data.sizes[own]), dims=own, name=name)

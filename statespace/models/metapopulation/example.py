@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from statespace.models.covariates import covariate_names
 from statespace.models.metapopulation.survey import layout
 from statespace.models.metapopulation.survey.layout import CELLS, VISITS
 from statespace.models.metapopulation.survey.past_visits import with_every_visit
@@ -60,16 +61,23 @@ def blank_survey(years: int, data: xr.Dataset | None = None) -> xr.Dataset:
 def with_repeat_visits(
     blank: xr.Dataset, data: xr.Dataset | None, rng: np.random.Generator
 ) -> xr.Dataset:
-    """A `blank_survey` with every visit that `data` tells apart, or else its usual number."""
+    """A `blank_survey` with the usual number of visits in `data`; or all, if each has a record."""
     if data is None or not ("visit" in data.dims or "visits" in data):
         return blank
     nothing = layout.grid(blank, "occupied")
-    if "visit" in data.dims:
-        visits = data.sizes["visit"]
-        each = VISITS, nothing[..., None] + np.zeros(visits)
-        blank = with_every_visit(blank, data, rng).assign(visit_occupied=each, visit_count=each)
-    else:
+    visits = data.sizes.get("visit", 1)
+    if "visits" in data and not any("visit" in data[name].dims for name in _recorded(data)):
         visits = round(float(data["visits"].where(data["visits"] > 0).mean()))
+    if "visit" in data.dims:
+        each = VISITS, nothing[..., None] + np.zeros(visits)
+        blank = with_every_visit(blank, data, rng).isel(visit=slice(visits))
+        blank = blank.assign(visit_occupied=each, visit_count=each)
     if visits == 1:
         return blank
     return blank.assign(detections=(CELLS, nothing), visits=visits * blank["coverage"])
+
+
+def _recorded(data: xr.Dataset) -> list[str]:
+    """The counts and covariates that a survey may have for each visit, beyond its label."""
+    names = ["visit_count", *covariate_names(data)]
+    return [name for name in names if name in data and name != layout.VISIT_LABEL]

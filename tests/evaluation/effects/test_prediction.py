@@ -110,3 +110,14 @@ def test_the_commands_write_what_the_functions_give(fit, tmp_path, monkeypatch, 
     expected = ss.predict_rates(fit, "new.csv")["extinction"]
     np.testing.assert_allclose(pd.read_csv("rates.csv")["extinction"], expected)
     assert main([*predict, "rates.csv"]) == main([*predict, "new.csv", "--overwrite"]) == 2
+
+
+@pytest.mark.parametrize("labels", [["a", "b"], [0, 1]])
+def test_a_column_of_visits_is_read_under_its_own_header(labels):
+    patches, rows = tables()
+    rows["visit"] = np.array(labels)[rows["visit"] - 1]
+    model = ss.models.Occupancy(detection_covariates="~ C(visit)")
+    fit = scattered_fit(model, ss.read_survey(patches, rows))
+    rates, p = ss.predict_rates(fit, pd.DataFrame({"visit": labels})), columns_of(fit)
+    shift = p[f"detection_on_visit_label[{labels[1]}]"] * [0, 1]
+    assert_summarises(rates, expit(logit(p["detection"]) + shift), "detection")

@@ -110,7 +110,9 @@ def test_splines_are_natural_with_knots_at_quantiles_and_straight_beyond(size):
     basis = CubicSpline(knots, np.eye(size + 1)[:, 1:], bc_type="natural")
     inside = x.clip(knots[0], knots[-1])
     expected = basis(inside) + (x - inside)[:, None] * basis(inside, 1)
-    assert spans_alike(model.predictor_for("extinction", {"height": x}, data).matrix(), expected)
+    assert spans_alike(
+        model.predictors(survey(61, height=("patch", x)))["extinction"].matrix()[:, 0], expected
+    )
 
 
 VARIABLES = ["habitat", "grazing", "height", "host_plants", "poly(rain, 2)"]
@@ -139,31 +141,28 @@ def test_a_stored_model_codes_other_data_as_it_did_its_own():
     few = data.isel(patch=[7, 4], year=[3])
     assert stored.adapted_to(few) == model
     np.testing.assert_allclose(
-        stored.predictors(few)["extinction"].matrix(groups=True),
-        predictor.matrix(groups=True)[[7, 4], 3:4],
+        stored.predictors(few)["extinction"].matrix(),
+        predictor.matrix()[[7, 4], 3:4],
     )
 
 
-def some_values(model, predictor, draws=()):
+def some_values(model, predictor):
     rng = np.random.default_rng(0)
-    slopes = {each.name: rng.random(draws) for each in model.parameters}
-    return slopes | {n: rng.normal(size=(*draws, len(ls))) for n, ls in predictor.labels.items()}
+    slopes = {each.name: rng.random() for each in model.parameters}
+    return slopes | {n: rng.normal(size=len(ls)) for n, ls in predictor.labels.items()}
 
 
 def test_every_way_to_the_linear_predictor_agrees():
     data = survey()
     data["habitat"][0] = ""
     model, predictor = applied(EVERYTHING, data)
-    many = some_values(model, predictor, (2,))
-    values = {name: each[1] for name, each in many.items()}
+    values = some_values(model, predictor)
     shift = predictor.shift(values)
-    np.testing.assert_allclose(predictor.shifts(many)[1], shift)
-    product = predictor.matrix(groups=True) @ predictor.coefficients(values, groups=True)
+    product = predictor.matrix() @ [values[name] for name in predictor.terms]
+    for name, (_, _, index) in predictor.groups.items():
+        product = product + np.where(index >= 0, values[name][index], 0)
     np.testing.assert_allclose(product, shift)
     np.testing.assert_allclose(predictor.take("patch", [3, 3]).shift(values), shift[[3, 3]])
-    table = data.drop_dims("visit").to_dataframe(["patch", "year"]).rename(columns=str.upper)
-    by_row = model.predictor_for("extinction", table, data).shift(values)
-    np.testing.assert_allclose(by_row, shift.ravel())
 
 
 def test_slopes_in_their_own_units_and_offsets():
@@ -171,8 +170,9 @@ def test_slopes_in_their_own_units_and_offsets():
     model, _ = applied("~ height + offset(log(rain)) + poly(host_plants, 2)", data)
     formula = model.formulas["extinction"]
     values = model.values({"extinction_on_height": 0.7})
-    table = {"height": [10, 11, 10], "rain": [1, 1, np.e]}
-    shift = model.predictor_for("extinction", table, data).shift(values)
+    other = {"height": [10, 11, 10], "rain": [1, 1, np.e], "host_plants": [5, 5, 5]}
+    other = survey(3, **{name: ("patch", column) for name, column in other.items()})
+    shift = model.predictors(other)["extinction"].shift(values).ravel()
     assert shift[1:] - shift[0] == pytest.approx([0.7 * formula.per_unit(formula.slopes[0]), 1])
     assert formula.per_unit(formula.slopes[-1]) is None
     assert model.resolved_priors()["extinction_on_offset(log(rain))"].fixed == 1
@@ -188,9 +188,7 @@ def test_fillers_at_visits_not_made_change_nothing():
             observer=data["observer"].where(made, text).assign_attrs(covariate=1),
         )
         model, predictor = applied(formula, filled, "detection")
-        results.append(
-            (model, predictor.matrix(groups=True).tolist(), model.formula_caveats(filled))
-        )
+        results.append((model, predictor.matrix().tolist(), model.formula_caveats(filled)))
     assert results[0] == results[1]
     assert model.covariate_scales["detection: wind"][0] == pytest.approx(
         data["wind"].values[made].mean()
@@ -226,7 +224,8 @@ def test_groups_keep_their_fitted_effects_and_new_ones_get_fresh():
     )
     other = survey(5, habitat=("patch", np.array(["Wood", "bog", "bog", "", "heath"])))
     predictors = model.predictors(other)
-    shifts = predictors["extinction"].shifts(predictors.effects(draws, np.random.default_rng(0)))
+    ((name, drawn),) = predictors.effects(draws, np.random.default_rng(0)).items()
+    shifts = np.array([predictors["extinction"].shift({name: each}) for each in drawn])
     assert (shifts[:, [0, 3, 4], 0] == [3, 0, 1]).all()
     assert (shifts[:, 1] == shifts[:, 2]).all()
     assert shifts[:, 1].std() == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(2 * 4000))

@@ -85,7 +85,7 @@ def test_values_beyond_the_fitted_ones():
     assert "spline(height,3) is extrapolated" in said
     with pytest.raises(InputError, match=r"level 'bog', which the fit did not see.*\(1 \| habitat"):
         model.predictors(survey(habitat=("patch", np.resize(["wood", "bog"], 30))))
-    with pytest.raises(InputError, match="level '2006'"):
+    with pytest.raises(InputError, match="none for 2006"):
         applied("~ C(year)")[0].predictors(years_ahead(survey(), 2), future=True)
 
 

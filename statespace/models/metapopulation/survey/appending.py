@@ -13,7 +13,7 @@ from statespace.models import absences, later_years
 from statespace.models.covariates import gaps_in
 from statespace.models.metapopulation.survey import habitat, layout, records
 from statespace.models.metapopulation.survey.habitat import Habitat
-from statespace.models.metapopulation.survey.layout import BY_VISIT, CELLS, VISITS
+from statespace.models.metapopulation.survey.layout import BY_VISIT, CELLS, VISIT_LABEL, VISITS
 from statespace.models.metapopulation.survey.levels import Recorded
 from statespace.models.metapopulation.survey.patches import usable_covariates
 from statespace.models.metapopulation.survey.summary import covariate_names
@@ -28,7 +28,7 @@ def joined(data: xr.Dataset, table: Table, years: np.ndarray) -> xr.Dataset:
     landscape.take_areas(table, since=last + 1)
     _take_last_years(landscape, table, last)
     landscape.settle_records(table)
-    rows = records.placed(table, landscape)
+    rows = records.placed(table, landscape, data.sizes.get("visit", 0))
     seen = records.arrange_visits(rows, records.arrange(table, rows, landscape))
     fitted = covariate_names(data)
     for name in usable_covariates(table, data.drop_vars(fitted)):
@@ -38,12 +38,34 @@ def joined(data: xr.Dataset, table: Table, years: np.ndarray) -> xr.Dataset:
             data, seen = _with_covariate(data, seen, name, column, table)
         else:
             seen[name] = column.at(CELLS, seen.sizes)
+    if "visit" in data.dims and VISIT_LABEL not in seen:
+        data, seen = _with_visit_labels(data, seen, rows, table)
     absences.notice_none_later(table, data, seen["occupied"], table["occupied"])
     data = _with_last_spring(_with_room_for(data, seen), seen, table)
     data, seen = _with_same_visits(data, seen, by_totals="visits" in table)
     data = data.drop_vars([n for n in habitat.VARIABLES if n not in fitted], errors="ignore")
     longer = later_years.join_years(data, seen, table, ["occupied", "count", "spring"])
     return longer.assign(landscape.variables())
+
+
+def _with_visit_labels(
+    data: xr.Dataset, seen: xr.Dataset, rows: pd.DataFrame, table: Table
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Say which of the fitted visits each later one is, or that there is no telling."""
+    if VISIT_LABEL in data and "visit" in rows:
+        labels = Recorded(records.visit_labels(rows), rows)
+        return _with_covariate(data, seen, VISIT_LABEL, labels, table)
+    if "visits" in table:
+        table.notices.append(
+            "Totals do not say which visits found the species, so the first are taken to have. "
+            "That matters only if detection varies by visit: then give a row for each."
+        )
+    elif records.has_own_labels(rows):
+        table.notices.append(
+            "The fitted visits were numbered from 1 and these are not, so they were numbered in "
+            "the order of their text. If detection varies by visit, number them yourself."
+        )
+    return data, seen
 
 
 def _with_covariate(

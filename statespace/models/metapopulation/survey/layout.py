@@ -16,6 +16,8 @@ import xarray as xr
 CELLS = ("patch", "year")
 VISITS = ("patch", "year", "visit")
 BY_VISIT = ("visit_occupied", "visit_count", "visit_coverage")
+#: The covariate that holds the column ``visit``, where that is not just each visit's place.
+VISIT_LABEL = "visit_label"
 #: Variables by patch and year that describe the landscape, and are no observations of the species.
 HABITAT = ("exists", "yearly_area")
 

@@ -19,6 +19,7 @@ from statespace.models.metapopulation.survey.layout import CELLS, VISITS
 Level = tuple[str, ...]
 
 _SENTINELS = (-999.0, -9999.0, "-999", "-9999")
+_FEW = 0.1  # the share of patches in which a lasting property may have changed
 _INDEX = {"patch": "position", "year": "step", "visit": "occasion"}
 
 
@@ -71,6 +72,22 @@ class Recorded:
         values = combined(place, known.value, known.weight.to_numpy(), int(np.prod(shape)))
         return xr.Variable(level, values.reshape(shape), {"covariate": 1})
 
+    def with_lasting_values(self, yearly: xr.Variable) -> tuple[xr.Variable, int]:
+        """Fill the gaps (patch, year) of the patches that never change, if nearly all are such.
+
+        Else one slip, or one felled wood, would leave every patch without its own value between
+        surveys. Returns the number of patches that do change; or 0, if nothing was filled.
+        """
+        cells = pd.DataFrame(yearly.values)
+        cells = cells.where(cells != "")
+        distinct, repeated = cells.nunique(axis=1), cells.count(axis=1) > 1
+        changing, own = int((distinct > 1).sum()), cells.ffill(axis=1).iloc[:, -1]
+        gaps = cells.isna().to_numpy() & (distinct == 1).to_numpy()[:, None]
+        is_lasting = 0 < changing <= _FEW * repeated.sum() and own[distinct == 1].nunique() > 1
+        if not (is_lasting and gaps.any()):
+            return yearly, 0
+        return yearly.copy(data=np.where(gaps, own.to_numpy()[:, None], yearly.values)), changing
+
     def as_text(self) -> None:
         """Take numbers for labels, as where only the observers 1 and 2 of "1, 2, Ann" are left."""
         labels = self.known.value.map("{:.15g}".format).astype(object)
@@ -116,17 +133,19 @@ def _fillers(made: pd.DataFrame, idle: pd.DataFrame) -> list[object]:
     if idle.empty or made.empty:
         return []
     fillers = {*idle.value[idle.value.isin(_SENTINELS)], *_at_odds(made, idle, ["patch", "step"])}
+    breaking = {
+        value
+        for dim in ("patch", "step")
+        if made.drop_duplicates(["patch", "step"]).duplicated(dim).any() and _constant(made, [dim])
+        for value in _at_odds(made, idle, [dim])
+    }
     if idle.value.nunique() == 1:
         # One value throughout, which breaks a pattern or belongs to no one patch or year.
-        breaks = any(
-            made.drop_duplicates(["patch", "step"]).duplicated(dim).any()
-            and _constant(made, [dim])
-            and len(_at_odds(made, idle, [dim]))
-            for dim in ("patch", "step")
-        )
         widespread = idle.patch.nunique() > 1 and idle.step.nunique() > 1
-        if breaks or (widespread and not made.value.isin(idle.value).any()):
+        if breaking or (widespread and not made.value.isin(idle.value).any()):
             fillers.add(idle.value.iloc[0])
+    elif made.value.nunique() > 2:  # with fewer, it may be an event that prevented the survey
+        fillers |= breaking.difference(made.value)
     return sorted(fillers)
 
 

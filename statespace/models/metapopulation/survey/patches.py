@@ -75,6 +75,7 @@ def _read_despite_other_networks(
                 covariates=True,
                 by_distances=by_distances,
                 fill_areas=fill_areas,
+                without_positions="For the model incidence, --distances may take their place.",
             )
         except RowsError as error:
             if not isinstance(source, Excerpt) or not str(error).startswith(source.name):

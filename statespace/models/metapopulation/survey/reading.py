@@ -24,7 +24,10 @@ These are present only where the files need them. `layout` gives each for any su
 
 ``visit_occupied``, ``visit_count``, ``visit_coverage`` by patch, year and visit
     What each visit found, NaN if it was not made; and the share of the patch that it searched.
-    Kept where visits differ in covariates, counts or coverage. ``count`` is then the largest.
+    The first is kept for repeat visits that have a row each, and the others where they say more
+    than the yearly totals. ``count`` is then the largest.
+``visit_label`` by patch, year and visit
+    The column ``visit`` as a covariate, unless it only numbers the visits from 1.
 ``exists`` by patch and year; ``first_year``, ``last_year`` by patch
     Whether the patch is habitat. The limits are NaN where open, and hold in years to come too.
     A patch that is no habitat is not surveyed.
@@ -54,7 +57,7 @@ from statespace.models.contract import Input
 from statespace.models.metapopulation.survey import appending, habitat, records
 from statespace.models.metapopulation.survey.former import FormerReading
 from statespace.models.metapopulation.survey.habitat import Habitat
-from statespace.models.metapopulation.survey.layout import BY_VISIT
+from statespace.models.metapopulation.survey.layout import BY_VISIT, CELLS, VISIT_LABEL, VISITS
 from statespace.models.metapopulation.survey.levels import Recorded
 from statespace.models.metapopulation.survey.patches import (
     read_patches,
@@ -211,10 +214,22 @@ def _with_records(patches: xr.Dataset, table: Table, years: np.ndarray) -> xr.Da
         column = Recorded(table[name][rows.index], rows)
         seen[name] = column.at(column.level, seen.sizes)
         column.tell(table, name)
+        if column.level == CELLS:
+            seen[name], changing = column.with_lasting_values(seen[name].variable)
+            if changing:
+                table.notices.append(
+                    f"{name} changes over the years in only {changing:,} of the patches. Each of "
+                    "the others keeps its one value in the years that give none."
+                )
     unused = {name for name in ("count", "spring") if table[name].isna().all()}
+    by_visit = records.needed_by_visit(seen)
     if seen["visits"].to_numpy().max() <= 1:
         unused |= {"detections", "visits"}
-    by_visit = records.needed_by_visit(seen)
+    elif "visit" in table:  # which a formula may name
+        by_visit = by_visit or ["visit_occupied"]
+        if VISIT_LABEL not in seen and records.has_own_labels(rows):
+            seen[VISIT_LABEL] = Recorded(records.visit_labels(rows), rows).at(VISITS, seen.sizes)
+            seen[VISIT_LABEL].attrs["stands_for"] = "visit"
     unused |= {"visit", *BY_VISIT}.difference(by_visit and ["visit", *by_visit])
     seen = seen.drop_vars(unused)
     data = landscape.patches.drop_vars(habitat.VARIABLES, errors="ignore")

@@ -101,12 +101,13 @@ def read_records(source: Source) -> Table:
     return table
 
 
-def placed(table: Table, habitat: Habitat) -> pd.DataFrame:
+def placed(table: Table, habitat: Habitat, fitted_visits: int = 0) -> pd.DataFrame:
     """The results of the habitat's years, each with its place in the arrays.
 
     That is the `position` of its merged patch, the `step` of its year and the `occasion` of its
     visit; `cell` numbers the patch-years. `weight` is the share of the merged patch that the row's
     own patch is, `share` the share that was searched, and `made` whether there is a result.
+    Later surveys keep the places of the `fitted_visits`, however few of them they have.
     """
     years, weight = habitat.years, habitat.shares(table)
     _, position, step = habitat.positions(table)
@@ -119,10 +120,10 @@ def placed(table: Table, habitat: Habitat) -> pd.DataFrame:
         share=weight * rows.share_surveyed.fillna(1),
         made=rows.occupied.notna(),
     )[step >= 0]
-    return rows.assign(occasion=_occasions(rows))
+    return rows.assign(occasion=_occasions(rows, fitted_visits))
 
 
-def _occasions(rows: pd.DataFrame) -> np.ndarray:
+def _occasions(rows: pd.DataFrame, fitted_visits: int) -> np.ndarray:
     """Visits numbered from 1 keep their places. Others, such as dates, are put in order."""
     occasion, made = np.zeros(len(rows), int), rows[rows.made]
     if "visit" not in rows or made.empty:
@@ -133,8 +134,21 @@ def _occasions(rows: pd.DataFrame) -> np.ndarray:
     plain = numbered and len(set(numbers)) == len(labels) and numbers.min() > 0
     order = pd.Series(numbers[codes] if plain else codes, made.index)
     rank = order.groupby(made.cell).rank(method="dense").astype(int)
-    occasion[rows.made] = (order if plain and order.max() <= 2 * rank.max() else rank) - 1
+    keeps_places = plain and order.max() <= 2 * max(rank.max(), fitted_visits)
+    occasion[rows.made] = (order if keeps_places else rank) - 1
     return occasion
+
+
+def visit_labels(rows: pd.DataFrame) -> pd.Series:
+    """What the visits that were made are called: numbers if all are, and else text."""
+    labels = rows.visit.where(rows.made)
+    numbers = pd.to_numeric(labels, errors="coerce")
+    return numbers if np.isfinite(numbers[rows.made]).all() else labels.astype(object)
+
+
+def has_own_labels(rows: pd.DataFrame) -> bool:
+    """Whether visits are called otherwise than by their places, 1, 2, 3: "May", say, or 0."""
+    return "visit" in rows and bool((visit_labels(rows) != rows.occasion + 1)[rows.made].any())
 
 
 def arrange(table: Table, rows: pd.DataFrame, habitat: Habitat) -> xr.Dataset:

@@ -15,7 +15,6 @@ from statespace.models.arguments import check_steps
 from statespace.models.column_options import name_in
 from statespace.models.contract import Method
 from statespace.models.effects import fitted_effects, fitted_or, fitted_or_fresh, scalar_parameters
-from statespace.models.formulas import WithFormulas
 from statespace.models.future_covariates import (
     ComingYears,
     with_coming_years,
@@ -231,7 +230,7 @@ class TurnoverModel(TurnoverRates):
     ) -> xr.Dataset:
         """See `statespace.models.abilities.HasCovariates`. ``p_detected`` is for one visit."""
         ahead = years_ahead(data, steps) if ahead is None else ahead
-        design, rows = WithFormulas.adapted_to(self, data).design(ahead, future=True), []
+        design, rows = TurnoverRates.adapted_to(self, data).design(ahead, future=True), []
         coming, starts = self._coming(data, ahead), self.last_states(data, draws, rng)
         for first, values in zip(starts, self._each_draw(design, draws, rng), strict=True):
             rates = self.rates(self._under(design, coming(rng)), values)
@@ -263,7 +262,7 @@ class TurnoverModel(TurnoverRates):
         """
         check_steps(steps, 1 if data is None else data.sizes["patch"])
         blank = self._blank_survey(steps, data, rng)
-        model = WithFormulas.adapted_to(self, blank if data is None else data)
+        model = TurnoverRates.adapted_to(self, blank if data is None else data)
         design, draw = model.design(blank), xr.Dataset(model.values(values)).expand_dims("draw")
         rates = model.rates(design, next(model._each_draw(design, draw, rng)))
         first = rng.random(design.shape[0]) < rates.initial[:, 0]

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -30,6 +31,7 @@ from statespace.models.metapopulation.turnover.rates import (
 from statespace.models.natural_scales import NaturalScale, chance, shifted_chance
 from statespace.models.option_types import DISTINCT
 from statespace.models.tensors import Quantity
+from statespace.wording import listed
 
 _HALF_CENTRED = 12  # the changes of occupancy in a year at which its effect is half centred
 
@@ -130,6 +132,22 @@ class TurnoverRates(ModelOfParts, WithFormulas):
                 varying.append(f"{subject} varies with {' and '.join(causes)}.")
         return " ".join([self._dynamics, *varying])
 
+    def adapted_to(self, data: xr.Dataset) -> Self:
+        """A rate with ``C(year)`` loses its random year effect, which would blur the factor's."""
+        model = super().adapted_to(data)
+        fixed = model._with_a_value_each_year
+        random = tuple(target for target in model.year_effects if target not in fixed)
+        return dataclasses.replace(model, year_effects=random) if fixed else model
+
+    @property
+    def _with_a_value_each_year(self) -> list[str]:
+        return [
+            str(target)
+            for target, formula in self.formulas.items()
+            for term in formula.terms
+            if term.label == "year" and term.variables[0].kind == "factor"
+        ]
+
     @property
     def covariate_rates(self) -> tuple[Rate, ...]:
         return turnover_rates(self.year_effects, self._scales)
@@ -177,6 +195,11 @@ class TurnoverRates(ModelOfParts, WithFormulas):
         notes = []
         if self.year_effects and data.sizes["year"] < 6:
             notes.append("With so few years, the variation among them rests largely on its prior.")
+        if fixed := self._with_a_value_each_year:
+            notes.append(
+                f"C(year) gives {listed(fixed)} a value for each year, in place of any random "
+                "year effect. It says nothing of other years, so this fit cannot be forecast."
+            )
         if (np.diff(1 * exists(data)) > 0).any():
             notes.append(
                 "A patch that appears is taken to be new habitat, which is occupied only once it "

@@ -114,14 +114,3 @@ def test_later_yearly_covariates_are_pointed_to_the_future():
     later = f"covariates of {int(data.year[-1]) + 1}–2039 come after the last survey"
     assert later in data.attrs["notices"]
     assert "--future" in data.attrs["notices"]
-
-
-def test_the_number_of_the_visit_is_asked_for_where_it_was_not_kept():
-    rows = pd.read_csv(CASES / "visit-covariate" / "surveys.csv").drop(columns="wind")
-    with pytest.raises(ss.InputError, match=r"use C\(round\)"):
-        Occupancy(detection_covariates="~ C(visit)").adapted_to(
-            ss.read_survey(None, rows, spatial=False)
-        )
-    data = ss.read_survey(None, rows.assign(round=rows.visit), spatial=False)
-    model = Occupancy(detection_covariates="~ C(round)").adapted_to(data)
-    assert [p.name for p in model.formula_parameters] == ["detection_on_round[2]"]
