@@ -113,18 +113,27 @@ def _used_columns(table: Table, data: xr.Dataset, timings: Mapping[str, Timing])
     """The covariate for which each useful column stands. The others get a notice."""
     names = {column: name_in(data, column) for column in table.covariates}
     names = {column: name for column, name in names.items() if name in timings}
-    texts = [c for c in names if table[c].dtype == object and not is_text(data[names[c]])]
-    for column in texts:
-        table.refuse(
-            pd.to_numeric(table[column], errors="coerce").isna() & table[column].notna(),
-            f"{column} is not a number here, as it was in the fit. Correct it.",
-        )
+    for column, name in names.items():
+        if not is_text(data[name]):
+            numbers = pd.to_numeric(table[column], errors="coerce").astype(float)
+            table.refuse(
+                ~np.isfinite(numbers) & table[column].notna(),
+                f"{column} is not a number here, as it was in the fit. Correct it.",
+            )
+            table.frame[column] = numbers
     if not names:
         raise table.error(
             f"there is no column of numbers for the covariates of this fit ({some(timings)}). "
             + " ".join([table.found, *table.notices])
             + " Add or rename one, or correct any cell of it that is not a number."
         )
+    for lost in table.receipt.columns:
+        name = name_in(data, lost.name)
+        if name in timings and name not in names.values() and _is_spoilt(table, lost.name):
+            raise table.error(
+                " ".join([f"the column {lost.header!r} cannot be read.", *table.notices])
+                + " Correct it, or remove it."
+            )
     unused = [
         column.header
         for column in table.receipt.columns
@@ -136,6 +145,10 @@ def _used_columns(table: Table, data: xr.Dataset, timings: Mapping[str, Timing])
             f"read ({some(timings)})."
         )
     return names
+
+
+def _is_spoilt(table: Table, name: str) -> bool:
+    return any(f"The column {name} was not read as a covariate" in said for said in table.notices)
 
 
 def _placed(table: Table, data: xr.Dataset, dim: str, drop: bool) -> pd.DataFrame:

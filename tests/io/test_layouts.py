@@ -270,11 +270,12 @@ def test_totals_read_like_the_visits_that_they_count(tmp_path):
     totals = by_year.agg(detections="sum", visits="count")
     wide = totals.unstack()
     wide.columns = [f"{name}_{year}" for name, year in wide.columns]
+    summed = read("visits").drop_dims("visit")
     for table in (totals, wide):
-        xr.testing.assert_equal(surveys(table), read("visits"))
+        xr.testing.assert_equal(surveys(table), summed)
     totals.set_axis(["n_seen", "n_surveys"], axis=1).to_csv(tmp_path / "own.csv")
     _, (data,) = Request("occupancy", {"surveys": tmp_path / "own.csv"}).remedied(tmp_path)
-    xr.testing.assert_equal(data, read("visits"))
+    xr.testing.assert_equal(data, summed)
 
 
 @pytest.mark.parametrize("header", ["observer", "visit"])

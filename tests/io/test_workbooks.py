@@ -203,7 +203,9 @@ def test_labels_as_excel_shows_dates_draw_a_notice_but_dated_visits_do_not():
     series = table_of("counts", "series").replace({"site": {"G": "01-Mar"}})
     assert "look like dates (01-Mar)" in ss.read_series(series).attrs["notices"]
     visits = table_of("visits", "surveys").replace({"visit": {1: "01-Jun", 2: "2021-07-02"}})
-    xr.testing.assert_identical(read("visits", surveys=visits), clean("visits"))
+    dated = read("visits", surveys=visits)
+    assert dated["visit_label"][0, 0].values.tolist() == ["01-Jun", "2021-07-02"]
+    xr.testing.assert_identical(dated.drop_vars("visit_label"), clean("visits"))
 
 
 def test_numbers_and_years_that_became_dates(save):

@@ -113,3 +113,11 @@ def test_a_table_is_refused_where_it_could_not_act():
         ss.forecast(plain, 2, future=DRY)
     with pytest.raises(ss.InputError, match="columns of that table"):
         ss.forecast(growing(PAST), surveys=DRY, future=DRY)
+
+
+@pytest.mark.parametrize("slip", ["3oo", "#DIV/0!", "inf"])
+def test_a_slip_in_one_of_several_covariates_is_refused(slip):
+    data = ss.read_series(PAST.assign(frost=RAIN[::-1]))
+    model = ss.models.Ricker(covariates=["rain", "frost"]).adapted_to(data)
+    with pytest.raises(ss.InputError, match=r"rain.*Correct it"):
+        with_future(model, data, years_ahead(data, 3), DRY.assign(frost=400, rain=[250, slip, 240]))
