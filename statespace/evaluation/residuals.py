@@ -31,7 +31,7 @@ _FEWEST_RESIDUALS = 5
 _MOST_DRAWS, _FEWEST_DRAWS, _FILTERED_CELLS = 200, 50, 200_000
 _CELLS_PER_BATCH = 2_000_000
 
-_KNOWN: WeakKeyDictionary[Fit, xr.DataArray] = WeakKeyDictionary()
+_KNOWN: WeakKeyDictionary[Fit, xr.Dataset] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,11 @@ class Patterns:
 
 def one_step_residuals(fit: Fit) -> xr.DataArray:
     """By site and year; NaN where there is no count, or no earlier one to predict it from."""
+    return one_step_predictions(fit)["residual"]
+
+
+def one_step_predictions(fit: Fit) -> xr.Dataset:
+    """Each count's predictions, ``sample``, and its ``residual``. They are made once for a fit."""
     if fit not in _KNOWN:
         rng, count = np.random.default_rng(0), fit.data["count"].transpose("site", "year")
         size = int(np.clip(_FILTERED_CELLS // count.size, _FEWEST_DRAWS, _MOST_DRAWS))
@@ -64,7 +69,7 @@ def one_step_residuals(fit: Fit) -> xr.DataArray:
         rank = ((sample < count.values).sum(axis=0) + ties) / (made + 1)
         scored = predicted["log_density"].notnull().any("draw").values & (made > 0)
         residual = np.where(scored, ndtri(rank), np.nan)
-        _KNOWN[fit] = count.copy(data=residual).rename("residual").drop_attrs()
+        _KNOWN[fit] = predicted[["sample"]].assign(residual=count.copy(data=residual).drop_attrs())
     return _KNOWN[fit]
 
 

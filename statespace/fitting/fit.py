@@ -83,7 +83,7 @@ def fit(
     overwrite : bool
         Replace a run in `out`, once the new one is whole. Other files are never replaced.
     workers : int, optional
-        Local processes; one for each core by default, or none for a shortcut that takes seconds.
+        Local processes; one for each core by default, or none for a fit that takes seconds.
     scheduler : str, optional
         Address of a Dask scheduler on which to run the chains instead.
     progress : bool, optional

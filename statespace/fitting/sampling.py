@@ -107,10 +107,12 @@ class Sampling:
     def run(self, executor: Executor, progress: Progress, frugal: bool) -> tuple[Diagnosis, Route]:
         """Sample by each stage of the route in turn, until one passes its checks.
 
-        If `frugal`, a shortcut stays in this process until workers would repay their start.
+        If `frugal`, a shortcut or a light method stays in this process until workers would repay
+        their start.
         """
         self.progress, self._executor = progress, executor
         progress.update(0, status="compiling (slow the first time)")
+        executor.at_home = frugal and self.request.method.light
         if frugal and self.request.shortcut != "none":
             executor.at_home, target = True, self._get_target()
             seconds = timeit.repeat(partial(evaluate, target, target.start), repeat=3, number=1)

@@ -108,6 +108,9 @@ class Method:
     revision : int
         Raised when the coordinates in which the method samples change. A stored run resumes with
         the revision that it began with.
+    light : bool
+        Whether a small fit is over before workers could start. It then begins in the calling
+        process, and calls them in only if much work remains.
     """
 
     name: str
@@ -120,6 +123,7 @@ class Method:
     backend: Literal["numba", "python"] = "numba"
     coupled: bool = False
     revision: int = 1
+    light: bool = False
 
 
 NUTS = Method("nuts", "the No-U-Turn sampler")

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from statespace.inference.kernel import Kernel
     from statespace.models.density.particles.generic import Filters
 
-_NUTS = Method("nuts", "the No-U-Turn sampler", target_accept=0.9, backend="python")
+_NUTS = Method("nuts", "the No-U-Turn sampler", target_accept=0.9, backend="python", light=True)
 _PROCESS_SD = Parameter(
     "process_sd", "σ", "log", "environmental noise in yearly growth", "Gamma(2, 4)", 0.3, "positive"
 )

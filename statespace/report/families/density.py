@@ -15,7 +15,7 @@ from statespace.evaluation.families.density import quasi_extinction, regime_prob
 from statespace.evaluation.fits import FitSource, open_fit_of
 from statespace.evaluation.forecasting import forecast
 from statespace.evaluation.misfit import model_warnings
-from statespace.evaluation.residuals import one_step_residuals
+from statespace.evaluation.residuals import one_step_predictions
 from statespace.evaluation.trends import AVERAGE, TOTAL, Trends, trends_along
 from statespace.fitting.result import Fit
 from statespace.models.density.base import StateSpaceModel
@@ -92,9 +92,8 @@ def plot_growth_curve(fit: FitSource, site: str | None = None, ax: Axes | None =
 def plot_one_step(fit: FitSource, ax: style.Panels = None) -> np.ndarray:
     """One-step-ahead predictions at the first site, and every site's quantile residuals."""
     fit = _open(fit)
-    rng, count = np.random.default_rng(0), fit.data["count"]
-    sample = fit.model.predict(fit.data, fit.draws(_affordable(fit, 200)), rng)["sample"]
-    residual = one_step_residuals(fit)
+    count, predicted = fit.data["count"], one_step_predictions(fit)
+    sample, residual = predicted["sample"], predicted["residual"]
     left, right = axes = panels(2, ax, columns=2, height=3)
     years = count["year"].values
     intervals(left, years, sample.isel(site=0))
