@@ -26,6 +26,8 @@ from statespace.models.metapopulation.survey.layout import exists, yearly_area
 from statespace.progress import Progress
 
 _Arrays = dict[tuple[str, str], np.ndarray]  # by level and name
+_KEPT = {"occupied_patches": np.int32, "abundance": np.float32}  # of each future, for quantiles
+_QUANTILES = {"lower": 0.025, "upper": 0.975, "median": 0.5}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -43,8 +45,8 @@ class Viability(Displayed):
         - ``abundance``, if the model has it; ``occupied_patches``; ``occupied_networks``
 
         ``NAME_change`` is the paired difference from the baseline, and ``_se`` marks a Monte Carlo
-        standard error. The last two quantities and their changes also have ``_lower`` and
-        ``_upper``, between which 95% of futures lie.
+        standard error. For networks and the region, the last three quantities and their changes
+        also have ``_median``, and ``_lower`` and ``_upper``, between which 95% of futures lie.
     trajectories : xarray.DataArray
         Occupied patches in each future, by ``draw``, ``scenario``, ``network`` and ``year``.
     scenarios : dict of str to list of str
@@ -174,28 +176,34 @@ def viability(
 
     futures = Futures(model, data, landscape, list(plans.values()))
     sums: _Arrays = {}
-    counts = []
+    kept: list[dict[str, np.ndarray]] = []
     with (
         Progress("Viability", progress, draws, "futures") as bar,
         Executor(workers, scheduler) as executor,
     ):
-        for part, occupied in futures.summaries(
+        for part, each in futures.summaries(
             partial(_summarise, network), posterior, seed, executor, bar
         ):
             sums = {key: sums.get(key, 0) + value for key, value in part.items()}
-            counts += occupied
+            kept += each
 
     axes = {"scenario": list(plans), "network": labels, "year": years}
-    trajectories = xr.DataArray(np.array(counts), axes, ("draw", *axes))
+    paths = {
+        name: xr.DataArray(np.array([future[name] for future in kept]), axes, ("draw", *axes))
+        for name in kept[0]
+    }
+    trajectories = paths["occupied_patches"]
+    totals = {name: path.sum("network") for name, path in paths.items()}
+    totals["occupied_networks"] = (trajectories > 0).sum("network")
     by_patch = {"patch": landscape["patch"].to_numpy(), "year": years[_patch_years(steps)]}
     patches = _estimates(sums, "patch", {"scenario": list(plans)} | by_patch, draws)
     patches = patches.assign_coords(
         {name: landscape[name].variable for name in ("network", "x", "y")}
         | {"area": ("patch", yearly_area(landscape)[:, 0])}
     ).assign_coords(present=(("scenario", "patch"), [plan.present for plan in plans.values()]))
-    networks = _estimates(sums, "network", axes, draws).assign(_intervals(patches=trajectories))
+    networks = _estimates(sums, "network", axes, draws).assign(_quantiles(paths))
     region = _estimates(sums, "region", {"scenario": list(plans), "year": years}, draws).assign(
-        _intervals(patches=trajectories.sum("network"), networks=(trajectories > 0).sum("network"))
+        _quantiles(totals)
     )
     sizes = np.bincount(network[: data.sizes["patch"]][exists(data)[:, -1]], minlength=len(labels))
     return Viability(
@@ -224,19 +232,25 @@ def _patch_years(steps: int) -> np.ndarray:
 
 def _summarise(
     network: np.ndarray, draws: Iterator[PairedFutures]
-) -> tuple[_Arrays, list[np.ndarray]]:
+) -> tuple[_Arrays, list[dict[str, np.ndarray]]]:
     """Sums of each measure, its square and its squared change; and each future's trajectories."""
     patches = np.arange(len(network))
     membership = sparse.csr_array((np.ones(len(network), np.float32), (network, patches)))
     sums: _Arrays = {}
-    counts = []
+    kept = []
     for futures in draws:
         measures = [_measures(future, membership) for future in futures]
         for key in measures[0]:
             values = np.array([measure[key] for measure in measures], float)
             sums[key] = sums.get(key, 0) + np.array([values, values**2, (values - values[0]) ** 2])
-        counts.append(np.array([m["network", "occupied_patches"] for m in measures], np.int32))
-    return sums, counts
+        kept.append(
+            {
+                name: np.array([measure["network", name] for measure in measures], kind)
+                for name, kind in _KEPT.items()
+                if ("network", name) in measures[0]
+            }
+        )
+    return sums, kept
 
 
 def _measures(future: Mapping[str, np.ndarray], membership: sparse.csr_array) -> _Arrays:
@@ -271,14 +285,14 @@ def _estimates(sums: _Arrays, level: str, axes: Mapping[str, object], draws: int
     return estimates
 
 
-def _intervals(**occupied: xr.DataArray) -> dict[str, xr.DataArray]:
-    intervals = {}
-    for name, counts in occupied.items():
-        for end, values in (("", counts), ("_change", counts - counts.isel(scenario=0, drop=True))):
-            ends = values.quantile([0.025, 0.975], "draw", method="inverted_cdf", skipna=False)
-            for side, limit in zip(("lower", "upper"), ends, strict=True):
-                intervals[f"occupied_{name}{end}_{side}"] = limit.drop_vars("quantile")
-    return intervals
+def _quantiles(paths: Mapping[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+    found, levels = {}, list(_QUANTILES.values())
+    for name, path in paths.items():
+        for end, values in (("", path), ("_change", path - path.isel(scenario=0, drop=True))):
+            quantiles = values.quantile(levels, "draw", method="inverted_cdf", skipna=False)
+            for label, quantile in zip(_QUANTILES, quantiles, strict=True):
+                found[f"{name}{end}_{label}"] = quantile.drop_vars("quantile")
+    return found
 
 
 def _caveats(fit: Fit, data: xr.Dataset) -> list[str]:

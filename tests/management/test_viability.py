@@ -204,3 +204,15 @@ def test_the_report_says_what_was_assumed(tmp_path):
     networks = pd.read_csv(tmp_path / "network-risk.csv")
     assert len(networks) == 2 * 3 * 6
     assert (networks.query("network == 'far'")["p_extinct"] == 1).all()
+
+
+def test_medians_stand_beside_the_means():
+    result = ss.viability(fit_of("IBM"), 4, draws=21, seed=0)
+    last = result.tables()["region"].iloc[-1]
+    patches = result.trajectories.sum("network").isel(scenario=0, year=-1)
+    assert last.occupied_patches_median == np.median(patches)
+    np.testing.assert_array_equal(
+        result.region.abundance_median == 0, result.region.p_extinct > 0.5
+    )
+    assert last.abundance_lower < last.abundance < last.abundance_upper
+    assert (result.networks["abundance_median"].sel(network="far") == 0).all()
