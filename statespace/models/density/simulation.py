@@ -126,7 +126,7 @@ def forecast(
     require_room(table.shape[0] * table.shape[1] * (past + steps))
     model, stretches = filters.model, filters.stretches
     if (paths := filters.joint_paths(table, rng)) is None:
-        _, states = _filter(filters, data, table, rng)
+        _, states = _filter(filters.for_forecasts(), data, table, rng)
     else:
         states = _states_along(paths, stretches, model.state_size, data)
     ahead = years_ahead(data, steps) if ahead is None else ahead

@@ -64,3 +64,15 @@ def test_comparison_finds_the_generating_model_and_its_cycles(rng):
     fits = {n: ss.fit(ss.models.create_model(n), data, seed=1, workers=1) for n in names}
     assert ss.compare(fits).best == density.select_model(data, names, seed=1).best == "ricker"
     assert density.regime_probabilities(fits["ricker"]).cyclic.item() > 0.8
+
+
+def test_a_small_fit_starts_no_workers(monkeypatch):
+    monkeypatch.setattr("loky.cpu_count", lambda: 2)
+    monkeypatch.setattr("loky.ProcessPoolExecutor", None)
+    monkeypatch.setattr("statespace.fitting.sampling._WORTH_WORKERS", np.inf)  # on any machine
+    data = ss.read_series(ss.bundled_path("data/density/simulated-counts.csv"))
+    with pytest.warns(ss.ConvergenceWarning):
+        fit = ss.fit(
+            ss.models.Gompertz(), data, seed=1, chains=2, warmup=10, draws=10, replicates=0
+        )
+    assert fit.record["draws"] == 10

@@ -10,6 +10,7 @@ process, as a defensive mixture (Hesterberg 1995), so that no weight can be larg
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 import warnings
@@ -33,6 +34,7 @@ from statespace.models.density.stretches import FIRST_SD
 _ADDRESS, _KIND, _WHOLE, _EFFECTS, _RECORDS, _PLACES = range(6)
 _RECORD_COLUMNS = _PLACES + at.LAGS + 1
 _UNGUIDED = 0.15  # this share of particles ignores the count, which bounds the weights
+_FORECAST_PARTICLES = 100  # guided ones, of which each future takes only one
 _LARGEST_LOG = 34.0  # NumPy draws no Poisson variate far beyond its exponential
 
 
@@ -40,6 +42,11 @@ class CompiledFilters(Filters):
     """`Filters` that run as machine code, and look ahead to each count."""
 
     model: GrowthModel
+
+    def for_forecasts(self) -> Filters:
+        lighter = copy.copy(self)
+        lighter.particles = min(self.particles, _FORECAST_PARTICLES)
+        return lighter
 
     def process(self, history: int = 0) -> Process:
         return dataclasses.replace(_PROCESS, variables=self.model.in_force.lags + 1)

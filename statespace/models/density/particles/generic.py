@@ -44,6 +44,10 @@ class Filters:
         self.particles = 400 if len(stretches.count) < 2000 else 100
         self._filters = self._bind(self.process())
 
+    def for_forecasts(self) -> Filters:
+        """Filters that need only draw a last state, and estimate no density."""
+        return self
+
     def process(self, history: int = 0) -> Process:
         """The model as a process. Its state also remembers `history` years of abundance."""
         model, size = self.model, self.model.variables
