@@ -15,6 +15,8 @@ from statespace.wording import listed
 LEVEL = 0.01
 NOISE_DRAWS = 1999
 _FEWEST_CHANGES = 5
+# What could explain a long fall: a covariate so correlated with the year, or such a yearly take.
+_LEAST_DRIFT, _LEAST_TAKEN = 0.4, 0.01
 _DRIFTS = {"residual_mean", "residual_trend"}
 _SWINGS = {"residual_autocorrelation_2", "residual_delay"}
 _FOR_A_DRIFT = "Fit density-independent, or let the capacity drift with the option trend=true."
@@ -69,11 +71,17 @@ def falls_steadily(years: np.ndarray, logs: np.ndarray, level: float = LEVEL) ->
 
 
 def _must_level_off(fit: Fit) -> bool:
-    """Whether the model has an equilibrium, and nothing that could move it."""
+    """Whether the model has an equilibrium, and nothing that could go on moving it."""
     model = fit.model
     if not isinstance(model, DensityModel) or is_proportional(model.growth):
         return False
-    return not (model.in_force.trend or model.covariates or model.in_force.removals)
+    stretches = model.stretches(fit.data)
+    growing = np.delete(np.arange(len(stretches.year)), stretches.bounds[:-1])
+    taken = stretches.removed[growing] / np.exp(stretches.rough[growing - 1])
+    years = stretches.year[growing] - stretches.year[growing].mean()
+    terms = stretches.covariates[growing] - stretches.covariates[growing].mean(axis=0)
+    drifting = abs(years @ terms) > _LEAST_DRIFT * np.sqrt(years @ years * (terms**2).sum(axis=0))
+    return not (model.in_force.trend or drifting.any() or taken.mean() > _LEAST_TAKEN)
 
 
 def _falling_sites(fit: Fit) -> np.ndarray:

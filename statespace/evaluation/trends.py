@@ -15,13 +15,14 @@ from statespace.evaluation.fits import FitSource, posterior_for
 from statespace.evaluation.misfit import model_warnings
 from statespace.fitting.result import Fit, warn_of_model
 from statespace.models.density.base import StateSpaceModel
+from statespace.models.density.process import EXTINCT
+from statespace.models.density.series import counting_scale
 from statespace.models.density.units import why_units_may_differ
 from statespace.wording import listed, percent, readable
 
 #: The rows for all sites together: their sum, and their geometric mean.
 TOTAL, AVERAGE = "all sites, total", "all sites, average"
 
-_LEAST_ANIMALS = 0.5  # stands for none at all where a logarithm is needed
 _MEANING = (
     "Trend is the yearly change along a straight line through the log of the true population; "
     "change is from the first year to the last. Both are in per cent, as medians with 95% "
@@ -147,9 +148,11 @@ def trends_along(fit: Fit, abundance: xr.DataArray) -> Trends:
             f"No population is known in two of the years {years[0]} to {years[-1]}. Choose a "
             "longer period, between a site's first count and its last."
         )
-    if (paths == 0).any():
-        notes.append("A population of 0 is taken as half an animal.")
-    logs = np.log(np.where(paths == 0, _LEAST_ANIMALS, paths))
+    if (extinct := paths <= EXTINCT).any():
+        least, words = _least_populations(fit)
+        paths = np.where(extinct, least[:, None], paths)
+        notes.append(f"A population of 0 is taken as {words}.")
+    logs = np.log(paths)
 
     rows = {site: _row(years, logs[:, index]) for index, site in enumerate(sites)}
     if len(sites) > 1:
@@ -169,6 +172,17 @@ def trends_along(fit: Fit, abundance: xr.DataArray) -> Trends:
     if _has_break(fit, years):
         notes.append("The period spans a break, so it compares populations that are unrelated.")
     return Trends(table, tuple(model_warnings(fit)), tuple(notes), fit)
+
+
+def _least_populations(fit: Fit) -> tuple[np.ndarray, str]:
+    """What stands for none at all at each site, where a logarithm is needed; and it in words."""
+    assert isinstance(fit.model, StateSpaceModel)
+    counted = fit.model.counted_abundance(fit.data)
+    positive = counted.where(counted > 0)
+    least = positive.min("year").fillna(positive.min()).values / 2
+    if counting_scale(fit.data)[0] and not fit.model.in_force.effort:
+        return np.full(len(least), 0.5), "half an animal"
+    return least, "half the site's least count above 0"
 
 
 def _period(years: np.ndarray, start: int | None, end: int | None) -> slice:

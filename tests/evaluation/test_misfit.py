@@ -124,3 +124,20 @@ def test_a_cycle_is_a_misfit_without_lags(model):
     assert {"partial_autocorrelation_2", "residual_delay"} <= misfits
     with pytest.warns(ss.ModelWarning, match="cycle.*lags=2"):
         ss.forecast(fit, 2, draws=10)
+
+
+@pytest.mark.parametrize(
+    ("options", "warned"),
+    [
+        ({"covariates": ["rain"]}, True),
+        ({"removals": "few"}, True),
+        ({"covariates": ["warmth"]}, False),
+        ({"removals": "many"}, False),
+    ],
+)
+def test_only_a_column_that_could_explain_a_steady_fall_excuses_it(options, warned, monkeypatch):
+    monkeypatch.setattr(misfit, "residual_patterns", lambda *_: residuals.Patterns({}, {}))
+    table = pd.read_csv(CASES / "steady-decline/series.csv")
+    table = table.assign(rain=table.year % 2, warmth=table.year / 10, few=1, many=60)
+    fit = known_fit(ss.models.Gompertz(**options), ss.read_series(table))
+    assert ("too hopeful" in " ".join(misfit.model_warnings(fit))) == warned

@@ -103,3 +103,12 @@ def test_the_command_and_the_report(tmp_path, capsys):
     assert (abs(written.trend + 5) < written.trend_upper - written.trend_lower).all()
     page = ss.report.write_report(fit, tmp_path / "run").read_text(encoding="utf-8")
     assert "probability of a decline is over 99%" in page
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e6])
+@pytest.mark.parametrize("nothing", [0.0, 1e-300])  # as NumPy and the compiled filter write it
+def test_the_change_to_extinction_is_the_same_in_any_unit(unit, nothing):
+    data = series(unit * np.array([8.0, 4, 2, 0]) / 3)
+    paths = data["count"].clip(min=nothing).expand_dims(draw=3)
+    row = trends_along(known_fit(WALK, data), paths).table.iloc[0]
+    assert (row.trend, row.change) == pytest.approx((-50, -87.5))

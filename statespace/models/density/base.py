@@ -260,6 +260,9 @@ class StateSpaceModel(SeriesModel):
         return super()._counting_scale(data)
 
     def doubts(self, data: xr.Dataset) -> list[str]:
+        return self._doubts_of_units(data) + super().doubts(data)
+
+    def _doubts_of_units(self, data: xr.Dataset) -> list[str]:
         if not (reason := units.why_units_may_differ(data)):
             return []
         opening = f"These series may be in different units, as {reason}."

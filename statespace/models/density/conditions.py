@@ -18,7 +18,7 @@ from statespace.models.density.observation import LOGNORMAL
 #: as a normal distribution, before any survey's scale or ``observation_sd``.
 COUNT, EFFORT, KNOWN_VARIANCE, LIMIT, ROUGH, ROUGH_VARIANCE = range(6)
 
-_LEAST_CV = 1e-3  # stands for the standard error of 0 that a census has
+LEAST_CV = 1e-3  # stands for the standard error of 0 that a census has
 _ZERO_CV = 1.0  # a zero has no coefficient of variation, and is taken to be vague
 
 
@@ -136,7 +136,7 @@ def _known_cv(data: xr.Dataset, name: str, count: np.ndarray, error: np.ndarray)
     for survey in np.unique(surveys):
         own = cv[..., surveys == survey]
         usual[surveys == survey] = np.nanmedian(cv if np.isnan(own).all() else own)
-    return np.where(count == 0, _ZERO_CV, np.where(np.isnan(cv), usual, cv)).clip(_LEAST_CV)
+    return np.where(count == 0, _ZERO_CV, np.where(np.isnan(cv), usual, cv)).clip(LEAST_CV)
 
 
 def _column(data: xr.Dataset, name: str, what: str) -> np.ndarray:

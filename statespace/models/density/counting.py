@@ -13,7 +13,8 @@ from statespace.errors import InputError
 from statespace.models.contract import Parameter
 from statespace.models.covariates import covariate_names, is_text
 from statespace.models.density import records
-from statespace.wording import listed
+from statespace.models.density.conditions import LEAST_CV
+from statespace.wording import listed, readable
 
 OBSERVATION_SD = Parameter(
     "observation_sd", "τ", "log", "counting error, beyond Poisson error for whole counts",
@@ -23,6 +24,8 @@ OBSERVATION_SD = Parameter(
 BEYOND_KNOWN_SD = dataclasses.replace(
     OBSERVATION_SD, meaning="counting error beyond the known one", prior="0", default=0.0
 )
+_MOST_BEYOND = 0.25  # the share of removals that counting error might put above their count
+_GREATEST_USUAL_CV = 2.0
 SURVEY_PARAMETER = re.compile(r"(survey_scale|observation_sd)\[.+\](_site_sd)?")
 
 # For each option that names a column: what the column is, and words that its header may have.
@@ -112,6 +115,38 @@ def overlooked(data: xr.Dataset, named: Mapping[str, str | None]) -> dict[str, s
     return advice
 
 
+def doubts(data: xr.Dataset, named: Mapping[str, str | None], counted: np.ndarray) -> list[str]:
+    """Signs that a column is not in the unit that its option needs.
+
+    `counted` (site, year) is the counts on the scale of abundance.
+    """
+    said = []
+    if name := named["removals"]:
+        removed = records.by_year(data, name)
+        seen_later = (counted > 0)[:, ::-1].cumsum(axis=1)[:, ::-1] > (counted > 0)
+        survived = (removed > 0) & ~np.isnan(counted) & seen_later
+        if (beyond := survived & (removed > counted)).sum() > _MOST_BEYOND * survived.sum():
+            unit = f" for one unit of {named['effort']}" if named["effort"] else ""
+            said.append(
+                f"{name} exceeds the count{unit} in {beyond.sum():,} of {survived.sum():,} years "
+                "with removals, yet the population went on. Removals are subtracted from that "
+                "count, so it seems not to be the whole population, and the fit is then wrong. "
+                "Give the share of the population that each count finds as effort, or leave "
+                f"removals out and use {name} as a covariate."
+            )
+    if name := named["known_se"]:
+        count, error = records.by_record(data, "count"), records.by_record(data, name)
+        stated = (count > 0) & (error > 0)
+        usual = float(np.median(error[stated] / count[stated])) if stated.any() else LEAST_CV
+        if not LEAST_CV <= usual <= _GREATEST_USUAL_CV:
+            said.append(
+                f"{name} is typically {readable(usual)} times its count. known_se must be in the "
+                "count's own unit. If this is a relative error, or that of a logarithm, multiply "
+                "it by the count; if a variance, take its root."
+            )
+    return said
+
+
 def caveats(
     data: xr.Dataset, named: Mapping[str, str | None], surveys: Sequence[str], counts: np.ndarray
 ) -> list[str]:
@@ -150,6 +185,15 @@ def caveats(
             f"Abundance is on the scale of the survey {surveys[0]}. Each other survey is taken to "
             "find a constant multiple of that, with errors of its own."
         )
+        made = {s: ~np.isnan(counts[..., data["record_survey"].values == s]) for s in surveys}
+        visits = {name: each.any(axis=-1) for name, each in made.items()}
+        shared = np.sum(list(visits.values()), axis=0) > 1
+        if alone := [name for name in surveys if not (visits[name] & shared).any()]:
+            said.append(
+                f"No other survey was made at the same site and in the same year as "
+                f"{listed(alone)}. Only the model tells a change of survey from one of the "
+                "population, so any trend across it is less sure than it looks."
+            )
     if data.sizes.get("record", 1) > max(len(surveys), 1):
         said.append(
             "A year's visits are taken to be alike, with independent errors, so abundance is the "

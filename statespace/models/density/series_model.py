@@ -336,6 +336,13 @@ class SeriesModel(WithFormulas):
         """Predict each count by the last one, and by the mean of all before it."""
         return simple_predictions(self.stretches(training), self.stretches(data), data, rng)
 
+    def doubts(self, data: xr.Dataset) -> list[str]:
+        named = self._named_in(data)
+        if not (named["removals"] or named["known_se"]):
+            return []
+        counted = self._with_columns_of(data).counted_abundance(data)
+        return counting.doubts(data, named, counted.values)
+
     def caveats(self, data: xr.Dataset) -> list[str]:
         stretches, said = self.stretches(data), []
         said.append(

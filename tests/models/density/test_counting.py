@@ -184,3 +184,34 @@ def test_baselines_allow_for_effort(rng):
     model = Ricker(effort="hours").adapted_to(data)
     sample = model.baselines(data, data, rng)["last count"]["sample"]
     np.testing.assert_allclose(sample.mean("draw")[0, 1:], [100, 400, 400], rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("options", "counts", "doubted"),
+    [
+        ({}, [500, 480, 520, 510], False),
+        ({}, [50, 48, 52, 51], True),  # an index, with removals in animals
+        ({"effort": "hours"}, [500, 480, 520, 510], True),
+        ({}, [500, 90, 0, 0], False),  # the removals ended it
+    ],
+)
+def test_removals_that_the_population_cannot_have_survived_are_doubted(options, counts, doubted):
+    table = pd.DataFrame({"year": range(2001, 2005), "count": counts, "bag": 100, "hours": 20})
+    said = Ricker(removals="bag", **options).doubts(ss.read_series(table))
+    assert ("bag exceeds the count" in " ".join(said)) == doubted
+
+
+@pytest.mark.parametrize(
+    ("unit", "se", "doubted"), [(1, 0.1, False), (1, 12, True), (1e4, 0.1, True)]
+)
+def test_errors_in_another_unit_are_doubted(unit, se, doubted):
+    counts = unit * np.array([0.51, 0.62, 0.48])
+    data = ss.read_series(pd.DataFrame({"year": [2001, 2002, 2003], "count": counts, "se": se}))
+    assert ("count's own unit" in " ".join(Gompertz(known_se="se").doubts(data))) == doubted
+
+
+def test_a_change_of_survey_without_overlap_is_a_caveat():
+    for table, alone in ((SURVEYS, False), (SURVEYS.iloc[[0, 3, 4]], True)):
+        data = ss.read_series(ss.Source.of(table))
+        said = " ".join(Gompertz().adapted_to(data).caveats(data))
+        assert ("No other survey was made" in said) == alone
