@@ -70,8 +70,9 @@ def test_other_shapes_fall_back(shape, monkeypatch):
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("shape", [shape for shape in SHAPES if shape != "two modes"])
 def test_whatever_is_called_converged_is_right(shape, seed):
-    fitted = fit(shape, 6, seed=seed)
-    if shape in ("funnel", "wall", "mode at a wall"):
+    hopeless = shape in ("funnel", "wall", "mode at a wall")  # restarts there take minutes
+    fitted = fit(shape, 6, seed=seed, draws=300 if hopeless else None)
+    if hopeless:
         assert fitted.record["route"]["taken"] != "full"
     if shape == "normal" or fitted.converged:
         assert fitted.converged
