@@ -94,9 +94,10 @@ class CaptureAnalysis(Displayed):
 
     def _overview(self) -> Overview:
         shown = ["held_out", "caught", "mean_day", "predicted_day", "delayed_day", "f_p", "adults"]
+        labels = [f"{year}, {series}" for year, series in self.flights.index]
         return Overview(
             "Captures against predicted emergence",
-            self.flights.filter(shown),
+            self.flights.filter(shown).set_axis(labels),
             ".flights",
             unconverged="" if self.fit.converged else "Do not rely on these results.",
             simulated=bool(self.fit.data.attrs.get("simulated")),
