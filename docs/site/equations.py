@@ -7,6 +7,7 @@ from latex2mathml.converter import convert
 def mathml(latex, display):
     # The converter knows the starred environment alone, whereas Markdown viewers want `aligned`.
     latex = latex.replace("{aligned}", "{align*}")
+    latex = latex.replace(r"\log ", r"\log\, ")  # it leaves no space before the argument
     return convert(latex, display=display).replace("<mi>&#x0007E;</mi>", "<mo>∼</mo>")
 
 
