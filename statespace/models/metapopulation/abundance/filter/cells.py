@@ -11,7 +11,7 @@ as many records as its levels need. A name ``by_x`` is the derivative of the log
 
 import numpy as np
 
-from statespace.models.metapopulation.count_filter.within_patch import LANES
+from statespace.numerics.lanes import LANES
 
 #: Beliefs before a year's survey; and after it, when an occupied patch holds the largest count
 #: plus an ``unseen`` number. ``held`` is the chance of a level and of being occupied together.
@@ -40,7 +40,7 @@ _FOR_EACH_LANE = """
     local local_square arrival arrival_square
     by_weight by_occupied by_excess by_dispersion by_kept by_held by_unseen by_spread
     by_growth by_capacity by_immigration by_survival by_sources by_source_variance by_log_missed
-    by_covariance wide constant slope decay offset term score
+    by_covariance wide width constant slope decay offset term score
 """.split()  # noqa: SIM905
 _SHAPES = {
     # For the numbers as they are, and as they would be known to be if none survived.

@@ -23,8 +23,9 @@ from statespace.models.metapopulation.abundance.filter.cells import (
     WEIGHT,
 )
 from statespace.models.metapopulation.count_filter.damping import damping, damping_slope
-from statespace.models.metapopulation.count_filter.within_patch import LANES, Block
-from statespace.numerics.vector_math import REORDERED, chance, exp, lean_kernel, log1p
+from statespace.models.metapopulation.count_filter.within_patch import Block
+from statespace.numerics.lanes import LANES, add, load, store, total
+from statespace.numerics.vector_math import chance, exp, lean_kernel, log1p
 
 _LEAST_EXCESS = 1e-6
 
@@ -77,19 +78,17 @@ def _covariance(c: Block, i: int) -> float:
 def reverse_breed(c: Block, known: float, survival: float) -> None:
     """Add to ``by_unseen``, ``by_spread``, ``by_capacity`` and ``by_survival``."""
     _reverse_crowd(c, 0, known)
-    for i in range(LANES):
-        c.by_unseen[i] += c.by_hidden[0, i]
-        c.by_spread[i] += c.by_hidden_spread[0, i]
+    add(c.by_unseen, load(c.by_hidden[0]))
+    add(c.by_spread, load(c.by_hidden_spread[0]))
     if survival > 0:
         _reverse_crowd(c, 1, known)
-        for i in range(LANES):
-            unseen, spread, shrunk = c.unseen[i], c.spread[i], 1 / (1 + c.spread[i] * survival)
-            by_hidden, by_spread = c.by_hidden[1, i], c.by_hidden_spread[1, i]
-            left = (1 - survival) * shrunk
-            c.by_unseen[i] += by_hidden * left
-            c.by_spread[i] += (by_spread - by_hidden * unseen * survival) * left * shrunk
-            by_left = by_hidden * unseen + by_spread * spread
-            c.by_survival[i] -= by_left * (1 + spread) * shrunk * shrunk
+        unseen, spread = load(c.unseen), load(c.spread)
+        by_hidden, by_spread = load(c.by_hidden[1]), load(c.by_hidden_spread[1])
+        shrunk = 1 / (1 + spread * survival)
+        left, by_left = (1 - survival) * shrunk, by_hidden * unseen + by_spread * spread
+        add(c.by_unseen, by_hidden * left)
+        add(c.by_spread, (by_spread - by_hidden * unseen * survival) * left * shrunk)
+        store(c.by_survival, load(c.by_survival) - by_left * (1 + spread) * shrunk * shrunk)
 
 
 @lean_kernel(inline="always")
@@ -274,21 +273,19 @@ def _narrowest(excess: float) -> float:
     return -0.95 * excess / (excess + 0.25)
 
 
-@lean_kernel(fastmath=REORDERED)
+@lean_kernel
 def drift(cells: np.ndarray, change: float, habitat: float, beliefs: np.ndarray) -> None:
     """Draw quality afresh with chance `change`, and match next year's `beliefs` to the moments.
 
     `habitat` multiplies the chance of being occupied.
     """
     for m in range(4):
-        total = 0.0
+        fresh = 0.0
         for b in range(len(cells)):
-            for i in range(LANES):
-                total += cells[b].joint[m, i]
+            fresh += change * total(load(cells[b].joint[m]))
         for b in range(len(cells)):
             c = cells[b]
-            for i in range(LANES):
-                c.mixed[m, i] = (1 - change) * c.joint[m, i] + change * c.prior[i] * total
+            store(c.mixed[m], (1 - change) * load(c.joint[m]) + fresh * load(c.prior))
     for b in range(len(cells)):
         c = cells[b]
         for i in range(LANES):
@@ -298,11 +295,10 @@ def drift(cells: np.ndarray, change: float, habitat: float, beliefs: np.ndarray)
             c.matched[OCCUPIED, i] = habitat * c.mixed[1, i] / c.mixed[0, i]
             c.matched[DISPERSION, i] = max((square - mean * mean) / excess - 1, _narrowest(excess))
         for m in range(PREDICTED):
-            for i in range(LANES):
-                beliefs[m, b * LANES + i] = c.matched[m, i]
+            store(beliefs[m], load(c.matched[m]), b * LANES)
 
 
-@lean_kernel(fastmath=REORDERED)
+@lean_kernel
 def reverse_drift(
     cells: np.ndarray, change: float, habitat: float, by_beliefs: np.ndarray
 ) -> float:
@@ -310,8 +306,7 @@ def reverse_drift(
     for b in range(len(cells)):
         c = cells[b]
         for m in range(4):
-            for i in range(LANES):
-                c.by_mixed[m, i] = by_beliefs[m, b * LANES + i]
+            store(c.by_mixed[m], load(by_beliefs[m], b * LANES))
         for i in range(LANES):
             inverse = 1 / c.mixed[1, i]
             mean, square = c.mixed[2, i] * inverse, c.mixed[3, i] * inverse
@@ -332,11 +327,10 @@ def reverse_drift(
     for m in range(4):
         by_fresh = 0.0
         for b in range(len(cells)):
-            for i in range(LANES):
-                by_fresh += cells[b].by_mixed[m, i] * cells[b].prior[i]
+            by_fresh += total(load(cells[b].by_mixed[m]) * load(cells[b].prior))
         for b in range(len(cells)):
             c = cells[b]
-            for i in range(LANES):
-                by_change += (by_fresh - c.by_mixed[m, i]) * c.joint[m, i]
-                c.by_mixed[m, i] += change * (by_fresh - c.by_mixed[m, i])
+            gain = by_fresh - load(c.by_mixed[m])
+            by_change += total(gain * load(c.joint[m]))
+            add(c.by_mixed[m], change * gain)
     return by_change

@@ -13,7 +13,7 @@ from statespace.models.metapopulation.abundance.filter.cells import (
     WEIGHT,
 )
 from statespace.models.metapopulation.abundance.filter.passes import Tape
-from statespace.models.metapopulation.count_filter.within_patch import LANES
+from statespace.numerics.lanes import LANES
 from statespace.numerics.vector_math import exp, kernel, log, log1p
 
 

@@ -31,9 +31,9 @@ from statespace.models.metapopulation.abundance.filter.cells import (
     WEIGHT,
 )
 from statespace.models.metapopulation.count_filter.repeat_counts import visit_counts
-from statespace.models.metapopulation.count_filter.within_patch import LANES
 from statespace.models.metapopulation.survey.layout import each_visit, exists, has_distance_table
 from statespace.numerics import threads
+from statespace.numerics.lanes import LANES
 
 _ALMOST_SURE = 1 - 1e-9  # so that no count is impossible through rounding
 _CELLS_FOR_A_THREAD = 250  # in a year; fewer take less time than handing them over

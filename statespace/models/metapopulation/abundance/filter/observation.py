@@ -16,11 +16,12 @@ import numpy as np
 
 from statespace.models.metapopulation.count_filter.damping import damping, damping_slope
 from statespace.models.metapopulation.count_filter.repeat_counts import UNCOUNTED
-from statespace.models.metapopulation.count_filter.within_patch import LANES, Block
+from statespace.models.metapopulation.count_filter.within_patch import Block
+from statespace.numerics.lanes import LANES, load, store, total
 from statespace.numerics.vector_math import chance, exp, lean_kernel, log, log1p
 
 _NEARLY_POISSON = 1e-4  # a dispersion below which the negative binomial's derivatives lose digits
-_HUGE, _TINY, _NEGLIGIBLE = 1e100, 1e-280, 1e-13
+_HUGE, _TINY, _NEGLIGIBLE = 1e100, 1e-280, 1e-11
 _BATCH = 8  # terms between checks for overflow and for the end
 _WORTH_SKIPPING = 48  # leading terms
 
@@ -107,14 +108,14 @@ def tabulate_visits(
 @lean_kernel
 def _harmonic(x: float, terms: int) -> float:
     """Σ 1 / (x + j) for j below `terms`, which is large: a difference of digammas."""
-    total = 0.0
+    result = 0.0
     for j in range(10):
-        total += 1 / (x + j)
+        result += 1 / (x + j)
     near, far = 1 / (x + 10), 1 / (x + terms)
-    total += log1p((terms - 10) * near) + (near - far) / 2
+    result += log1p((terms - 10) * near) + (near - far) / 2
     near, far = near * near, far * far
-    total += near * (1 / 12 - near * (1 / 120 - near / 252))
-    return total - far * (1 / 12 - far * (1 / 120 - far / 252))
+    result += near * (1 / 12 - near * (1 / 120 - near / 252))
+    return result - far * (1 / 12 - far * (1 / 120 - far / 252))
 
 
 @lean_kernel
@@ -123,22 +124,24 @@ def _start_sums(c: Block, first: int, most: int) -> tuple[int, int]:
 
     Returns the n at which to start, and up to which narrow distributions need normalising.
     """
-    start, cover = float(first), 0.0
     for i in range(LANES):
         excess, dispersion = c.excess[i], c.dispersion[i]
-        share = dispersion / (1 + dispersion)
-        if dispersion > _NEARLY_POISSON * min(excess, 1.0):
-            c.wide[i], c.constant[i], c.slope[i] = 1.0, excess / (1 + dispersion), share
-            c.decay[i], c.offset[i] = 1.0, -excess * damping(dispersion)
-        else:
-            c.wide[i], c.slope[i], c.decay[i], c.offset[i] = 0.0, 0.0, exp(share / excess), 0.0
-            c.constant[i] = excess * exp(-share * (1 + dispersion / (2 * excess)))
-            width = 8 * math.sqrt(excess * (1 + dispersion))
-            start, cover = min(start, excess - width), max(cover, excess + width + 10)
+        share, wide = dispersion / (1 + dispersion), dispersion > _NEARLY_POISSON * min(excess, 1.0)
+        narrow_constant = excess * exp(-share * (1 + dispersion / (2 * excess)))
+        decay, offset = exp(share / excess), -excess * damping(dispersion)
+        c.wide[i], c.slope[i] = 1.0 if wide else 0.0, share if wide else 0.0
+        c.constant[i] = excess / (1 + dispersion) if wide else narrow_constant
+        c.decay[i], c.offset[i] = 1.0 if wide else decay, offset if wide else 0.0
+        c.width[i] = 8 * math.sqrt(excess * (1 + dispersion))
         c.term[i], c.score[i] = 1.0, 0.0
         c.sums[3, i] = 0.0
         for k in range(3):
             c.sums[k, i] = c.scored[k, i] = c.whole[k, i] = 0.0
+    start, cover = float(first), 0.0
+    for i in range(LANES):
+        if not c.wide[i]:
+            start = min(start, c.excess[i] - c.width[i])
+            cover = max(cover, c.excess[i] + c.width[i] + 10)
     n = int(start) if start > _WORTH_SKIPPING else 0
     for i in range(LANES if n else 0):
         if c.wide[i]:
@@ -151,6 +154,49 @@ def _start_sums(c: Block, first: int, most: int) -> tuple[int, int]:
     return n, int(cover) if cover < most else most
 
 
+@lean_kernel(forceinline=True)
+def _add_terms(c: Block, table: np.ndarray, first: int, end: int, start: int) -> float:
+    """Add a batch of terms to the sums. Returns the last one's entry in the table."""
+    term, score, constant = load(c.term), load(c.score), load(c.constant)
+    slope, decay, wide = load(c.slope), load(c.decay), load(c.wide)
+    whole, whole_once, whole_scored = load(c.whole[0]), load(c.whole[1]), load(c.whole[2])
+    mass, once, twice, thrice = load(c.sums[0]), load(c.sums[1]), load(c.sums[2]), load(c.sums[3])
+    scored, scored_once, scored_twice = load(c.scored[0]), load(c.scored[1]), load(c.scored[2])
+    narrow, evidence = 1 - wide, 0.0
+    for n in range(start, start + _BATCH):
+        evidence, step = table[n] if first <= n < end else 0.0, float(n - first)
+        whole += term
+        whole_once += term * step
+        whole_scored += term * score
+        joint = term * evidence
+        joint_once, joint_twice = joint * step, joint * (step * step)
+        mass += joint
+        once += joint_once
+        twice += joint_twice
+        thrice += joint_twice * step
+        scored += joint * score
+        scored_once += joint_once * score
+        scored_twice += joint_twice * score
+        ratio = constant + slope * n
+        score += wide / (ratio + narrow) - narrow * n  # 1 / ratio if wide, and else −n
+        term = term * (ratio * (1 / (n + 1))) + _TINY
+        constant *= decay
+    store(c.term, term)
+    store(c.score, score)
+    store(c.constant, constant)
+    store(c.whole[0], whole)
+    store(c.whole[1], whole_once)
+    store(c.whole[2], whole_scored)
+    store(c.sums[0], mass)
+    store(c.sums[1], once)
+    store(c.sums[2], twice)
+    store(c.sums[3], thrice)
+    store(c.scored[0], scored)
+    store(c.scored[1], scored_once)
+    store(c.scored[2], scored_twice)
+    return evidence
+
+
 @lean_kernel
 def sum_over_numbers(c: Block, table: np.ndarray, first: int, end: int) -> None:
     """Sum P(n) times the `table` of `tabulate_visits`, but for a factor exp(``offset``).
@@ -161,29 +207,8 @@ def sum_over_numbers(c: Block, table: np.ndarray, first: int, end: int) -> None:
     """
     n, cover = _start_sums(c, first, len(table))
     while True:
-        evidence = 0.0
-        for _ in range(_BATCH):
-            evidence = table[n] if first <= n < end else 0.0
-            step, inverse = float(n - first), 1 / (n + 1)
-            for i in range(LANES):
-                term, score = c.term[i], c.score[i]
-                c.whole[0, i] += term
-                c.whole[1, i] += term * step
-                c.whole[2, i] += term * score
-                joint = term * evidence
-                once, twice = joint * step, joint * (step * step)
-                c.sums[0, i] += joint
-                c.sums[1, i] += once
-                c.sums[2, i] += twice
-                c.sums[3, i] += twice * step
-                c.scored[0, i] += joint * score
-                c.scored[1, i] += once * score
-                c.scored[2, i] += twice * score
-                ratio = c.constant[i] + c.slope[i] * n
-                c.score[i] = score + (1 / ratio if c.wide[i] else -float(n))
-                c.term[i] = term * ratio * inverse + _TINY
-                c.constant[i] *= c.decay[i]
-            n += 1
+        evidence = _add_terms(c, table, first, end, n)
+        n += _BATCH
         unfinished = huge = 0
         for i in range(LANES):
             unfinished += c.term[i] * evidence >= _NEGLIGIBLE * c.sums[0, i]
@@ -244,7 +269,7 @@ def weigh(cells: np.ndarray, seen: bool) -> tuple[float, float]:
 
     Returns the chance of the visits, and the logarithm of a factor that was taken out of it.
     """
-    shift, total, if_empty = -math.inf if seen else 0.0, _TINY, 0.0 if seen else 1.0
+    shift, mass, if_empty = -math.inf if seen else 0.0, _TINY, 0.0 if seen else 1.0
     for b in range(len(cells) if seen else 0):
         for i in range(LANES):
             shift = max(shift, cells[b].log_mass[i])
@@ -257,17 +282,16 @@ def weigh(cells: np.ndarray, seen: bool) -> tuple[float, float]:
             # Exact counts leave nothing unseen, and the ratio must still be had.
             c.unseen[i] += 1e-10
             c.spread[i] = (c.unseen_variance[i] + 1e-10) / c.unseen[i] - 1
-        for i in range(LANES):
-            total += c.kept[i]
+        mass += total(load(c.kept))
     for b in range(len(cells)):
         c = cells[b]
-        for i in range(LANES):
-            c.kept[i], c.held[i] = c.kept[i] / total, c.held[i] / total
-    return total, shift
+        store(c.kept, load(c.kept) / mass)
+        store(c.held, load(c.held) / mass)
+    return mass, shift
 
 
 @lean_kernel
-def reverse_observe(cells: np.ndarray, seen: bool, total: float) -> float:
+def reverse_observe(cells: np.ndarray, seen: bool, mass: float) -> float:
     """Reverse `weigh` and the observation, adding the visits' own log probability.
 
     Returns the derivative for the logarithm of q in a factor qᴺ. It leaves ``by_held`` as that for
@@ -276,14 +300,13 @@ def reverse_observe(cells: np.ndarray, seen: bool, total: float) -> float:
     by_total, by_log_missed, if_empty = 1.0, 0.0, 0.0 if seen else 1.0
     for b in range(len(cells)):
         c = cells[b]
-        for i in range(LANES):
-            by_total -= c.by_kept[i] * c.kept[i] + c.by_held[i] * c.held[i]
+        by_total -= total(load(c.by_kept) * load(c.kept) + load(c.by_held) * load(c.held))
     for b in range(len(cells)):
         c = cells[b]
         for i in range(LANES):
             by_empty = c.by_kept[i] + by_total
             by_present = by_empty + c.by_held[i]
-            if_absent, if_present = by_empty * if_empty / total, by_present * c.mass[i] / total
+            if_absent, if_present = by_empty * if_empty / mass, by_present * c.mass[i] / mass
             c.by_occupied[i] = c.weight[i] * (if_present - if_absent)
             c.by_weight[i] = c.occupied[i] * if_present + (1 - c.occupied[i]) * if_absent
             by_mass, by_variance = by_present * c.held[i], c.by_spread[i] / c.unseen[i]
@@ -292,8 +315,7 @@ def reverse_observe(cells: np.ndarray, seen: bool, total: float) -> float:
             c.by_excess[i] = _through(c, 0, i, by_mass, by_mean, by_variance)
             c.by_dispersion[i] = _through(c, 1, i, by_mass, by_mean, by_variance)
             c.by_log_missed[i] = _through(c, 2, i, by_mass, by_mean, by_variance)
-        for i in range(LANES):
-            by_log_missed += c.by_log_missed[i]
+        by_log_missed += total(load(c.by_log_missed))
     return by_log_missed
 
 

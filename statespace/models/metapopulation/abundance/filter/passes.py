@@ -31,7 +31,7 @@ from statespace.models.metapopulation.abundance.filter.cells import (
 )
 from statespace.models.metapopulation.abundance.neighbours import Links, carry
 from statespace.models.metapopulation.count_filter.repeat_counts import UNCOUNTED
-from statespace.models.metapopulation.count_filter.within_patch import LANES
+from statespace.numerics.lanes import LANES, add, load, store, total
 from statespace.numerics.vector_math import lean_kernel, log, log1p
 
 _LEAST_SOURCES = 1e-30
@@ -76,44 +76,41 @@ class Slopes(NamedTuple):
 def _load_rates(cells: np.ndarray, rates: np.ndarray, factors: np.ndarray) -> None:
     growth, capacity, immigration = rates[GROWTH], rates[CAPACITY], rates[IMMIGRATION]
     for b in range(len(cells)):
-        c = cells[b]
-        for i in range(LANES):
-            k = b * LANES + i
-            c.growth[i], c.capacity[i] = (
-                growth * factors[GROWTH, k],
-                capacity * factors[CAPACITY, k],
-            )
-            c.immigration[i], c.prior[i] = immigration * factors[IMMIGRATION, k], factors[3, k]
+        c, k = cells[b], b * LANES
+        store(c.growth, growth * load(factors[GROWTH], k))
+        store(c.capacity, capacity * load(factors[CAPACITY], k))
+        store(c.immigration, immigration * load(factors[IMMIGRATION], k))
+        store(c.prior, load(factors[3], k))
 
 
 @lean_kernel(forceinline=True)
 def _load_predicted(cells: np.ndarray, beliefs: np.ndarray) -> None:
     for b in range(len(cells)):
-        c = cells[b]
-        for i in range(LANES):
-            k = b * LANES + i
-            c.weight[i], c.occupied[i] = beliefs[WEIGHT, k], beliefs[OCCUPIED, k]
-            c.excess[i], c.dispersion[i] = beliefs[EXCESS, k], beliefs[DISPERSION, k]
+        c, k = cells[b], b * LANES
+        store(c.weight, load(beliefs[WEIGHT], k))
+        store(c.occupied, load(beliefs[OCCUPIED], k))
+        store(c.excess, load(beliefs[EXCESS], k))
+        store(c.dispersion, load(beliefs[DISPERSION], k))
 
 
 @lean_kernel(forceinline=True)
 def _load_revised(cells: np.ndarray, beliefs: np.ndarray) -> None:
     for b in range(len(cells)):
-        c = cells[b]
-        for i in range(LANES):
-            k = b * LANES + i
-            c.kept[i], c.held[i] = beliefs[KEPT, k], beliefs[HELD, k]
-            c.unseen[i], c.spread[i] = beliefs[UNSEEN, k], beliefs[SPREAD, k]
+        c, k = cells[b], b * LANES
+        store(c.kept, load(beliefs[KEPT], k))
+        store(c.held, load(beliefs[HELD], k))
+        store(c.unseen, load(beliefs[UNSEEN], k))
+        store(c.spread, load(beliefs[SPREAD], k))
 
 
 @lean_kernel(forceinline=True)
 def _log_missed(counts: np.ndarray, found: np.ndarray) -> float:
     """The log chance that an animal escapes all the visits, in a year when none found any."""
-    total = 0.0
+    log_missed = 0.0
     for v in range(len(counts)):
         if counts[v] == 0:
-            total += log1p(-found[v])
-    return total
+            log_missed += log1p(-found[v])
+    return log_missed
 
 
 # --- Forward
@@ -178,14 +175,13 @@ def _survey(tape: Tape, t: int, patch: int, cells: np.ndarray, table: np.ndarray
         log_missed = _log_missed(counts, found)
         for b in range(len(cells)):
             observation.observe_nothing(cells[b], log_missed)
-    total, shift = observation.weigh(cells, known > 0)
-    tape.totals[t, patch], tape.evidence[t, patch] = total, log(total) + shift + log_factor
+    mass, shift = observation.weigh(cells, known > 0)
+    tape.totals[t, patch], tape.evidence[t, patch] = mass, log(mass) + shift + log_factor
     for b in range(len(cells) if known else 0):
         c, kept = cells[b], tape.slopes[tape.sighting[t, patch]]
-        for i in range(LANES):
-            kept[9, b * LANES + i] = c.mass[i]
-            for m in range(9):
-                kept[m, b * LANES + i] = c.slopes[m // 3, m % 3, i]
+        store(kept[9], load(c.mass), b * LANES)
+        for m in range(9):
+            store(kept[m], load(c.slopes[m // 3, m % 3]), b * LANES)
 
 
 @lean_kernel(inline="always")
@@ -196,12 +192,13 @@ def _send(tape: Tape, t: int, patch: int, cells: np.ndarray) -> None:
     for b in range(len(cells)):
         c = cells[b]
         generation.breed(c, max(tape.known[t, patch], 1.0), 0.0)
-        for i in range(LANES):
-            k = b * LANES + i
-            mean += c.held[i] * c.breeders[0, i]
-            square += c.held[i] * (c.breeder_variance[0, i] + c.breeders[0, i] ** 2)
-            beliefs[KEPT, k], beliefs[HELD, k] = c.kept[i], c.held[i]
-            beliefs[UNSEEN, k], beliefs[SPREAD, k] = c.unseen[i], c.spread[i]
+        k, held, breeders = b * LANES, load(c.held), load(c.breeders[0])
+        mean += total(held * breeders)
+        square += total(held * (load(c.breeder_variance[0]) + breeders * breeders))
+        store(beliefs[KEPT], load(c.kept), k)
+        store(beliefs[HELD], held, k)
+        store(beliefs[UNSEEN], load(c.unseen), k)
+        store(beliefs[SPREAD], load(c.spread), k)
     emigration = tape.rates[EMIGRATION, t, patch]
     tape.sent[t, patch, 0] = emigration * mean
     tape.sent[t, patch, 1] = emigration * emigration * (square - mean * mean)
@@ -249,18 +246,19 @@ def _reverse_send(tape: Tape, by: Slopes, t: int, patch: int, tile: int, cells: 
     for b in range(len(cells)):
         c = cells[b]
         generation.breed(c, known, 0.0)
+        k, held, breeders = b * LANES, load(c.held), load(c.breeders[0])
+        square = load(c.breeder_variance[0]) + breeders * breeders
+        store(c.by_held, load(later[HELD], k) + by_mean * breeders + by_square * square)
+        store(c.by_kept, load(later[KEPT], k))
+        store(c.by_unseen, load(later[UNSEEN], k))
+        store(c.by_spread, load(later[SPREAD], k))
+        store(c.by_breeders[0], held * (by_mean + 2 * by_square * breeders))
+        store(c.by_breeder_variance[0], held * by_square)
         for i in range(LANES):
-            k, breeders = b * LANES + i, c.breeders[0, i]
-            square = c.breeder_variance[0, i] + breeders * breeders
-            c.by_held[i] = later[HELD, k] + by_mean * breeders + by_square * square
-            c.by_kept[i], c.by_unseen[i] = later[KEPT, k], later[UNSEEN, k]
-            c.by_spread[i], c.by_capacity[i], c.by_covariance[i] = later[SPREAD, k], 0.0, 0.0
-            c.by_breeders[0, i] = c.held[i] * (by_mean + 2 * by_square * breeders)
-            c.by_breeder_variance[0, i] = c.held[i] * by_square
+            c.by_capacity[i] = c.by_covariance[i] = 0.0
         generation.reverse_breed(c, known, 0.0)
-        for i in range(LANES):
-            by_capacity += c.by_capacity[i]
-            by.factors[tile, CAPACITY, b * LANES + i] += c.by_capacity[i]
+        by_capacity += total(load(c.by_capacity))
+        add(by.factors[tile, CAPACITY], load(c.by_capacity), k)
     by.rates[CAPACITY, t, patch] += by_capacity
 
 
@@ -273,10 +271,9 @@ def _reverse_survey(
     if known:
         for b in range(len(cells)):
             c, kept = cells[b], tape.slopes[tape.sighting[t, patch]]
-            for i in range(LANES):
-                c.mass[i] = kept[9, b * LANES + i]
-                for m in range(9):
-                    c.slopes[m // 3, m % 3, i] = kept[m, b * LANES + i]
+            store(c.mass, load(kept[9], b * LANES))
+            for m in range(9):
+                store(c.slopes[m // 3, m % 3], load(kept[m], b * LANES))
     else:
         log_missed = _log_missed(counts, found)
         for b in range(len(cells)):
@@ -285,11 +282,11 @@ def _reverse_survey(
     by_log_missed = observation.reverse_observe(cells, known > 0, tape.totals[t, patch])
     earlier = by.beliefs[patch]
     for b in range(len(cells)):
-        c = cells[b]
-        for i in range(LANES):
-            k = b * LANES + i
-            earlier[WEIGHT, k], earlier[OCCUPIED, k] = c.by_weight[i], c.by_occupied[i]
-            earlier[EXCESS, k], earlier[DISPERSION, k] = c.by_excess[i], c.by_dispersion[i]
+        c, k = cells[b], b * LANES
+        store(earlier[WEIGHT], load(c.by_weight), k)
+        store(earlier[OCCUPIED], load(c.by_occupied), k)
+        store(earlier[EXCESS], load(c.by_excess), k)
+        store(earlier[DISPERSION], load(c.by_dispersion), k)
     for v in range(len(counts)):
         if counts[v] >= 0:
             by.found[t, patch, v] = (counts[v] / found[v] - by_log_missed) / (1 - found[v])
@@ -320,24 +317,22 @@ def _reverse_renew(
             c, known, survival, sources, tape.arriving[t, patch, 1], constants
         )
         generation.reverse_breed(c, known, survival)
-        for i in range(LANES):
-            k = b * LANES + i
-            beliefs[KEPT, k], beliefs[HELD, k] = c.by_kept[i], c.by_held[i]
-            beliefs[UNSEEN, k], beliefs[SPREAD, k] = c.by_unseen[i], c.by_spread[i]
-            by.factors[tile, GROWTH, k] += c.by_growth[i]
-            by.factors[tile, CAPACITY, k] += c.by_capacity[i]
-            by.factors[tile, IMMIGRATION, k] += c.by_immigration[i]
-            by_growth += c.by_growth[i]
-            by_capacity += c.by_capacity[i]
-            by_immigration += c.by_immigration[i]
-            by_survival += c.by_survival[i]
-            by_sources += c.by_sources[i]
-            by_variance += c.by_source_variance[i]
+        k = b * LANES
+        store(beliefs[KEPT], load(c.by_kept), k)
+        store(beliefs[HELD], load(c.by_held), k)
+        store(beliefs[UNSEEN], load(c.by_unseen), k)
+        store(beliefs[SPREAD], load(c.by_spread), k)
+        add(by.factors[tile, GROWTH], load(c.by_growth), k)
+        add(by.factors[tile, CAPACITY], load(c.by_capacity), k)
+        add(by.factors[tile, IMMIGRATION], load(c.by_immigration), k)
+        by_growth += total(load(c.by_growth))
+        by_capacity += total(load(c.by_capacity))
+        by_immigration += total(load(c.by_immigration))
+        by_survival += total(load(c.by_survival))
+        by_sources += total(load(c.by_sources))
+        by_variance += total(load(c.by_source_variance))
         for m in range(4):
-            total = 0.0
-            for i in range(LANES):
-                total += c.by_constants[m, i]
-            by.constants[tile, m] += total
+            by.constants[tile, m] += total(load(c.by_constants[m]))
     by.rates[GROWTH, t, patch], by.rates[CAPACITY, t, patch] = by_growth, by_capacity
     by.rates[IMMIGRATION, t, patch], by.rates[SURVIVAL, t, patch] = by_immigration, by_survival
     by.arriving[t, patch, 0], by.arriving[t, patch, 1] = by_sources, by_variance
