@@ -1,0 +1,45 @@
+"""Which peaks the search for modes takes to be one."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import special
+
+from statespace.inference.mode.search import find_modes
+
+IN_THIS_PROCESS = SimpleNamespace(map=map)
+
+
+def modes_of_two_normals(apart):
+    """Of an even mixture of two standard normals, whose centres lie so far apart."""
+    centres = np.array([-apart, apart]) / 2
+
+    def log_density(position):
+        terms = -((position[0] - centres) ** 2) / 2
+        slope = special.softmax(terms) @ (centres - position[0])
+        return special.logsumexp(terms) - position[1] ** 2 / 2, np.array([slope, -position[1]])
+
+    target = SimpleNamespace(start=np.array([0.1, 0.0]), log_density=log_density)
+    found = find_modes(lambda: target, IN_THIS_PROCESS, np.random.default_rng(0))
+    return sorted(normal.centre[0] for normal in found.normals)
+
+
+def test_two_near_peaks_with_no_valley_to_speak_of_are_one_mode():
+    # The peaks are at ±1.19, two of their own sds apart, and the log density dips by 0.19 between.
+    (peak,) = modes_of_two_normals(2.6)
+    assert abs(peak) == pytest.approx(1.2, abs=0.15)
+
+
+def test_peaks_with_a_valley_between_them_are_two():
+    assert modes_of_two_normals(6.0) == pytest.approx([-3, 3], abs=0.2)
+
+
+def test_near_peaks_are_two_if_a_narrow_valley_parts_them():
+    def log_density(position):
+        dip = 6 * np.exp(-((position / 0.7) ** 2))
+        return -np.sum(position**2 / 50 + dip), position * (2 * dip / 0.7**2 - 1 / 25)
+
+    target = SimpleNamespace(start=np.array([0.1]), log_density=log_density)
+    one, other = find_modes(lambda: target, IN_THIS_PROCESS, np.random.default_rng(0)).normals
+    assert one.distance(other.centre) < 3
