@@ -100,14 +100,15 @@ class Knee:
 
     def to_target(self, sampled: Scalars) -> tuple[Scalars, np.ndarray]:
         scaled = sampled[self.name] / self.root
-        log_softplus = np.log(_softplus(scaled))
+        log_softplus = np.log(softplus(scaled))
         own = np.log(self.knee) + self.root * log_softplus
-        return {self.name: own}, -_softplus(-scaled) - log_softplus
+        return {self.name: own}, -softplus(-scaled) - log_softplus
 
     def from_target(self, own: Scalars) -> Scalars:
-        softplus = np.exp((own[self.name] - np.log(self.knee)) / self.root)
-        return {self.name: self.root * (softplus + np.log(-np.expm1(-softplus)))}
+        height = np.exp((own[self.name] - np.log(self.knee)) / self.root)
+        return {self.name: self.root * (height + np.log(-np.expm1(-height)))}
 
 
-def _softplus(x: np.ndarray) -> np.ndarray:
+def softplus(x: np.ndarray) -> np.ndarray:
+    """log(1 + exp(x)), in a form that takes complex numbers."""
     return np.log1p(np.exp(x))

@@ -364,7 +364,10 @@ class Abundance(SurveyModel, WithFormulas):
         from statespace.models.metapopulation.abundance.coordinates import in_own_coordinates
 
         graph = FlatGraph(self.build(data), self.initial_values(data), method.backend)
-        return in_own_coordinates(graph, self.adapted_to(data).resolved_priors(), data)
+        model = self.adapted_to(data)
+        return in_own_coordinates(
+            graph, model.resolved_priors(), data, model.dispersal_kernel, model.reach
+        )
 
     # --- Prediction and simulation
 
