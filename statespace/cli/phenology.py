@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import statespace as ss
 from statespace.cli.commands import _inputs, _qualify
@@ -16,8 +17,8 @@ def flight(flags: Namespace) -> int:
     from statespace.report.phenology_reports import FLIGHT_FILES
 
     with _tables(flags, ("temperature", "snowmelt"), FLIGHT_FILES) as tables:
-        settings = {"until": flags.until, "draws": flags.draws, "seed": flags.seed}
-        forecast = ss.forecast_flight(flags.run, **tables, **settings)
+        settings: dict[str, Any] = {n: getattr(flags, n) for n in ("until", "draws", "seed")}
+        forecast = ss.forecast_flight(flags.run, **(settings | tables))
         print(forecast)
         print(f"Report: {ss.report.write_flight(forecast, flags.out)}")
     return _qualify(forecast.fit)

@@ -171,7 +171,8 @@ def _risks(
     if model.thermal_mortality == "none":
         return level * np.ones(len(temperatures))
     if model.mortality_range:  # the curves are not to be trusted beyond their data
-        temperatures = np.clip(temperatures, *model.mortality_range)
+        coldest, warmest = model.mortality_range
+        temperatures = np.clip(temperatures, coldest, warmest)
     z = (temperatures - _REFERENCE_TEMPERATURE) / _TEMPERATURE_STEP
     if model.thermal_mortality == "quadratic":
         bend = stacked("_curvature") * z**2

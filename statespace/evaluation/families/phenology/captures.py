@@ -142,7 +142,8 @@ def analyse_captures(
     rows = data[[f"row_{name}" for name in _OF_A_ROW]].to_dataframe().set_axis(_OF_A_ROW, axis=1)
     data = data.drop_dims("row")
 
-    cells, warnings = Flights(model, data), []
+    cells = Flights(model, data)
+    warnings: list[str] = []
     survival, rates = _survival(rows, draws, rng, warnings)
     curves = Seasons(model, data["temperature"], posterior, rng).emergence(by_sex=True)
     drawn, _ = cells.draw_counts(posterior, rng, follow_data=False)

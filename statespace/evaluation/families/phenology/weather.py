@@ -45,7 +45,7 @@ def with_fitted_seasons(fit: Fit, seasons: xr.DataArray | None) -> xr.DataArray:
     parts = [] if seasons is None else [seasons]
     if "temperature" in fit.data:
         fitted = fit.data["temperature"].dropna("year").reset_coords(drop=True)
-        given = parts[0]["year"].values if parts else []
+        given = parts[0]["year"].values if parts else np.empty(0)
         parts.append(fitted.isel(year=~np.isin(fitted["year"], given)))
     if not parts:
         raise InputError("This run has no daily temperatures. Give them with --temperature.")
