@@ -25,9 +25,9 @@ from statespace.evaluation.validation import Validation, validate
 from statespace.fitting.result import Fit, warn_of_model
 from statespace.inference.executor import Executor
 from statespace.models.abilities import Forecasts
-from statespace.models.future_table import FutureSource, tell
+from statespace.models.future_table import FutureSource, tell, yearly_covariates
 from statespace.models.origin import data_hash
-from statespace.wording import counted
+from statespace.wording import counted, percent
 
 ValidationSource = Validation | str | PathLike[str]
 
@@ -81,10 +81,13 @@ def stacked_forecast(
     opened = _open_fits(fits)
     if steps is None:
         raise InputError("Give the number of steps to forecast.")
+    heedless = [name for name, fit in opened.items() if not yearly_covariates(fit.model, fit.data)]
+    if future is None or len(heedless) == len(opened):  # a table that none can use is refused
+        heedless = []
     onwards = {}
     for name, fit in opened.items():  # every refusal comes before the refits
         posterior_for(fit, steps, draws, seed)
-        onwards[name] = onward(fit, steps, future)
+        onwards[name] = onward(fit, steps, None if name in heedless else future)
     if validations is None and len(opened) > 1:
         settings = {"seed": seed, "workers": workers, "scheduler": scheduler, "progress": progress}
         validations = [
@@ -112,6 +115,11 @@ def stacked_forecast(
                 summary.add(batch)
 
     notices = list(dict.fromkeys(text for name in used for text in onwards[name][1]))
+    notices += [
+        f"{name} has no yearly covariate, so its {percent(shares[name] / draws)} of the futures "
+        "take no notice of the table of the future."
+        for name in heedless
+    ]
     notices.append(basis)
     tell(notices)
     warned = list(dict.fromkeys(text for fit in used.values() for text in model_warnings(fit)))

@@ -34,6 +34,12 @@ def covariates_of(model: object, data: xr.Dataset) -> dict[str, Timing]:
     return model.covariate_timings(data) if isinstance(model, HasCovariates) else {}
 
 
+def yearly_covariates(model: object, data: xr.Dataset) -> dict[str, Timing]:
+    """Those of them that a table of the future can give."""
+    timings = covariates_of(model, data).items()
+    return {name: when for name, when in timings if name != "year" and "year" in data[name].dims}
+
+
 def with_future(
     model: Model, data: xr.Dataset, ahead: xr.Dataset, future: FutureSource | None
 ) -> tuple[xr.Dataset, list[str]]:
@@ -43,9 +49,7 @@ def with_future(
     """
     timings, notices = covariates_of(model, data), []
     if future is not None:
-        yearly = {name: timing for name, timing in timings.items() if "year" in data[name].dims}
-        yearly.pop("year", None)
-        if not yearly:
+        if not (yearly := yearly_covariates(model, data)):
             raise InputError(
                 f"This fit of {model.name} has no covariate that varies by year, so a table of "
                 "the future would change nothing. Leave it out, or fit again with such a covariate."
@@ -101,7 +105,8 @@ def _read_future(
         filled = column.copy(data=np.where(taken, given, column))
         ahead = ahead.assign({name: filled.transpose(*ahead[name].dims)})
     _account_for_years(table, used_years, years, [timings[name] for name in names.values()])
-    if lacking := [name for name in timings if name not in names.values()]:
+    resampled = [name for name, timing in timings.items() if Timing.PLANNED not in timing]
+    if lacking := [name for name in resampled if name not in names.values()]:
         table.notices.append(
             f"There is no column for {some(lacking)}, which is therefore unrelated to the "
             "covariates that were given."

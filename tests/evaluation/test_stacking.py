@@ -43,6 +43,24 @@ def test_the_forecast_is_the_mixture_with_the_held_out_weights(runs):
     np.testing.assert_allclose(found, [0.25 * 10 + 0.75 * 100, 10, 100, 100], rtol=2e-3)
 
 
+def test_a_future_acts_on_the_models_that_can_use_it(runs):
+    data = DATA.assign(rain=(("site", "year"), [[-1.0, 1] * 4], {"covariate": 1}))
+    values = {"regulation": 1, "capacity": 10, "rain_effect": 1}
+    wet = known_fit(ss.models.Gompertz(covariates=["rain"]), data, **values, **QUIET)
+    plain = known_fit(ss.models.DensityIndependent(), data, intrinsic_rate=0, **QUIET)
+    validations = [
+        dataclasses.replace(validated(fit, wins), model=fit.model, data=data)
+        for fit, wins in ((wet, [1, 1, 1, 0]), (plain, [0, 0, 0, 1]))
+    ]
+    future = pd.DataFrame({"year": [2008], "rain": [0.0]})
+    settings = {"future": future, "draws": 40, "seed": 1}
+    result = ss.stacked_forecast([wet, plain], 1, validations=validations, **settings)
+    assert result["abundance"].item() == pytest.approx(0.75 * 10 + 0.25 * 100, rel=2e-3)
+    assert "its 25% of the futures take no notice" in result.attrs["notices"]
+    with pytest.raises(ss.InputError, match="would change nothing"):
+        ss.stacked_forecast(runs[0], 1, validations=runs[1], **settings)
+
+
 def test_weights_must_be_held_out_ones_of_the_same_models(runs):
     fits, (first, second) = runs
     other = dataclasses.replace(second, model=ss.models.Gompertz(priors={"regulation": 0.2}))

@@ -215,3 +215,11 @@ def test_a_change_of_survey_without_overlap_is_a_caveat():
         data = ss.read_series(ss.Source.of(table))
         said = " ".join(Gompertz().adapted_to(data).caveats(data))
         assert ("No other survey was made" in said) == alone
+
+
+def test_effort_that_a_future_leaves_out_is_not_said_to_be_resampled():
+    table = pd.DataFrame({"year": [2001, 2002], "count": [50.5, 60], "bag": 1, "hours": 2})
+    model = DensityIndependent(effort="hours", removals="bag")
+    _, said = forecast(model, ss.read_series(table), 2, pd.DataFrame({"year": [2003], "bag": [5]}))
+    assert "Effort (hours) is not given" in said
+    assert "unrelated" not in said
