@@ -20,6 +20,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+import scipy  # its subpackages load on first use, which keeps `inspect` quick
 import xarray as xr
 
 #: One draw's predictions: the variables of `Model.predict`, and perhaps ``evidence``.
@@ -43,6 +44,7 @@ BY_CHAINS = (
 _LEAST_EVIDENCE = -1e3
 _BURN_IN = 10  # sweeps, for the first draw
 _MOST_SHRINKS = 30
+_STRATA = 50
 
 
 @dataclass(frozen=True)
@@ -124,8 +126,15 @@ class YearEffects:
         #: The years in which there is something to learn.
         self.years: list[int] = np.flatnonzero(unknown & observed.any(axis=0)).tolist()
         # A stream for each year, so that not even its random numbers depend on later observations.
-        self._prior_rng, *self._rngs = rng.spawn(1 + observed.shape[1])
+        prior_rng, *self._rngs = rng.spawn(1 + observed.shape[1])
+        self._priors = [
+            stratified_normals((n, *unknown.shape), prior_rng)
+            for (n, _), unknown in zip(shocks, self._unknown, strict=True)
+        ]
         self._chains: dict[int, ShockValues] = {}
+        #: The last year whose evidence `follow` is weighing. A filter may stop there if its caller
+        #: does not read what `follow` returns of later years.
+        self.year_in_hand = 0
 
     def follow(self, run: Filter) -> tuple[np.ndarray, np.ndarray]:
         """One draw's beliefs and evidence.
@@ -134,11 +143,13 @@ class YearEffects:
         known by then. Its evidence has its own effects learnt as well.
         """
         values = [
-            np.where(unknown, self._prior_rng.standard_normal((n, *unknown.shape)), np.nan)
-            for (n, _), unknown in zip(self._shocks, self._unknown, strict=True)
+            np.where(unknown, next(prior), np.nan)
+            for prior, unknown in zip(self._priors, self._unknown, strict=True)
         ]
+        self.year_in_hand = 0
         beliefs, evidence = run(values)
         for previous, year in zip([0, *self.years], self.years, strict=False):
+            self.year_in_hand = year
             later_beliefs, later_evidence = self._learn(run, values, previous, year)
             beliefs[..., year + 1 :] = later_beliefs[..., year + 1 :]
             evidence[:, year:] = later_evidence[:, year:]
@@ -194,6 +205,17 @@ class YearEffects:
             low, high = np.where(angle < 0, angle, low), np.where(angle < 0, high, angle)
             angle = np.where(refused, rng.uniform(low, high), angle)
         return result
+
+
+def stratified_normals(shape: tuple[int, ...], rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Arrays of independent standard normals, which successive draws spread evenly.
+
+    Each `_STRATA` of them are a Latin hypercube. A year's effect moves all of its predictions
+    together, so that no number of places averages away the luck of plain draws.
+    """
+    while True:
+        strata = rng.random((_STRATA, *shape)).argsort(axis=0)
+        yield from scipy.special.ndtri((strata + rng.uniform(1e-12, 1, strata.shape)) / _STRATA)
 
 
 def resampled(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -13,7 +13,7 @@ from scipy.special import expit
 import statespace as ss
 from statespace.evaluation.scores import predict_and_score
 from statespace.evaluation.unseen import thin_predictions
-from statespace.models.learning import resampled
+from statespace.models.learning import resampled, stratified_normals
 from tests import exact_learning as exact
 from tests.known_fits import known_fit
 from tests.models.density.oracles import fixed_draws, series
@@ -191,3 +191,12 @@ def test_resampling_gives_each_position_its_share_to_within_one():
     chosen = resampled(weights, 30, rng)
     copies = (chosen[..., None] == np.arange(7)).sum(axis=1)
     assert (abs(copies - 30 * weights / weights.sum(axis=1, keepdims=True)) < 1).all()
+
+
+def test_stratified_normals_are_independent_and_spread_evenly():
+    stream = stratified_normals((2, 3), np.random.default_rng(0))
+    draws = np.array([next(stream).ravel() for _ in range(2000)])
+    assert stats.kstest(draws[::50].ravel(), "norm").pvalue > 0.001
+    assert np.abs(np.corrcoef(draws.T) - np.eye(6)).max() < 4.5 / np.sqrt(2000)
+    # Plain draws would give 0.14.
+    assert draws.reshape(-1, 50, 6).mean(axis=1).std() < 0.03

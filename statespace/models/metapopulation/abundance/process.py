@@ -281,6 +281,7 @@ class _Learning:
     def __init__(self, design: Design, survey_filter: QualityFilter, values: Values) -> None:
         self._design, self._filter, self._values = design, survey_filter, values
         self._last: np.ndarray | None = None
+        self._reached = 0  # the last year that the tape holds for those effects
 
     def follow(self, effects: YearEffects, rng: np.random.Generator) -> Row:
         """Predict each year with the effects as they were known before it."""
@@ -288,7 +289,7 @@ class _Learning:
         def run(shocks: ShockValues) -> tuple[np.ndarray, np.ndarray]:
             # The shocks stand for the beliefs that they give, which would be slow to copy.
             stacked = np.concatenate([each.reshape(-1, each.shape[-1]) for each in shocks])
-            self._run(stacked)
+            self._run(stacked, effects.year_in_hand + 1)
             return np.repeat(
                 stacked[..., None], stacked.shape[1], 2
             ), self._filter.tape.evidence.T.copy()
@@ -297,12 +298,12 @@ class _Learning:
         starts, parts = [0, *(year + 1 for year in effects.years)], []
         for start, end in zip(starts, [*starts[1:], len(self._design.years)], strict=True):
             if start < end:
-                detection = self._run(known_before[..., start]).detection
+                detection = self._run(known_before[..., start], end).detection
                 years = slice(start, end)
                 parts.append(from_filter.predictions(self._filter.tape, years, detection, rng))
         return {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
 
-    def _run(self, shocks: np.ndarray) -> Inputs:
+    def _run(self, shocks: np.ndarray, until: int) -> Inputs:
         """`shocks` is (effect, year), by the year of the first survey that each acts on."""
         values, design, since = dict(self._values), self._design, 0
         transitions = np.pad(shocks[:, 1:], [(0, 0), (0, 1)], constant_values=np.nan)
@@ -315,6 +316,7 @@ class _Learning:
         if self._last is not None:
             changed = (np.nan_to_num(shocks) != np.nan_to_num(self._last)).any(axis=0)
             since = max(int(changed.argmax()) - 1, 0) if changed.any() else len(changed) - 1
-        self._last, inputs = shocks, design.inputs(values)
-        self._filter.run(inputs, since)
+        inputs = design.inputs(values)
+        self._filter.run(inputs, min(since, self._reached, until - 1), until)
+        self._last, self._reached = shocks, until - 1
         return inputs
