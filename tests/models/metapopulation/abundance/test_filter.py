@@ -110,6 +110,25 @@ def test_hidden_numbers_heed_later_surveys():
     assert (states["true_abundance"][:, 0, 2] >= 7).all()
 
 
+@pytest.mark.slow
+def test_a_year_with_nothing_seen_is_occupied_as_often_as_by_enumeration():
+    values, draws = SPECIES["annual"][0], 600
+    counts = np.array([[[2], [0], [0]]], float)
+    exact, _ = enumeration(values, 1, 40)
+    belief = exact.filtered(counts[:, :2])[1]
+    after = exact._evidence(counts[:, 2])
+    held, empty = (
+        np.sum(exact._ahead(belief * state[:, None]) * after)
+        for state in (exact.animals > 0, exact.animals == 0)
+    )
+    expected = held / (held + empty)
+    model, data = plain_survey(values, PLACES[:1], counts, quality_levels=8)
+    states = model.hidden_states(data, repeated(values, draws), np.random.default_rng(0))
+    error = np.sqrt(expected * (1 - expected) / draws)
+    assert float(states["true_occupancy"][:, 0, 1].mean()) == pytest.approx(expected, abs=4 * error)
+    assert 4 * error < expected
+
+
 @pytest.mark.parametrize("species", SPECIES)
 def test_the_simulator_agrees_with_one_written_apart(species):
     values, rng, copies = SPECIES[species][0], np.random.default_rng(5), 300

@@ -32,6 +32,7 @@ from statespace.numerics import paired_random
 from statespace.numerics.vector_math import chance, kernel
 
 _CANDIDATES, _CANDIDATES_UNSURVEYED = 8, 48  # for an occupied patch
+_TINY = 1e-200
 
 
 def draw_histories(tape: Tape, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -51,35 +52,36 @@ def _draw_backwards(
     for t in range(len(animals) - 2, -1, -1):
         for patch in range(animals.shape[1]):
             later, after = levels[t + 1, patch], animals[t + 1, patch]
-            tells = tape.habitat[t + 1, patch] > 0.5  # a patch that is gone is empty regardless
             all_held = all_empty = 0.0
             for k in range(len(held)):
                 moves = change * tape.factors[3, later] + (1 - change if k == later else 0.0)
                 held[k] = moves * beliefs[t, patch, HELD, k]
                 empty[k] = max(moves * beliefs[t, patch, KEPT, k] - held[k], 0.0)
                 all_held, all_empty = all_held + held[k], all_empty + empty[k]
+            # One candidate stands for being empty, and the others share being occupied.
+            if_empty, luck = 0.0, rng.random()
+            if tape.known[t, patch] == 0:
+                level = _choose(empty, all_empty, rng)
+                levels[t, patch] = level
+                if_empty = all_empty * (_transition(tape, t, patch, level, 0, after) + _TINY)
+                # The others cannot weigh more than `all_held`, so most empty patches need none.
+                if luck * (if_empty + all_held) < if_empty:
+                    continue
             count = _CANDIDATES_UNSURVEYED
             for v in range(tape.counts.shape[2]):
                 count = _CANDIDATES if tape.counts[t, patch, v] >= 0 else count
-            # One candidate stands for being empty, and the others share being occupied.
-            total = 0.0
-            for candidate in range(0 if tape.known[t, patch] == 0 else 1, count + 1):
-                level = _choose(
-                    held if candidate else empty, all_held if candidate else all_empty, rng
-                )
-                number, weight = 0, all_empty
-                if candidate:
-                    unseen, spread = (
-                        beliefs[t, patch, UNSEEN, level],
-                        beliefs[t, patch, SPREAD, level],
-                    )
-                    number = max(tape.known[t, patch], 1) + _number(unseen, spread, rng)
-                    weight = all_held / count
-                if tells:
-                    weight *= _transition(tape, t, patch, level, number, after) + 1e-200
-                total += weight
-                if not rng.random() * total > weight:
-                    animals[t, patch], levels[t, patch] = number, level
+            if_held, chosen = 0.0, (0, 0)
+            for _ in range(count):
+                level = _choose(held, all_held, rng)
+                unseen, spread = beliefs[t, patch, UNSEEN, level], beliefs[t, patch, SPREAD, level]
+                number = max(tape.known[t, patch], 1) + _number(unseen, spread, rng)
+                onward = _transition(tape, t, patch, level, number, after) + _TINY
+                weight = onward * all_held / count
+                if_held += weight
+                if not rng.random() * if_held > weight:
+                    chosen = number, level
+            if not luck * (if_empty + if_held) < if_empty:
+                animals[t, patch], levels[t, patch] = chosen
 
 
 @kernel
@@ -106,6 +108,8 @@ def _number(mean: float, dispersion: float, rng: np.random.Generator) -> int:
 @kernel
 def _transition(tape: Tape, t: int, patch: int, level: int, before: int, after: int) -> float:
     """The chance of `after` given `before`: its zero as in the filter, and else by two moments."""
+    if tape.habitat[t + 1, patch] < 0.5:  # a patch that is gone is empty regardless
+        return 1.0
     rates, factors, constants = tape.rates, tape.factors, tape.constants
     capacity = rates[CAPACITY, t, patch] * factors[CAPACITY, level]
     recruits = (

@@ -130,7 +130,8 @@ class QualityFilter:
             inputs.first[0] * tape.habitat[0, :, None],
         )
         first[:, EXCESS], first[:, DISPERSION] = inputs.first[1:]
-        self._weigh_links(inputs.kernel, parts)
+        if until != 1:  # no migrant has moved by the first year
+            self._weigh_links(inputs.kernel, parts)
         for span in _spans(since, len(tape.known) if until is None else until, len(parts)):
             advance = partial(passes.advance, tape, self.links, self._weights, span, since)
             threads.share_out(partial(self._in_own_space, advance), parts)
