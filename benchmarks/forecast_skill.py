@@ -20,7 +20,7 @@ from statespace.evaluation import scores
 from statespace.evaluation.scoreboard import line_up
 from statespace.models.metapopulation.survey.baselines import baselines, predictors
 
-LAST_FITTED, DRAWS = 2010, 250
+LAST_FITTED, DRAWS = 2010, 50
 
 
 def boosted(training: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
@@ -40,6 +40,15 @@ def boosted(training: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
     return xr.Dataset({"p_detected": p, "log_density": log_density}).expand_dims("draw")
 
 
+def by_year(scored: dict[str, xr.Dataset], observed: xr.DataArray) -> pd.DataFrame:
+    """Each predictor's log loss, and the share of patches that were seen occupied."""
+    rows = {"share seen": observed.mean("patch")}
+    for name, each in scored.items():
+        p = each["p_detected"].isel(predictor=0, drop=True)
+        rows[name] = -np.log(observed * p + (1 - observed) * (1 - p)).mean("patch")
+    return pd.DataFrame({name: row.to_series() for name, row in rows.items()}).dropna().T
+
+
 def main() -> None:
     if not (root := os.environ.get("STATESPACE_FIELD_DATA")):
         return print("Skipped: STATESPACE_FIELD_DATA is unset, and field data are not distributed.")
@@ -51,8 +60,9 @@ def main() -> None:
         fit = ss.load(sys.argv[1])
         if not fit.data["occupied"].variable.equals(training["occupied"].variable):
             sys.exit(f"{sys.argv[1]} was not fitted to 2000–{LAST_FITTED} of all Åland patches.")
-        name = fit.model.name + " (approximate)" * bool(fit.method.approximation)
-        name += " NOT CONVERGED" * (not fit.converged)
+        name = fit.model.name + (" (approximate)" if fit.method.approximation else "")
+        if not fit.converged:
+            name += " NOT CONVERGED"
         scored[name] = scores.predict_and_score(
             fit.model, data, fit.draws(), rng, training, later, at_most=DRAWS
         ).isel(predictor=[0])
@@ -68,7 +78,9 @@ def main() -> None:
     columns = ["log_loss", "behind_best", "difference_se", "brier", "auc"]
     shown: pd.DataFrame = table.filter([*columns, "coverage_90", "coverage_90_ties_shared", "crps"])
     print(f"{table.observations.iloc[0]:,} surveyed patch-years after {LAST_FITTED}")
-    print(shown.to_string(float_format="{:.3f}".format, na_rep=""))
+    print(shown.to_string(float_format="{:.4f}".format, na_rep=""))
+    print("\nLog loss by year")
+    print(by_year(scored, observed).to_string(float_format="{:.3f}".format))
 
 
 if __name__ == "__main__":

@@ -1,52 +1,92 @@
-"""Choose the forecast model on 2000–2010 alone: python -m benchmarks.forecast_structure
+"""Choose the structure for Åland within 2000–2010: python -m benchmarks.forecast_structure
 
-Each candidate is fitted to 2000–2007 of every fifth Åland network and forecasts 2008–2010 one year
-ahead. The fits are one short chain each: enough to rank the candidates, and not converged.
+Each candidate is an abundance model at its posterior mode for 2000–2007, which forecasts 2008–2010
+one year ahead. Three years' luck can decide the log loss, so it is also given with each year's
+forecasts shifted, on the logit scale, to suit that year best.
 """
 
 import os
-import sys
-import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
+from scipy import optimize, special
 
 import statespace as ss
+from benchmarks.at_the_mode import Mode, find_mode, forecast_year
 from statespace.evaluation import scores
+from statespace.models.metapopulation.survey.baselines import baselines
 
-HOSTS = {"quality_covariates": ("host_plants",)}
+LAST_FITTED, FORECAST = 2007, [2008, 2009, 2010]
+HABITAT = "~ log(area) + host_plants"
+WIDE = {"growth": "LogNormal(0, 3)", "background_immigration": "LogNormal(-4, 3)"}
+
+
+class Candidate(NamedTuple):
+    builds_on: str | None
+    options: dict[str, object]
+
+
+def on_rates(formula: str) -> dict[str, object]:
+    return {f"{rate}_covariates": formula for rate in ("growth", "capacity", "immigration")}
+
+
 CANDIDATES = {
-    "paper": {},
-    "host plants": HOSTS,
-    "host plants, patch-year": HOSTS | {"patch_year_variation": True},
-    "host plants, patch-year, region-year": HOSTS
-    | {"patch_year_variation": True, "regional_variation": True},
+    "area": Candidate(None, {"annual": True, **on_rates("~ log(area)")}),
+    "host plants": Candidate("area", on_rates(HABITAT)),
+    "fat tail": Candidate("host plants", {"dispersal_kernel": "fat-tailed"}),
+    "competition": Candidate("fat tail", {"competition_range": 200}),
+    "wide priors": Candidate("competition", {"priors": WIDE}),
+    "interaction": Candidate("wide priors", on_rates("~ log(area) * host_plants")),
+    # The mode of an sd of many effects is no estimate of it, so it is fixed.
+    "districts": Candidate(
+        "wide priors", {"districts": "smooth", "priors": WIDE | {"district_sd": 0.3}}
+    ),
+    "roads": Candidate("wide priors", on_rates(f"{HABITAT} + road")),
+    "emigration": Candidate("wide priors", {"emigration_covariates": HABITAT}),
+    "detection": Candidate("wide priors", {"detection_covariates": HABITAT}),
+    "years on immigration": Candidate("wide priors", {"year_effects": ("growth", "immigration")}),
+    "years on detection": Candidate("wide priors", {"year_effects": ("growth", "detection")}),
 }
 
 
-def main(names: list[str]) -> None:
+def total_loss(shift: float, logit: np.ndarray, seen: np.ndarray) -> float:
+    return -special.log_expit(np.where(seen, logit + shift, -logit - shift)).sum()
+
+
+def losses(p_detected: xr.DataArray, seen: xr.DataArray) -> str:
+    """The log loss; and that with the best shift for each year."""
+    plain = shifted = 0.0
+    for year in FORECAST:
+        outcome = seen.sel(year=year).dropna("patch")
+        logit = special.logit(p_detected.sel(year=year, patch=outcome["patch"]).to_numpy())
+        cells = logit, outcome.to_numpy() > 0
+        plain += total_loss(0, *cells)
+        shifted += optimize.minimize_scalar(total_loss, args=cells).fun
+    count = int(seen.sel(year=FORECAST).count())
+    return f"{plain / count:8.4f} {shifted / count:10.4f}"
+
+
+def main() -> None:
     if not (root := os.environ.get("STATESPACE_FIELD_DATA")):
         return print("Skipped: STATESPACE_FIELD_DATA is unset, and field data are not distributed.")
-    warnings.simplefilter("ignore", ss.ConvergenceWarning)
     data = ss.read_survey(Path(root, "aland", "patches.csv"), Path(root, "aland", "surveys.csv"))
-    chosen = np.isin(data["network"], np.unique(data["network"])[::5])
-    data = data.isel(patch=chosen).sel(year=slice(2010))
-    training, later = data.sel(year=slice(2007)), data["year"] > 2007
-    for name in names:
-        model = ss.models.IBM(**CANDIDATES[name])
-        fit = ss.fit(model, training, seed=1, chains=1, warmup=150, draws=150, replicates=0)
-        rng = np.random.default_rng(0)
-        # Each use of a draw takes fresh year effects, whose noise would otherwise blur the ranking.
-        draws = fit.draws().isel(draw=np.tile(np.arange(150), 10)).drop_vars("draw")
-        scored = scores.predict_and_score(fit.model, data, draws, rng, training, later)
-        seen, p = data["occupied"].where(later), scored["p_detected"]
-        loss = -np.log(seen * p + (1 - seen) * (1 - p)).mean(("patch", "year"))
-        print(
-            f"{name:50} log loss {float(loss[0]):.4f}  best baseline {float(loss[1:].min()):.4f}  "
-            f"log score of counts {float(scored['log_score'][0].mean()):.4f}",
-            flush=True,
-        )
+    data = data.sel(year=slice(FORECAST[-1]))
+    training, seen = data.sel(year=slice(LAST_FITTED)), data["occupied"]
+    print(f"{'':22} log loss year known  log score of counts")
+    rival = baselines(training, data, np.random.default_rng(0))["logistic: full history"]
+    print(f"{'logistic: full history':22}", losses(rival["p_detected"][0], seen))
+    options: dict[str | None, dict[str, object]] = {None: {}}
+    modes: dict[str | None, Mode] = {}
+    for name, (earlier, changes) in CANDIDATES.items():
+        options[name] = options[earlier] | changes
+        modes[name] = find_mode(ss.models.Abundance(**options[name]), training, modes.get(earlier))
+        years = [forecast_year(modes[name], data.sel(year=slice(year))) for year in FORECAST]
+        scored = scores.score(xr.concat(years, "year"), data["count"].sel(year=FORECAST))
+        counts = float(scored["log_score"].mean())
+        print(f"{name:22}", losses(scored["p_detected"], seen), f"{counts:20.4f}", flush=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(CANDIDATES))
+    main()
