@@ -71,6 +71,22 @@ def draw_occupancy() -> None:
     ax.figure.legend(handles=keys, loc="outside upper center", ncols=3)
 
 
+def draw_abundance() -> None:
+    fit = example("demo-abundance", truth_of("abundance")["parameters"])
+    counts = fit.data["visit_count"].transpose("patch", "year", "visit")
+    ranked = counts.sortby(-counts.mean(["year", "visit"]))
+    chosen = ranked.isel(patch=[0, ranked.sizes["patch"] // 4, ranked.sizes["patch"] // 2])
+    for ax, patch in zip(new_axes(3, 2.6), chosen, strict=True):
+        hectares = float(fit.data["area"].sel(patch=patch["patch"])) / 1e4
+        ax.plot(patch["year"], patch.max("visit"), color=style.BLUE, label="the year's largest")
+        years = patch["year"].to_numpy().repeat(patch.sizes["visit"])
+        style.observations(ax, years, patch.to_numpy().ravel(), "one visit's count")
+        ax.set(title=f"Patch {patch['patch'].item()}, {hectares:.2g} ha")
+        ax.locator_params(integer=True, nbins=4)
+        ax.set_ylim(bottom=-0.04 * ax.get_ylim()[1])
+    style.shared_legend(np.array(plt.gcf().axes))
+
+
 def draw_movement() -> None:
     movement.plot_movements(example("demo-movement", {}), ax=new_axes(height=4.6))
 
@@ -114,6 +130,7 @@ DRAWINGS = {
     "spread": draw_spread,
     "phenology": draw_phenology,
     "viability": draw_viability,
+    "abundance": draw_abundance,
 }
 
 
