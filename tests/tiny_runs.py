@@ -16,6 +16,7 @@ _DRAWS = 24
 _DATA = {
     "ricker": lambda model, rng: model.simulate({}, 15, rng),
     "spom": lambda model, rng: model.simulate({}, 5, rng, tiny.design(6, 5)),
+    "occupancy": lambda model, rng: model.simulate({}, 5, rng, tiny.design(6, 5)),
     "movement": lambda model, rng: model.simulate({}, 6, rng),
     "phenology": lambda model, rng: ss.read_model_file("demo-phenology").read(),
     "spread-counts": lambda model, rng: model.simulate({}, 6, rng),
@@ -29,6 +30,8 @@ def tiny_fit(name):
     if name == "phenology":  # whose stages must be those of the example
         model = ss.read_model_file("demo-phenology").model
     data = _DATA[name](model, rng).assign_attrs(simulated=1)
+    if name == "occupancy":  # with an effect to show
+        model = ss.models.Occupancy(extinction_covariates="~ log(area)")
     model = model.adapted_to(data)
     draws = _scattered(model, data, rng)
     groups = {"posterior": draws, "prior": _scattered(model, data, rng)}
@@ -54,10 +57,12 @@ def tiny_fit(name):
 
 
 def _scattered(model, data, rng):
-    draws = xr.Dataset(coords={"draw": np.arange(_DRAWS)})
+    # Sharing out the uncertainty in eggs needs ten draws for each parameter.
+    count = 10 * len(model.parameters) + 10 if model.name == "phenology" else _DRAWS
+    draws = xr.Dataset(coords={"draw": np.arange(count)})
 
     def add(name, value, dims):
-        shape = (_DRAWS, *(len(labels) for labels in dims.values()))
+        shape = (count, *(len(labels) for labels in dims.values()))
         draws[name] = xr.DataArray(value * rng.uniform(0.95, 1, shape), dims, ("draw", *dims))
 
     for each in model.parameters:

@@ -7,6 +7,7 @@ import warnings
 from importlib import import_module
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 
 import statespace as ss
@@ -23,7 +24,10 @@ SUITED = {
     "phenology": "phenology",
     "spread": "spread-counts",
     "patch_persistence": "ricker",
+    **dict.fromkeys(("effects", "predict_rates", "plot_effects"), "occupancy"),
+    **dict.fromkeys(("analyse_captures", "forecast_flight", "egg_uncertainty"), "phenology"),
 }
+SEASONS = ss.bundled_path("data/phenology")
 BRIEFLY = {"steps": 2, "draws": 4}
 ARGUMENTS = {
     "forecast": BRIEFLY,
@@ -34,6 +38,9 @@ ARGUMENTS = {
     "quasi_extinction": {"threshold": 5} | BRIEFLY,
     "arrival_time": {"distances": [100], "draws": 4},
     "patch_persistence": {"kernel": ss.models.spread.Gaussian(1.0), "radius": 3.0, "draws": 4},
+    "predict_rates": {"table": pd.DataFrame({"area": [500.0]})},
+    "analyse_captures": {"captures": SEASONS / "captures.csv", "draws": 4},
+    "forecast_flight": {"temperature": SEASONS / "temperature.csv", "draws": 4},
     "prior_from": {"group": "female"},
     "write_report": {"path": "report.html"},
 }

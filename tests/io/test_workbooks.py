@@ -86,12 +86,13 @@ def test_hidden_and_further_sheets_rows_and_columns(study, name, save):
     book = book_of(Old=table[:2], Data=table, Notes=[["Collected in the field"]])
     book["Old"].sheet_state = "hidden"
     book.active = 1
-    book["Data"].row_dimensions[3].hidden = book["Data"].column_dimensions["B"].hidden = True
+    letter, column = ("B", 1) if table.shape[1] > 1 else ("A", 0)
+    book["Data"].row_dimensions[3].hidden = book["Data"].column_dimensions[letter].hidden = True
     notices = notices_of_same_data(study, name, save(book))
     assert re.search("Only the sheet 'Data' was read.*'Old' .hidden", notices)
     assert "Notes" not in notices
     assert re.search(rf"hidden or filtered.*\(1 of {len(table)}: row 3\)", notices)
-    assert f"hidden in the sheet were treated like the others: {table.columns[1]}." in notices
+    assert f"hidden in the sheet were treated like the others: {table.columns[column]}." in notices
 
     book["Old"].sheet_state = "visible"
     with pytest.raises(ss.InputError, match="'Old', 'Data' could each be the table"):
