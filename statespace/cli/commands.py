@@ -293,6 +293,7 @@ def analyse(flags: Namespace) -> None:
 
 def _fit(request: ModelFile, held: Claim, flags: Namespace) -> ss.Fit:
     from statespace.evaluation.misfit import model_warnings
+    from statespace.report.run_report import check_and_report
 
     data = request.read()
     _print_notices(request.model, data, sys.stderr)
@@ -301,7 +302,9 @@ def _fit(request: ModelFile, held: Claim, flags: Namespace) -> ss.Fit:
         request.model, data, out=held.folder, progress=True, sources=request.sources, **settings
     )
     print(run)
-    ss.report.write_report(run, held.working / REPORT)
+    for finding in check_and_report(run, held.working / REPORT):
+        if finding.level == "warning":
+            print(finding.text, file=sys.stderr)
     _print_warnings(model_warnings(run))
     return run
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -45,19 +46,24 @@ def write_report(fit: FitSource, path: str | PathLike[str]) -> Path:
     """
     fit = open_fit(fit)
     file = Path(path) / REPORT if Path(path).is_dir() else Path(path)
-    with claimed_report(file, fit.record):
-        _write(fit, file)
+    check_and_report(fit, file)
     return file
 
 
-def _write(fit: Fit, file: Path) -> None:
+def check_and_report(fit: Fit, file: Path) -> Sequence[Finding]:
+    """Write the report, and return what its predictive checks found, which is slow to repeat."""
+    with claimed_report(file, fit.record):
+        return _write(fit, file)
+
+
+def _write(fit: Fit, file: Path) -> Sequence[Finding]:
     banners = banners_for(fit.data, "" if fit.converged else "NOT CONVERGED")
     with warned_already():
-        convergence = convergence_section(fit)
+        convergence, checks = convergence_section(fit), checks_section(fit)
         sections = [
             *family_sections(fit),
             *effects_sections(fit),
-            checks_section(fit),
+            checks,
             estimates_section(fit),
             *_limits(fit),
             _data(fit),
@@ -71,6 +77,7 @@ def _write(fit: Fit, file: Path) -> None:
     if files:
         subtitle += f", fitted to {files}"
     write_page(file, fit.model.title, subtitle, banners, sections, lead=convergence)
+    return checks.findings
 
 
 def _limits(fit: Fit) -> list[Section]:

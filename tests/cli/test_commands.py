@@ -13,6 +13,10 @@ from statespace.cli.request import later_tables
 from statespace.io.bundled import bundled_path
 from statespace.models.model_file import shipped_model_files
 from statespace.models.registry import BUILT_IN
+from statespace.report import run_report
+from statespace.report.section import Finding, Section
+from tests.cli.running import FIT
+from tests.tiny_runs import tiny_fit
 
 EXAMPLE = bundled_path("data/metapopulation")
 INPUTS = ["--patches", EXAMPLE / "patches.csv", "--surveys", EXAMPLE / "surveys.csv"]
@@ -40,6 +44,17 @@ def test_read_knows_later_observations_by_the_model_s_own_name_for_them():
     assert tables["surveys"].sheet == "Late"
     with pytest.raises(ss.InputError, match="Cannot use --read patches"):
         later_tables(Path("later.csv"), None, ["patches.sheet=Late"], ss.models.SPOM())
+
+
+@pytest.mark.usefixtures("quick")
+def test_fit_prints_a_failed_check(tmp_path, monkeypatch, capsys):
+    findings = [Finding("Misfit. Too few zeros.", "warning"), Finding("Perhaps chance.")]
+    monkeypatch.setattr(run_report, "checks_section", lambda _: Section("", findings=findings))
+    monkeypatch.setattr(ss, "fit", lambda *_, **__: tiny_fit("ricker"))
+    run(*FIT, "--out", tmp_path / "run")
+    printed = capsys.readouterr()
+    assert "Misfit. Too few zeros." in printed.err
+    assert "Perhaps" not in printed.out + printed.err
 
 
 def test_inspect_does_not_import_pymc():
