@@ -78,7 +78,8 @@ def guess(
         if not (found := candidates(column, spare, one_row_each=one_row_each)):
             return [], []
         others = f" (or else {listed(found[1:4])})" if found[1:] else ""
-        clauses.append(f"{found[0]!r}{others} holds the {column.name}")
+        content = "presence or absence" if column.name == "occupied" else f"the {column.name}"
+        clauses.append(f"{found[0]!r}{others} holds {content}")
         lines.append(f"columns.{column.name} = {toml(found[0])}")
         del spare[found[0]]
     return clauses, lines

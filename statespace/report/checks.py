@@ -140,8 +140,9 @@ def checks_section(fit: Fit) -> Section:
     )
     if checks.statistics.keys() & RESIDUAL_CHECKS:
         prose += (
-            "\n\nThe checks of one-step residuals are correlations, set against those of noise "
-            "with the same gaps and the same likeness among sites."
+            "\n\nA one-step residual is how far a count fell from its prediction by the earlier "
+            "ones. Their checks are correlations, set against those of noise with the same gaps "
+            "and the same likeness among sites."
         )
     figures = []
     for along, caption in (
@@ -153,7 +154,11 @@ def checks_section(fit: Fit) -> Section:
         ]:
             key = " Medians, with 50% and 95% intervals; the prior's may run off the panel."
             figures.append(Chart(plot_checks(checks, names), caption + key))
-    tables = [Table(_table(checks), "The checks in numbers", folded=True)] if figures else []
+    caption = (
+        "The checks in numbers. p is the share of simulated data sets that depart as far as the "
+        "data do; the adjusted p allows for the number of checks."
+    )
+    tables = [Table(_table(checks), caption, folded=True)] if figures else []
     return Section(title, prose, figures, tables, check_findings(checks))
 
 

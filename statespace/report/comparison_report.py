@@ -118,6 +118,7 @@ def _scores(comparison: Comparison) -> Section:
     held_out = "The parameters were fitted without any of the scored observations."
     prose = (
         f"Every model and baseline predicts {target}, knowing the observations before it. "
+        "A baseline is a simple rule that a useful model should beat. "
         f"{_EVIDENCE.get(comparison.evidence, held_out)} The log score is the mean log probability "
         "given to what happened, so higher is better. Values after ± are standard errors."
     )
@@ -157,6 +158,7 @@ def _scores(comparison: Comparison) -> Section:
         )
     if "pareto_k_max" in table:
         shown["Largest Pareto k"] = table.pareto_k_max.round(2).to_numpy()
+        caption += " A Pareto k above 0.7 marks an observation whose score is unreliable."
     figures = [
         Chart(
             plots.plot_scores(comparison),

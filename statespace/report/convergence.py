@@ -16,6 +16,16 @@ from statespace.report.section import Chart, Finding, Section, Table
 from statespace.wording import counted
 
 _PANELS, _POINTS = 6, 500
+_TERMS = (
+    "A chain is one run of the sampler, and a draw is one plausible set of values. R-hat compares "
+    "the chains, and is 1 when they agree. Successive draws are alike, so the effective draws "
+    "(effective sample size, ESS) say how many independent ones they are worth: for the middle of "
+    "an estimate (bulk), and for the ends of its interval (tails)."
+)
+_DIVERGENCES = (
+    "A draw diverges, or the sampler stalls, where the posterior bends too sharply to be followed, "
+    "so part of it may be missed."
+)
 
 
 @style.styled
@@ -86,7 +96,9 @@ def convergence_section(fit: Fit) -> Section:
         f"The posterior is {chains_in_words(fit)}. The rule for convergence was that "
         f"{fit.convergence_rule}.{_effects_in_words(fit)}"
     )
+    terms = _TERMS
     if "diverging" in fit.groups.get("sample_stats", ()):
+        terms += f" {_DIVERGENCES}"
         prose += f" Draws that diverged: {int(fit.groups['sample_stats']['diverging'].sum())}."
     if "restarts" in fit.record:
         prose += (
@@ -107,7 +119,7 @@ def convergence_section(fit: Fit) -> Section:
     )
     return Section(
         "Convergence",
-        prose,
+        f"{prose}\n\n{terms}",
         [Chart(plot_traces(fit), caption)] if len(estimated) else [],
         [Table(table, "Diagnostics for each parameter", folded=True)],
         [convergence_finding(fit)],

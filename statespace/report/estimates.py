@@ -155,10 +155,12 @@ def estimates_section(fit: Fit) -> Section:
             )
         )
     prose = (
-        "Estimates are posterior means with central 95% intervals. “Mostly prior” marks a "
-        "parameter whose posterior is nearly as wide as its prior, and in the same place. The data "
-        "may still fix a combination of such parameters. “Depends on prior” marks one that would "
-        "move or narrow markedly if the priors had more weight."
+        "The prior is what was taken to be plausible before the data, and the posterior is what "
+        "is plausible after them. Estimates are posterior means with central 95% intervals: given "
+        "the model and its priors, the value lies inside with probability 0.95.\n\n"
+        "“Mostly prior” marks a parameter whose posterior is nearly as wide as its prior, and in "
+        "the same place. The data may still fix a combination of such parameters. “Depends on "
+        "prior” marks one that would move or narrow markedly if the priors had more weight."
     )
     table = _table(fit)
     tables = [Table(table, "Estimates.", folded=len(table) > _MAX_OPEN_ROWS), _priors(fit)]

@@ -140,8 +140,9 @@ def _risk(result: Viability) -> Section:
         "Extinction risk",
         "Each future has its own parameters from the posterior, its own true state at the last "
         "survey, and its own good and bad years. Brackets after a risk give its 95% Monte Carlo "
-        "interval, which more futures would narrow. Brackets after a count hold 95% of futures. "
-        "Counts are of true occupancy, which is more than a survey sees.",
+        "interval: the doubt from simulating only so many futures, which more would narrow. "
+        "Brackets after a count hold 95% of futures. Counts are of true occupancy, which is more "
+        "than a survey sees.",
         [
             Chart(
                 plots.plot_viability(result),
