@@ -3,13 +3,16 @@
     python -m tests.manual                                  # everything that needs nothing else
     python -m tests.manual docs/density.md --with "field data"
 
-Each page runs from top to bottom in a new folder, which holds copies of ``data``, ``models`` and
-``benchmarks``, and the example survey's tables. Comments on the line before a block direct it:
+Each page runs from top to bottom in a new folder. That holds no examples, as a reader may have no
+checkout: a page must call ``statespace examples``. Only notebooks get ``data`` and ``models``.
+Comments on the line before a block direct it:
 
 ``<!-- needs: field data, hours -->``
     The block is skipped, and listed, unless each of its needs is given to ``--with``.
 ``<!-- file: NAME -->``
     The block is saved under that name.
+``<!-- status: 2 -->``
+    The commands must end with this exit status, as where a page shows a refusal.
 """
 
 import argparse
@@ -29,7 +32,7 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 CAN_BE_GIVEN = ("field data", "hours")
-NEEDS = (*CAN_BE_GIVEN, "your own files", "a checkout")
+NEEDS = (*CAN_BE_GIVEN, "your own files", "a checkout", "a cluster")
 
 #: The modules whose `__all__` is the public API.
 PUBLIC = (
@@ -55,15 +58,17 @@ class Block(NamedTuple):
     code: str
     needs: tuple[str, ...]
     file: str | None
+    status: int
 
 
 def blocks(page):
     text = page.read_text(encoding="utf-8")
     for match in _BLOCK.finditer(text):
-        notes = re.findall(r"<!-- (needs|file): (.*?) -->", match[1])
+        notes = re.findall(r"<!-- (needs|file|status): (.*?) -->", match[1])
         needs = tuple(need for key, value in notes if key == "needs" for need in value.split(", "))
         line = text.count("\n", 0, match.start(3))
-        yield Block(line, match[2], match[3], needs, dict(notes).get("file"))
+        file, status = dict(notes).get("file"), int(dict(notes).get("status", 0))
+        yield Block(line, match[2], match[3], needs, file, status)
 
 
 def run_page(page, given):
@@ -75,7 +80,9 @@ def run_page(page, given):
         elif block.file:
             Path(block.file).write_text(block.code, encoding="utf-8")
         elif block.language == "sh":
-            subprocess.run(["bash", "-exc", block.code], check=True)
+            status = subprocess.run(["bash", "-exc", block.code]).returncode
+            if status != block.status:
+                sys.exit(f"{page.name}:{block.line} ended with {status}, not {block.status}.")
         elif block.language == "python":
             exec(compile("\n" * block.line + block.code, page, "exec"), names)
 
@@ -102,10 +109,9 @@ def run_apart(path, flags):
         "MPLBACKEND": "Agg",
     }
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("data", "models", "benchmarks", "tests"):
+        examples = ("data", "models") if path.suffix == ".ipynb" else ()
+        for name in (*examples, "benchmarks", "tests"):
             shutil.copytree(ROOT / name, Path(folder, name))
-        for table in ROOT.glob("data/metapopulation/*.csv"):
-            shutil.copy(table, folder)
         command = [sys.executable, "-u", "-m", "tests.manual", "--here", path.resolve(), *flags]
         return subprocess.run(command, cwd=folder, env=environment).returncode == 0
 

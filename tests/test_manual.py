@@ -26,6 +26,13 @@ def test_commands_parse_code_compiles_and_links_lead_somewhere(page):
         assert (page.parent / link).exists()
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_copies_out_the_examples_before_it_uses_them(page):
+    code = "".join(block.code for block in blocks(page) if "a checkout" not in block.needs)
+    before = re.sub(r"bundled_path\(.*?\)", "", code.partition("statespace examples")[0])
+    assert re.findall(r"""(?<=[\s"'=])(?:data|models)/\S+""", before) == []
+
+
 def test_the_readme_lists_every_page_and_notebook():
     readme = PAGES[0].read_text(encoding="utf-8")
     assert [path.name for path in PAGES[1:] + NOTEBOOKS if f"{path.name})" not in readme] == []
