@@ -43,6 +43,18 @@ PRIORS = {
     "background_immigration": "LogNormal(-2.5, 1)",
     "initial_occupancy": "Beta(5, 3)",
 }
+# Presence alone cannot tell these from the rest, so the SPOM is given them.
+KNOWN_TO_SPOM = {
+    "females_per_group": 1.65,
+    "diffusion_patch": 735.0,
+    "mortality": 0.115,
+    "nest_survival": 0.235,
+    "winter_survival_mean": 1.2,
+    "winter_survival_sd": 0.6,
+    "capacity_quality_slope": 0.5,
+    "edge_preference_mean": 5.5,
+    "size_scale": 1.0,
+}
 RANKED, BINS = 24, 5  # draws among which the truth is ranked; its 25 ranks fill the bins evenly
 
 
@@ -56,7 +68,10 @@ def simulated(model, flags, survey: int) -> tuple[dict[str, float], xr.Dataset]:
     with pm.Model() as priors:
         model.declare()
     drawn = draw_prior(priors, 1, rng)
-    truth = {p.name: drawn[p.name].item() for p in model.parameters}
+    truth = {
+        name: drawn[name].item() if prior.fixed is None else prior.fixed
+        for name, prior in model.resolved_priors().items()
+    }
     return truth, model.simulate(truth, flags.years, rng, design)
 
 
@@ -77,6 +92,8 @@ def fit_one(model, method: str, flags, survey: int) -> list[dict]:
     }
     rows, ranked = [], fit.draws(RANKED)
     for p in model.parameters:
+        if model.resolved_priors()[p.name].fixed is not None:
+            continue
         after, before = (
             unconstrained(fit.groups[group][p.name].values, p.support)
             for group in ("posterior", "prior")
@@ -132,7 +149,8 @@ def distance(rows: pd.DataFrame) -> pd.DataFrame:
 
 def calibrate(name: str, flags) -> pd.DataFrame:
     """Make the fits that are not yet saved, and return the rows of all."""
-    model, rows = ss.models.create_model(name, {"priors": PRIORS}), []
+    priors = PRIORS | KNOWN_TO_SPOM if name == "spom" else PRIORS
+    model, rows = ss.models.create_model(name, {"priors": priors}), []
     settings = ("patches", "years", "chains", "warmup", "draws", "seed")
     folder = flags.out / "-".join([name, *(f"{key}{getattr(flags, key)}" for key in settings)])
     for survey in range(flags.surveys):
