@@ -18,7 +18,8 @@ def flight(flags: Namespace) -> int:
 
     with _tables(flags, ("temperature", "snowmelt"), FLIGHT_FILES) as tables:
         settings: dict[str, Any] = {n: getattr(flags, n) for n in ("until", "draws", "seed")}
-        forecast = ss.forecast_flight(flags.run, **(settings | tables))
+        settings |= tables
+        forecast = ss.forecast_flight(flags.run, **settings)
         print(forecast)
         print(f"Report: {ss.report.write_flight(forecast, flags.out)}")
     return _qualify(forecast.fit)

@@ -162,7 +162,7 @@ def test_a_built_in_option_stays_strict_in_a_user_s_subclass():
     class Mine(ss.models.Incidence):
         pass
 
-    with pytest.raises(ss.InputError, match=r"\[a number, a number\]"):
+    with pytest.raises(ss.InputError, match=r"each value is \[mean, sd\]"):
         Mine(covariate_scales={"rain": [1]})
 
 
