@@ -151,7 +151,10 @@ def test_a_damaged_record_of_a_run(depth, quick, tmp_path, monkeypatch):
     opens_or_is_refused(tmp_path / "run.json", use, depth)
     assert run(*FIT, "--out", tmp_path, "--overwrite") in DONE
     file = tmp_path / "checkpoint/identity.json"
-    for record in [[], *damaged(json.loads(file.read_text()), depth=1)]:
+    whole = json.loads(file.read_text())
+    for record in [[], *damaged(whole, depth=1)]:
+        if whole.keys() - set(record) in ({"shortcut"}, {"revision"}):
+            continue  # no damage: the first release wrote neither
         file.write_text(json.dumps(record))
         assert run(*FIT, "--out", tmp_path, "--resume") == REFUSED
 

@@ -163,6 +163,11 @@ def effects(
     See Also
     --------
     predict_rates : for a table of your own.
+
+    Examples
+    --------
+    >>> len(ss.effects("runs/occupancy", points=20).table)  # the curve of log(area)
+    20
     """
     if not (isinstance(points, int | np.integer) and 2 <= points <= _MOST_POINTS):
         raise InputError(f"points must be a whole number from 2 to {_MOST_POINTS:,}, not {points}.")

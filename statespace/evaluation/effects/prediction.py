@@ -51,6 +51,12 @@ def predict_rates(
         ``NAME_lower`` and ``NAME_upper``; and the row's columns that were ``extrapolated`` beyond
         the fitted range, or ``assumed`` for want of a value. What you should know is logged, and
         kept in ``attrs["notices"]``.
+
+    Examples
+    --------
+    >>> rates = ss.predict_rates("runs/occupancy", pd.DataFrame({"area": [500, 5000]}))
+    >>> rates["extinction_median"].between(0, 1).tolist()
+    [True, True]
     """
     fit = open_fit(fit)
     rates = fitted_rates(fit, draws, seed)

@@ -132,6 +132,11 @@ def analyse_captures(
     Returns
     -------
     CaptureAnalysis
+
+    Examples
+    --------
+    >>> captures = ss.bundled_path("data/phenology/captures.csv")  # simulated
+    >>> analysis = ss.analyse_captures("runs/phenology", captures, draws=20, seed=1)
     """
     fit, posterior = posterior_for(fit, None, draws, seed)
     model, rng = phenology_of(fit), np.random.default_rng(seed)

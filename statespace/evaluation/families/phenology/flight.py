@@ -121,6 +121,11 @@ def forecast_flight(
     Returns
     -------
     FlightForecast
+
+    Examples
+    --------
+    >>> weather = ss.bundled_path("data/phenology/temperature.csv")  # simulated
+    >>> flight = ss.forecast_flight("runs/phenology", weather, draws=20, seed=1)
     """
     fit, posterior = posterior_for(fit, None, draws, seed)
     model, rng = phenology_of(fit), np.random.default_rng(seed)

@@ -31,6 +31,12 @@ def egg_uncertainty(fit: FitSource, draws: int = 1000) -> pd.Series:
     -------
     pandas.Series
         Shares by parameter, the largest first, and last what no parameter explains alone.
+
+    Examples
+    --------
+    >>> shares = ss.egg_uncertainty("runs/phenology")
+    >>> round(float(shares.sum()), 6)
+    1.0
     """
     fit = open_fit_of(fit, "development with daily temperatures", "temperature", "day")
     model, posterior = phenology_of(fit), fit.draws(draws)
