@@ -28,8 +28,10 @@ from statespace.models.contract import Method, Model, Shortcut
 
 _GUIDED_WARMUP, _SHORT_WARMUP = 60, 150
 _FIRST_DRAWS = 300  # near a normal, draws are nearly independent
-# The least effective draws for each draw at which a stage is worth going on with.
-_LEAST_EFFICIENCY = {"full": 0.15, "start": 0.04}
+# The least effective draws, for each draw, at which a stage is worth going on with.
+_LEAST_EFFICIENCY = 0.04
+# The same for each gradient of a guided path. NUTS seldom does better where those do so badly.
+_LEAST_FOR_A_GRADIENT = 0.02
 _FEWEST_TO_JUDGE = 400
 
 
@@ -75,12 +77,15 @@ class Route:
         Why each earlier stage was given up, in sentences.
     search_gradients : int
         What the search for modes took.
+    taught : bool
+        Whether the mode's normal has been fitted to the draws of guided paths that were given up.
     """
 
     stage: Shortcut = "none"
     modes: tuple[Normal, ...] = ()
     setbacks: tuple[str, ...] = ()
     search_gradients: int = 0
+    taught: bool = False
 
     @classmethod
     def from_search(cls, asked: Shortcut, found: Modes) -> Route:
@@ -99,7 +104,7 @@ class Route:
         """The method with this stage's lengths, but for those that the user gave."""
         if self.stage == "none":
             return method
-        own = _GUIDED_WARMUP if self.stage == "full" else _SHORT_WARMUP
+        own = _GUIDED_WARMUP if self.stage == "full" or self.taught else _SHORT_WARMUP
         return dataclasses.replace(
             method,
             warmup=min(own, method.warmup) if warmup is None else warmup,
@@ -114,7 +119,12 @@ class Route:
             return paths.GuidedKernel(get_target(), self.modes[0])
         explain = partial(model.explain_failure, data)
         return NutsKernel(
-            get_target(), method.target_accept, explain, method.coupled, modes=self.modes
+            get_target(),
+            method.target_accept,
+            explain,
+            method.coupled,
+            modes=self.modes,
+            keep_metric=self.taught,
         )
 
     def problems(self, chains: int) -> list[str]:
@@ -142,9 +152,18 @@ class Route:
             return ""
         if self.stage == "full" and found.stalls:
             return "its paths stalled in a tail of the posterior"
-        if found.least_ess < _LEAST_EFFICIENCY[self.stage] * found.diverging.size:
-            return "its chains mixed slowly"
-        return ""
+        least = _LEAST_EFFICIENCY * found.diverging.size
+        if self.stage == "full":
+            least = max(least, _LEAST_FOR_A_GRADIENT * float(found.sample_stats["n_steps"].sum()))
+        return "its chains mixed slowly" if found.least_ess < least else ""
+
+    def taught_by(self, chains: Sequence[Chain]) -> Self:
+        """With what the chains of this stage have learnt of the posterior's shape."""
+        if self.stage == "full" and (
+            normal := paths.pooled_normal([c.state or {} for c in chains])
+        ):
+            return dataclasses.replace(self, modes=(normal,), taught=True)
+        return self
 
     def fallen_back(self, reason: str) -> Self:
         """The next stage."""
@@ -152,7 +171,7 @@ class Route:
             setback = f"The shortcut was given up for NUTS, because {reason}."
             return dataclasses.replace(self, stage="start", setbacks=(*self.setbacks, setback))
         setback = f"NUTS from the mode was given up for a full warm-up, because {reason}."
-        return dataclasses.replace(self, stage="none", modes=(), setbacks=(*self.setbacks, setback))
+        return type(self)("none", (), (*self.setbacks, setback), self.search_gradients)
 
     def record(self, found: Diagnosis) -> dict[str, Any]:
         """For ``run.json``."""
@@ -161,6 +180,7 @@ class Route:
             "pareto_k": paths.pareto_k(_energy_errors(found)) if self.stage == "full" else None,
             "setbacks": list(self.setbacks),
             "search_gradients": self.search_gradients,
+            "taught": self.taught,
         }
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -175,7 +195,8 @@ class Route:
     def from_stored(cls, plain: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Route:
         """The inverse of `stored`."""
         modes = tuple(map(Normal, arrays["centres"], arrays["factors"]))
-        return cls(plain["stage"], modes, tuple(plain["setbacks"]), plain["search_gradients"])
+        setbacks, taught = tuple(plain["setbacks"]), plain.get("taught", False)
+        return cls(plain["stage"], modes, setbacks, plain["search_gradients"], taught)
 
 
 def route_in_words(record: Mapping[str, Any]) -> list[str]:
@@ -184,7 +205,9 @@ def route_in_words(record: Mapping[str, Any]) -> list[str]:
     if not route:
         return []
     sentences = list(route["setbacks"])
-    if route["taken"] == "start":
+    if route.get("taught"):
+        sentences.append("NUTS started from a normal fitted to the draws that were given up.")
+    elif route["taken"] == "start":
         sentences.append("NUTS started from the mode and its Hessian.")
     elif route["taken"] == "full":
         check = (

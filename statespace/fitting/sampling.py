@@ -119,7 +119,7 @@ class Sampling:
             self._expect(min(seconds) * _FEWEST_GRADIENTS)
         route = self.route or self._begin(self._search(executor))
         while isinstance(found := self._sample(route, executor), str):
-            route = self._begin(route.fallen_back(found))
+            route = self._begin(route.taught_by(self.chains).fallen_back(found))
         return found, route
 
     def _expect(self, seconds: float) -> None:

@@ -95,6 +95,17 @@ def test_nuts_from_the_mode_needs_little_warmup():
     assert_follows_its_law(fitted)
 
 
+def test_paths_that_are_given_up_teach_nuts_its_metric(tmp_path, monkeypatch):
+    monkeypatch.setattr("statespace.inference.mode.paths.objection", lambda errors: "of a whim")
+    fitted = fit("mild skew", chains=2, max_draws=300, out=tmp_path)
+    assert (fitted.record["route"]["taken"], fitted.record["warmup"]) == ("start", 60)
+    assert "fitted to the draws that were given up" in repr(fitted)
+    assert fitted.groups["sample_stats"]["n_steps"].mean() < 7
+    assert_follows_its_law(fitted)
+    longer = fit("mild skew", chains=2, draws=320, out=tmp_path, resume=True)
+    assert longer.record["route"] == fitted.record["route"]
+
+
 def test_the_last_stage_is_plain_nuts_itself():
     brief = {"chains": 2, "warmup": 15, "draws": 10}
     fallen, plain = (fit("mode at a wall", shortcut=s, **brief) for s in ("full", "none"))

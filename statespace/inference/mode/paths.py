@@ -14,6 +14,7 @@ miss a part of it quietly. `objection` looks for the signs.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -35,6 +36,7 @@ _SETTLING = 3  # draws in which a chain comes in from its dispersed start
 _PRIOR_DRAWS = 10.0  # what the normal so far counts for, when a window revises it
 _DIVERGENT_ENERGY = 1000.0  # as for NUTS
 _FEWEST_FOR_K = 200
+_REMEMBERED, _FEWEST_TO_TEACH = 300, 400  # draws of each chain, and of all together
 
 
 class GuidedKernel:
@@ -106,6 +108,8 @@ class GuidedKernel:
         if _SETTLING < state["iteration"] <= state["warmup"]:
             _adapt_step_size(state, acceptance)
             _adapt_normal(state)
+        elif state["iteration"] > state["warmup"] and len(state["window_draws"]) < _REMEMBERED:
+            state["window_draws"], state["window_forces"] = _longer_window(state)
         return state, diagnostics
 
     def record(self, state: State) -> dict[str, np.ndarray]:
@@ -116,6 +120,21 @@ class GuidedKernel:
 def needs_many_steps(state: State) -> bool:
     """Whether a chain's warm-up has shown the normal to be no guide."""
     return bool(_QUARTER_TURN / state["step_size"] > MAX_STEPS)
+
+
+def pooled_normal(states: Sequence[State]) -> Normal | None:
+    """The normal that best fits the first draws of all the chains; None if those are too few.
+
+    Paths that are given up have still seen far more of the posterior than a warm-up would.
+    """
+    if sum(len(state["window_draws"]) for state in states) < _FEWEST_TO_TEACH:
+        return None
+    positions = np.vstack([s["centre"] + s["window_draws"] @ s["factor"].T for s in states])
+    gradients = np.vstack([np.linalg.solve(s["factor"].T, s["window_forces"].T).T for s in states])
+    centre, factor = positions.mean(axis=0), states[0]["factor"]
+    draws = np.linalg.solve(factor, (positions - centre).T).T
+    forces = (gradients - gradients.mean(axis=0)) @ factor
+    return Normal(centre, factor @ root_of_geometric_mean(draws, forces, _PRIOR_DRAWS))
 
 
 def pareto_k(energy_errors: np.ndarray) -> float | None:
@@ -153,13 +172,18 @@ def _adapt_step_size(state: State, acceptance: float) -> None:
         state["step_size"] = math.exp(state["mean_log_step"])
 
 
+def _longer_window(state: State) -> tuple[np.ndarray, np.ndarray]:
+    """The window's draws and forces, with the present ones."""
+    draws = np.vstack([state["window_draws"], state["whitened"]])
+    return draws, np.vstack([state["window_forces"], state["gradient"] @ state["factor"]])
+
+
 def _adapt_normal(state: State) -> None:
     """Add a draw to the window, and if that ends it, move the normal from the mode to the mass."""
     ends = [round(share * state["warmup"]) for share in _WINDOW_ENDS]
     if state["iteration"] > ends[-1]:
         return
-    draws = np.vstack([state["window_draws"], state["whitened"]])
-    forces = np.vstack([state["window_forces"], state["gradient"] @ state["factor"]])
+    draws, forces = _longer_window(state)
     if state["iteration"] in ends and len(draws) >= _MIN_WINDOW:
         mean, mean_force = draws.mean(axis=0), forces.mean(axis=0)
         root = root_of_geometric_mean(draws - mean, forces - mean_force, _PRIOR_DRAWS)

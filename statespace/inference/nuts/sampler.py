@@ -60,6 +60,8 @@ class NutsKernel:
         spread within one target, and not among them.
     modes : sequence of Normal
         Chains start around each of these in turn, with its covariance as their metric.
+    keep_metric : bool
+        That covariance is better than any that warm-up could find, so only the steps are tuned.
     """
 
     def __init__(
@@ -70,9 +72,11 @@ class NutsKernel:
         coupled: bool = False,
         conditional: bool = False,
         modes: Sequence[Normal] = (),
+        keep_metric: bool = False,
     ) -> None:
         self._coupled, self._conditional, self._modes = coupled, conditional, modes
-        self._window_ends = _WINDOW_ENDS_FROM_MODE if len(modes) == 1 else _WINDOW_ENDS
+        ends = _WINDOW_ENDS_FROM_MODE if len(modes) == 1 else _WINDOW_ENDS
+        self._window_ends = () if keep_metric else ends
         self._target, self._target_accept, self._explain = target, target_accept, explain
         self.dims, self.coords = target.dims, target.coords
 
@@ -185,7 +189,7 @@ class NutsKernel:
     def _adapt_metric(self, state: NutsState, draw: np.ndarray, gradient: np.ndarray) -> None:
         """Add a draw to the window, and if that ends it, refine the metric and open the next."""
         ends = {round(share * state.warmup): share for share in self._window_ends}
-        if state.iteration > max(ends):
+        if state.iteration > max(ends, default=0):
             return
         window = state.window
         window.draws = np.vstack([window.draws, draw])

@@ -116,6 +116,8 @@ def in_own_coordinates(
         Knee("clumping", error * np.sqrt(1 + typical / 5), 1),
         Knee("growth_variation", max(2 * np.sqrt(error / typical), 0.15), 0.5),
         Knee("immigration_variation", 1.5 * np.sqrt(error), 0.5),
+        Knee("initial_variation", np.sqrt(error), 1),
+        Knee("quality_change", error / 4, 2),
         Knee("growth_quality_slope", error / 2, 1),
         Knee("capacity_quality_slope", error, 1),
         Knee("immigration_quality_slope", error, 1),
