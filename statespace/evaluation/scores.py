@@ -53,7 +53,7 @@ def predict_and_score(
         and ``attrs["approximation"]`` how any effects learnt.
     """
     data = model.scaled_as_fitted(data, training)
-    observed = data[model.responses(data)[0]]
+    observed = model.scorable(data)
     total = draws.sizes["draw"]
     count, own = min(at_most or total, total), None
     if held_out is not None:

@@ -273,6 +273,10 @@ class Model(HasOptions, ABC):
         """Settle the options that depend on the data, and refuse data that do not suit."""
         return with_data_names(self, data)
 
+    def scorable(self, data: xr.Dataset) -> xr.DataArray:
+        """The first response, but for values that were recorded only because of what they are."""
+        return data[self.responses(data)[0]]
+
     def why_not_read(self, input_name: str) -> str:
         """Sentences that say why an input of its family cannot serve this model, if they help."""
         return ""

@@ -21,6 +21,7 @@ from statespace.models.metapopulation.survey.layout import (
     has_distance_table,
     landscape_changes,
     yearly_area,
+    years_of_presence,
 )
 from statespace.report import style
 from statespace.report.section import Chart, Finding, Section, Table
@@ -106,7 +107,10 @@ def plot_trajectories(fit: FitSource, ax: style.Panels = None) -> np.ndarray:
     for panel, (title, seen, true) in zip(axes, layers, strict=True):
         state = _state(fit, true)
         total = None if state is None else state.sum("patch")
-        _history(panel, title, fit.data[seen].sum("patch", min_count=1), total)
+        found = fit.data[seen].sum("patch", min_count=1)
+        if seen == "count":
+            found = found.where(~years_of_presence(fit.data))
+        _history(panel, title, found, total)
     if not (habitat := exists(fit.data)).all():
         totals = habitat.sum(axis=0)
         axes[0].step(fit.data["year"], totals, where="mid", color=style.PRIOR, label="habitat")
@@ -258,7 +262,7 @@ def _through_time(fit: Fit) -> Section:
     ]
     if fit.data["occupied"].sum() > 0:
         caption = "Single patches, from the most often occupied to the least. A year with no dot "
-        caption += "was not surveyed."
+        caption += "was not surveyed, or not counted."
         if not exists(fit.data).all():
             caption += " In a shaded year the patch was no habitat."
         figures.append(Chart(plot_patch_histories(fit), caption))

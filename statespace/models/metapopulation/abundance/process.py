@@ -30,6 +30,7 @@ from statespace.models.metapopulation.survey.layout import (
     exists,
     grid,
     yearly_area,
+    years_of_presence,
 )
 from statespace.models.metapopulation.survey.model import by_draw
 from statespace.models.plan import Plan
@@ -100,8 +101,7 @@ class Process:
         visits, habitat, rows = each_visit(data), exists(data), []
         uncounted = np.isnan(visits.count)
         # A visit that saw none cannot show whether it would have counted, but its year can.
-        counting = (visits.count > 0).any(axis=(0, 2)) | ~(uncounted & visits.made).any(axis=(0, 2))
-        uncounted |= ~counting[:, None]
+        uncounted |= years_of_presence(data).to_numpy()[:, None]
         for values in design.each_draw(draws, rng, redraw):
             inputs = design.inputs(values)
             first, level = from_filter.filtered_states(survey_filter.run(inputs, until=1), 0, rng)

@@ -50,6 +50,11 @@ def grid(data: xr.Dataset, name: str) -> np.ndarray:
     return data[name].transpose(*CELLS).to_numpy()
 
 
+def years_of_presence(data: xr.Dataset) -> xr.DataArray:
+    """Whether each year recorded only presence or absence. Its absences are held as counts of 0."""
+    return (data["occupied"] > 0).any("patch") & ~(data["count"] > 0).any("patch")
+
+
 def each_visit(data: xr.Dataset) -> Visits:
     """The visits of any survey, in the order of its visit covariates.
 

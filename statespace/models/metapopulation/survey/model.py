@@ -17,7 +17,11 @@ from statespace.models.later_years import add_notices
 from statespace.models.metapopulation.survey import reading as survey
 from statespace.models.metapopulation.survey.baselines import baselines
 from statespace.models.metapopulation.survey.former import as_formerly_read, former_faults
-from statespace.models.metapopulation.survey.layout import VISITS, has_distance_table
+from statespace.models.metapopulation.survey.layout import (
+    VISITS,
+    has_distance_table,
+    years_of_presence,
+)
 from statespace.models.metapopulation.survey.layout import grid as grid
 from statespace.models.metapopulation.survey.statistics import (
     occupancy_statistics,
@@ -108,6 +112,11 @@ class SurveyModel(Model):
 
     def responses(self, data: xr.Dataset) -> tuple[str, ...]:
         return tuple(name for name in ("occupied", "detections") if name in data)
+
+    def scorable(self, data: xr.Dataset) -> xr.DataArray:
+        """Scoring the zeros of a year with no other counts would reward predictions of absence."""
+        response = super().scorable(data)
+        return response.where(~years_of_presence(data)) if response.name == "count" else response
 
     def named_observations(self, data: xr.Dataset) -> dict[str, xr.Dataset]:
         """The surveys, and any repeat visits, spring counts and control visits that are used."""

@@ -57,7 +57,13 @@ from statespace.models.contract import Input
 from statespace.models.metapopulation.survey import appending, habitat, records
 from statespace.models.metapopulation.survey.former import FormerReading
 from statespace.models.metapopulation.survey.habitat import Habitat
-from statespace.models.metapopulation.survey.layout import BY_VISIT, CELLS, VISIT_LABEL, VISITS
+from statespace.models.metapopulation.survey.layout import (
+    BY_VISIT,
+    CELLS,
+    VISIT_LABEL,
+    VISITS,
+    years_of_presence,
+)
 from statespace.models.metapopulation.survey.levels import Recorded
 from statespace.models.metapopulation.survey.patches import (
     read_patches,
@@ -318,7 +324,8 @@ def unused_observations(
             "one. That overstates what one visit finds: keep one visit a year."
         )
     if "count" in responses:
-        uncounted = int((later["occupied"].notnull() & later["count"].isnull()).sum())
+        counts = later["count"].where(~years_of_presence(later))
+        uncounted = int((later["occupied"].notnull() & counts.isnull()).sum())
         if uncounted:
             notices.append(
                 f"{uncounted:,} later records give presence or absence and no count. They inform "

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import statespace as ss
+from statespace.evaluation.scores import predict_and_score
 from statespace.models import Abundance
 from statespace.models.metapopulation.abundance import neighbours
 from statespace.models.metapopulation.abundance.filter.cells import EMIGRATION
@@ -192,3 +193,26 @@ def test_the_report_maps_quality_and_speaks_of_animals(tmp_path):
     assert not words.str.findall(r"(?i)[ >]nests?[ .,<]|larva|butterfl")[0]
     assert "Quality drifts in this model" in words[0]
     assert "carries quality on a grid" in words[0]
+
+
+@pytest.mark.parametrize("name", ["abundance", pytest.param("ibm", marks=pytest.mark.slow)])
+def test_the_zeros_of_a_year_of_presence_are_not_scored_alone(name):
+    counts, model = COUNTS.copy(), ss.models.create_model(name)
+    counts[:, 2] = -counts[:, 2].clip(max=1)
+    data = read(model, PATCHES, long_table(counts))
+    assert data["count"][1, 2] == 0
+    fit = known_fit(model, data)
+    scores = predict_and_score(fit.model, data, fit.draws(), np.random.default_rng(0), data)
+    assert scores["log_score"].isel(predictor=0).count("patch")[1:].values.tolist() == [4, 0, 4]
+
+
+def test_a_year_of_presence_is_not_drawn_as_one_without_animals():
+    counts = COUNTS.copy()
+    counts[:, 2] = -counts[:, 2].clip(max=1)
+    fit = known_fit(Abundance(), read(Abundance(), PATCHES, long_table(counts)))
+    animals = fit.data["occupied"].expand_dims(chain=1, draw=2)
+    fit.groups["hidden_states"] = xr.Dataset({"true_abundance": animals})
+    (dots,) = (
+        line for line in ss.report.plot_trajectories(fit)[1].lines if line.get_label() == "seen"
+    )
+    np.testing.assert_array_equal(dots.get_ydata(), [13, 14, np.nan, 15])
