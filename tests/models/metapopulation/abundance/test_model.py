@@ -10,6 +10,7 @@ from statespace.evaluation.scores import predict_and_score
 from statespace.models import Abundance
 from statespace.models.metapopulation.abundance import neighbours
 from statespace.models.metapopulation.abundance.filter.cells import EMIGRATION
+from statespace.report.families.metapopulation import plot_trajectories
 from tests.known_fits import known_fit
 from tests.models.metapopulation.abundance.surveys import (
     PLAIN,
@@ -212,7 +213,5 @@ def test_a_year_of_presence_is_not_drawn_as_one_without_animals():
     fit = known_fit(Abundance(), read(Abundance(), PATCHES, long_table(counts)))
     animals = fit.data["occupied"].expand_dims(chain=1, draw=2)
     fit.groups["hidden_states"] = xr.Dataset({"true_abundance": animals})
-    (dots,) = (
-        line for line in ss.report.plot_trajectories(fit)[1].lines if line.get_label() == "seen"
-    )
+    (dots,) = (line for line in plot_trajectories(fit)[1].lines if line.get_label() == "seen")
     np.testing.assert_array_equal(dots.get_ydata(), [13, 14, np.nan, 15])
