@@ -1,9 +1,10 @@
 """One-year-ahead forecasts of Åland in 2011–2014, beside baselines trained on 2000–2010.
 
-    python -m benchmarks.forecast_skill [RUN]
+    python -m benchmarks.forecast_skill [RUN | mode]
 
-RUN is a finished fit to 2000–2010 of all patches. Without it only the baselines are scored.
-Gradient boosting joins them if scikit-learn is installed.
+RUN is a finished fit to 2000–2010 of all patches. "mode" takes models/aland-abundance.toml at its
+posterior mode in place of a fit. With neither, only the baselines are scored. Gradient
+boosting joins them if scikit-learn is installed.
 """
 
 import os
@@ -16,8 +17,10 @@ import pandas as pd
 import xarray as xr
 
 import statespace as ss
+from benchmarks.at_the_mode import find_mode
 from statespace.evaluation import scores
 from statespace.evaluation.scoreboard import line_up
+from statespace.models.contract import Model
 from statespace.models.metapopulation.survey.baselines import baselines, predictors
 
 LAST_FITTED, DRAWS = 2010, 50
@@ -49,6 +52,19 @@ def by_year(scored: dict[str, xr.Dataset], observed: xr.DataArray) -> pd.DataFra
     return pd.DataFrame({name: row.to_series() for name, row in rows.items()}).dropna().T
 
 
+def to_score(run: str, training: xr.Dataset) -> tuple[str, Model, xr.Dataset]:
+    """A name, a model and its draws."""
+    if run == "mode":
+        mode = find_mode(ss.read_model_file("aland-abundance").model, training)
+        draws = mode.values.isel(draw=np.zeros(DRAWS, int))
+        return "abundance (approximate, at its mode)", mode.model, draws
+    fit = ss.load(run)
+    if not fit.data["occupied"].variable.equals(training["occupied"].variable):
+        sys.exit(f"{run} was not fitted to 2000–{LAST_FITTED} of all Åland patches.")
+    name = fit.model.name + (" (approximate)" if fit.method.approximation else "")
+    return name if fit.converged else f"{name} NOT CONVERGED", fit.model, fit.draws()
+
+
 def main() -> None:
     if not (root := os.environ.get("STATESPACE_FIELD_DATA")):
         return print("Skipped: STATESPACE_FIELD_DATA is unset, and field data are not distributed.")
@@ -57,14 +73,9 @@ def main() -> None:
     rng, scored = np.random.default_rng(0), {}
     observed = data["occupied"].where(later)
     if len(sys.argv) > 1:
-        fit = ss.load(sys.argv[1])
-        if not fit.data["occupied"].variable.equals(training["occupied"].variable):
-            sys.exit(f"{sys.argv[1]} was not fitted to 2000–{LAST_FITTED} of all Åland patches.")
-        name = fit.model.name + (" (approximate)" if fit.method.approximation else "")
-        if not fit.converged:
-            name += " NOT CONVERGED"
+        name, model, draws = to_score(sys.argv[1], training)
         scored[name] = scores.predict_and_score(
-            fit.model, data, fit.draws(), rng, training, later, at_most=DRAWS
+            model, data, draws, rng, training, later, at_most=DRAWS
         ).isel(predictor=[0])
     rivals = baselines(training, data, rng)
     if find_spec("sklearn"):
