@@ -37,6 +37,12 @@ pytestmark = [
     pytest.mark.usefixtures("quick"),
 ]
 RELEASE = Path(__file__).parents[1] / "release" / "0.1.0"
+SEASONS = ss.bundled_path("data/phenology")
+RUN_FOR = {
+    "viability": "spom",
+    **dict.fromkeys(("effects", "predict"), "occupancy"),
+    **dict.fromkeys(("flight", "captures"), "phenology"),
+}
 OF_A_RUN = {
     "report.html": "<html><body>My thesis</body></html>",
     "run.json": '{"format_version": 1, "model": "mine", "seed": 4}',
@@ -62,7 +68,8 @@ THEIRS = {
 
 def commands_that_write():
     choices = next(a.choices for a in build_parser("")._actions if a.dest == "command")
-    return [name for name, sub in choices.items() if "--out" in sub._option_string_actions]
+    writers = [name for name, sub in choices.items() if "--out" in sub._option_string_actions]
+    return [name for name in writers if name != "examples"]  # which has no --overwrite
 
 
 @pytest.fixture
@@ -71,16 +78,46 @@ def command(tmp_path, monkeypatch):
     brief = {"chains": 1, "warmup": 10, "draws": 10, "seed": 1, "workers": 1}
     small = dataclasses.replace(ss.read_model_file("demo-ricker"), sampler=brief)
     monkeypatch.setattr(commands, "named", lambda _: small)  # for the demo
-    ricker, spom = (saved(name, tmp_path / name) for name in ("ricker", "spom"))
-    return lambda name, out: {
-        "demo": ["demo", "--out", out],
-        "fit": [*FIT, "--out", out],
-        "validate": [*VALIDATE, "--out", out],
-        "compare": ["compare", ricker, "--out", out],
-        "forecast": ["forecast", ricker, *FUTURES, "--out", out / "table.csv"],
-        "viability": ["viability", spom, *FUTURES, "--out", out],
-        "simulate": ["simulate", "spom", "--steps", 2, "--out", out / "table.csv"],
-    }[name]
+    (new := tmp_path / "new.csv").write_text("area\n500\n")
+
+    def words(name, out):
+        model = RUN_FOR.get(name, "ricker")
+        if not (folder := tmp_path / model).exists():
+            saved(model, folder)
+        table, few = ["--out", out / "table.csv"], ["--draws", 20, "--seed", 1]
+        return {
+            "demo": ["demo", "--out", out],
+            "fit": [*FIT, "--out", out],
+            "validate": [*VALIDATE, "--out", out],
+            "compare": ["compare", folder, "--out", out],
+            "forecast": ["forecast", folder, *FUTURES, *table],
+            "stack": ["stack", folder, *FUTURES, *table],
+            "trends": ["trends", folder, *few, *table],
+            "effects": ["effects", folder, *table],
+            "predict": ["predict", folder, "--table", new, *table],
+            "viability": ["viability", folder, *FUTURES, "--out", out],
+            "flight": [
+                "flight",
+                folder,
+                "--temperature",
+                SEASONS / "temperature.csv",
+                *few,
+                "--out",
+                out,
+            ],
+            "captures": [
+                "captures",
+                folder,
+                "--captures",
+                SEASONS / "captures.csv",
+                *few,
+                "--out",
+                out,
+            ],
+            "simulate": ["simulate", "spom", "--steps", 2, *table],
+        }[name]
+
+    return words
 
 
 def plant(folder, files):
@@ -122,7 +159,7 @@ def test_a_failure_or_a_second_writer_leaves_the_old_results_whole(
     out = tmp_path / "out"
     assert run(*command(name, out)) in DONE
     again = [*command(name, out), "--overwrite"]
-    if name != "compare":
+    if name not in ("compare", "effects"):
         again += ["--seed", 2]
     old = contents(out)
 
@@ -133,7 +170,7 @@ def test_a_failure_or_a_second_writer_leaves_the_old_results_whole(
         assert run(*again, flag, 0) == REFUSED
         assert contents(out) == old
 
-    file = "table.csv" if name in ("forecast", "simulate") else ""
+    file = "table.csv" if out / "table.csv" in again else ""
     with locked(out, file), ThreadPoolExecutor(1) as other:
         assert other.submit(run, *again).result() == REFUSED
     assert "Another statespace command is writing" in capsys.readouterr().err
