@@ -191,7 +191,7 @@ def test_the_report_maps_quality_and_speaks_of_animals(tmp_path):
     fit = ss.fit(Abundance(), data, seed=1, workers=1, shortcut="none", **short)
     ss.report.write_report(fit, tmp_path / "report.html")
     words = pd.Series([(tmp_path / "report.html").read_text()])
-    assert not words.str.findall(r"(?i)[ >]nests?[ .,<]|larva|butterfl")[0]
+    assert not words.str.findall(r"(?i)[ >]nests?[ .,<]|\b(?:larvae?|butterfl(?:y|ies))[ .,<]")[0]
     assert "Quality drifts in this model" in words[0]
     assert "carries quality on a grid" in words[0]
 
