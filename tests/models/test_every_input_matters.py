@@ -30,7 +30,9 @@ from tests.release.densities import UNCOMPILED, likelihood_terms
 
 QUICK = {("ricker", "one index"), ("occupancy", "whole survey"), ("spread", "front")}
 #: Studies that a model refuses, as it needs the count of each visit.
-REFUSED = {("ibm", "totals of visits"), ("abundance", "totals of visits"), ("abundance", "visits")}
+REFUSED = {
+    (name, study) for name in ("ibm", "abundance") for study in ("visits", "totals of visits")
+}
 #: Columns that tell rows apart. Any change but a new label makes a clash, which is refused.
 KEYS = {"surveys.visit", "series.visit", "rearing.individual"}
 KEYS |= {"temperature.year", "temperature.month", "temperature.day"}
