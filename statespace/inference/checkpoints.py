@@ -45,7 +45,9 @@ class Checkpoint:
             return None
         try:
             identity = records.parse_record(self._identity)
-            records.check_keys(identity, _IDENTITY, {"shortcut": str, "revision": int})
+            records.check_keys(
+                identity, _IDENTITY, {"shortcut": str, "revision": pydantic.PositiveInt}
+            )
         except ValueError as error:
             raise self._damaged(error) from error
         return identity

@@ -31,7 +31,7 @@ _OPTIONAL = {
     "data": str, "priors": dict[str, str], "approximation": str | None, "chains": int,
     "warmup": int, "draws": int, "max_draws": int, "divergent_share": float,
     "inputs": dict[str, dict[str, str]], "versions": dict[str, str], "timings": dict[str, float],
-    "account": Account, "shortcut": str, "route": dict, "revision": int,
+    "account": Account, "shortcut": str, "route": dict, "revision": pydantic.PositiveInt,
 }  # fmt: skip
 #: What a run records of its sampling, all together, or not at all in version 0.1.0.
 _DIAGNOSIS = {
