@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from statespace.models.metapopulation.count_filter.damping import damping_slope
 from statespace.models.metapopulation.survey.detection import NODES, WEIGHTS
 from statespace.numerics.vector_math import chance, exp, kernel, log, log1p
 
@@ -170,12 +171,6 @@ def eclose(c: Block, noise: float) -> None:
         c.rate_square[i] = capacity * capacity * (2 * c.lost[1, i] - c.lost[2, i]) * (1 + noise)
 
 
-@kernel(forceinline=True)
-def _damping_slope(x: float, damping: float) -> float:
-    """The derivative of log1p(x) / x, given its value."""
-    return (1 / (1 + x) - damping) / x if x > 1e-5 else x * (2 / 3) - 0.5
-
-
 @kernel
 def lay(c: Block, following: Block, background: float) -> None:
     """Next year's nests, taking the rates of eclosion and immigration to be gamma distributed.
@@ -282,9 +277,9 @@ def reverse_lay(c: Block, following: Block, background: float) -> None:
         by_stays = by_occupied * (1 - c.arrival_chance[i])
         by_local_hazard = by_stays * alive * (1 - c.local_chance[i])
         by_arrival_hazard = by_stays * (1 - alive * c.local_chance[i])
-        by_local = by_local_hazard * w * if_alive * _damping_slope(local, c.local_log[i])
+        by_local = by_local_hazard * w * if_alive * damping_slope(local, c.local_log[i])
         by_local = by_local if local > 1e-30 else 0.0
-        by_arrival = by_arrival_hazard * w * _damping_slope(arrival, c.arrival_log[i])
+        by_arrival = by_arrival_hazard * w * damping_slope(arrival, c.arrival_log[i])
         by_if_alive = w * (by_local_hazard * c.local_log[i] - by_local)
         by_w = (
             by_local_hazard * if_alive * c.local_log[i]
