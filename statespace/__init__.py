@@ -20,6 +20,10 @@ if TYPE_CHECKING:
         PriorWarning as PriorWarning,
     )
     from statespace.evaluation.checks import Checks as Checks, check as check
+    from statespace.evaluation.clipping import (
+        ClippedVisits as ClippedVisits,
+        clipped_visits as clipped_visits,
+    )
     from statespace.evaluation.comparison import Comparison as Comparison, compare as compare
     from statespace.evaluation.effects.curves import Effects as Effects, effects as effects
     from statespace.evaluation.effects.prediction import predict_rates as predict_rates

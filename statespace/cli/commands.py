@@ -292,6 +292,7 @@ def analyse(flags: Namespace) -> None:
 
 
 def _fit(request: ModelFile, held: Claim, flags: Namespace) -> ss.Fit:
+    from statespace.evaluation.clipping import clipping_caveats
     from statespace.evaluation.misfit import model_warnings
     from statespace.report.run_report import check_and_report
 
@@ -305,7 +306,7 @@ def _fit(request: ModelFile, held: Claim, flags: Namespace) -> ss.Fit:
     for finding in check_and_report(run, held.working / REPORT):
         if finding.level == "warning":
             print(finding.text, file=sys.stderr)
-    _print_warnings(model_warnings(run))
+    _print_warnings([*model_warnings(run), *clipping_caveats(run)])
     return run
 
 

@@ -121,6 +121,9 @@ class Source:
         with a capture. This biases a fit unless it is true.
     years_as_written : bool
         Accept years that look mistyped, such as 0, 1 and 80 for the years since a fire.
+    merge_distance : float
+        For the patches of a survey: merge those whose edges, as circles, are less than so many
+        metres apart. Those that overlap are always merged.
     """
 
     path: Any  # pydantic checks these fields for model files, and has no schema for a DataFrame
@@ -151,6 +154,7 @@ class Source:
     drop_unknown: bool = False
     assume_effort: bool = False
     years_as_written: bool = False
+    merge_distance: float = 0.0
 
     def __post_init__(self) -> None:
         for name in (*_LISTS, *_NAMES):

@@ -215,6 +215,10 @@ def _check_values(source: Source) -> None:
             f"{source.name}: `assume_effort` is for the captures of a movement study that has no "
             "table of effort. Remove it."
         )
+    if source.merge_distance:  # likewise
+        raise InputError(
+            f"{source.name}: `merge_distance` is for the patch table of a yearly survey. Remove it."
+        )
 
 
 def _check_settings(source: Source, known: list[str]) -> None:

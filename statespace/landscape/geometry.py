@@ -22,8 +22,8 @@ def project(lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return Proj(proj="aeqd", ellps="WGS84", lon_0=centre, lat_0=lat.mean())(lon, lat)
 
 
-def merge_overlaps(x: np.ndarray, y: np.ndarray, area: np.ndarray) -> np.ndarray:
-    """Number groups of patches such that, each drawn as one circle, no two overlap.
+def merge_overlaps(x: np.ndarray, y: np.ndarray, area: np.ndarray, gap: float = 0.0) -> np.ndarray:
+    """Number groups of patches such that, each drawn as one circle, all are `gap` metres apart.
 
     A group's circle has its summed area and area-weighted centre. It may reach further patches,
     so merging repeats. Groups are numbered in order of their first patch.
@@ -33,7 +33,7 @@ def merge_overlaps(x: np.ndarray, y: np.ndarray, area: np.ndarray) -> np.ndarray
         total = np.bincount(group, area)
         centre_x, centre_y = (np.bincount(group, area * axis) / total for axis in (x, y))
         joined = np.arange(len(total))
-        for one, other in _overlapping(centre_x, centre_y, np.sqrt(total / np.pi)):
+        for one, other in _overlapping(centre_x, centre_y, np.sqrt(total / np.pi) + gap / 2):
             _join(joined, one, other)
             if not joined.any():
                 break  # all are one, as when the units are wrong

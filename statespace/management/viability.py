@@ -13,6 +13,7 @@ import xarray as xr
 from scipy import sparse
 
 from statespace.display import Displayed, Overview
+from statespace.evaluation.clipping import clipping_caveats
 from statespace.evaluation.fits import FitSource, posterior_for
 from statespace.fitting.result import Fit, inherited_caveats
 from statespace.inference.executor import Executor
@@ -217,6 +218,7 @@ def viability(
         + _caveats(fit, data)
         + shift_caveats(fit.data, data, plans)
         + overlap_caveats(landscape, plans)
+        + clipping_caveats(fit, data)
         + model.plan_caveats(landscape, list(plans.values())),
         fit,
         data,

@@ -9,11 +9,14 @@ of its patches (merged surveys, networks, sites of capture) is the family's own 
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 
+from statespace.errors import InputError
 from statespace.io.names import plain_name
 from statespace.io.remedies import toml
 from statespace.io.tables import Column, Source, Table, read_table, require_values, some
@@ -108,6 +111,7 @@ def read_patch_table(
     by_distances: bool = False,
     fill_areas: bool = False,
     without_positions: str = "",
+    merges_near: bool = False,
 ) -> Patches:
     """Read a table with a row for each patch, and check that it is a plausible landscape.
 
@@ -129,13 +133,17 @@ def read_patch_table(
         centre. If any patch has a position, all then need one.
     without_positions : str
         A further remedy, for a table that has none.
+    merges_near : bool
+        Whether the model can take the source's ``merge_distance``, which is otherwise refused.
 
     Raises
     ------
     InputError
         Naming the file, the row, the cause and the remedy.
     """
-    precedence = precedence or Precedence()
+    precedence, gap = precedence or Precedence(), 0.0
+    if merges_near:
+        gap, source = _merge_distance(source), dataclasses.replace(source, merge_distance=0.0)
     places = (dataclasses.replace(c, needed=spatial and not by_distances) for c in POSITION_COLUMNS)
     sizes = (dataclasses.replace(column, needed=spatial) for column in SIZE_COLUMNS)
     columns = (id_column(first=precedence.ids), *places, *sizes, *further)
@@ -177,8 +185,18 @@ def read_patch_table(
     if axes and size and not by_distances:
         extent = table["area"].to_numpy()
         extent = np.where(unknown, 1e-6, extent) if unknown.any() else extent
-        circle = geometry.merge_overlaps(table["x"].to_numpy(), table["y"].to_numpy(), extent)
+        x, y = table["x"].to_numpy(), table["y"].to_numpy()
+        circle = geometry.merge_overlaps(x, y, extent)
         _check_overlaps(table, circle)
+        if gap:
+            touching, circle = circle, geometry.merge_overlaps(x, y, extent, gap)
+            _check_merging(table, gap, touching, circle)
+    elif gap:
+        why = "a table of distances is used" if by_distances else "they lack positions or sizes"
+        raise table.error(
+            f"`merge_distance` cannot merge these patches, as {why}. Remove it, or give every "
+            "patch x, y and area alone."
+        )
     return Patches(table, circle, placed=bool(axes), sized=bool(size))
 
 
@@ -336,3 +354,23 @@ def _check_overlaps(table: Table, circle: np.ndarray) -> None:
         )
     if np.mean(np.bincount(circle)[circle] > 1) > 0.5:
         table.notices.append(f"Check the units: most patches overlap. {assumed}.")
+
+
+def _merge_distance(source: Source) -> float:
+    gap = source.merge_distance
+    if isinstance(gap, bool) or not isinstance(gap, Real) or not 0 <= gap < math.inf:
+        raise InputError(
+            f"{source.name}: `merge_distance` must be a number of metres, 0 or more, not {gap!r}."
+        )
+    return float(gap)
+
+
+def _check_merging(table: Table, gap: float, touching: np.ndarray, near: np.ndarray) -> None:
+    """`touching` and `near` number the circles, without and with the merging distance."""
+    if touching.any() and not near.any() and len(near) > _MOST_IN_ONE_CLUMP:
+        raise table.error(
+            f"a `merge_distance` of {gap:g} m would merge all the patches into one. Give a "
+            "shorter one, in metres."
+        )
+    if near.max() == touching.max():
+        table.notices.append(f"The merge_distance of {gap:g} m merged no further patches.")

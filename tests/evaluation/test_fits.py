@@ -20,6 +20,7 @@ SUITED = {
     "metapopulation": "spom",
     "viability": "spom",
     "ranking": "spom",
+    "clipping": "spom",
     "movement": "movement",
     "phenology": "phenology",
     "spread": "spread-counts",

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.patches import Circle
 
 from statespace.errors import InputError
+from statespace.evaluation.clipping import ClippedVisits, clipped_visits, clipping_in
 from statespace.evaluation.families.metapopulation import regress_effects, surveyed_effect
-from statespace.evaluation.fits import FitSource, open_fit_of
+from statespace.evaluation.fits import FitSource, open_fit_of, warned_already
 from statespace.fitting.draws import flatten
 from statespace.fitting.result import Fit
 from statespace.models.metapopulation.capacity import metapopulation_capacity
@@ -27,7 +29,13 @@ from statespace.report import style
 from statespace.report.section import Chart, Finding, Section, Table
 from statespace.wording import readable, spans
 
-__all__ = ["plot_patch_histories", "plot_patch_map", "plot_trajectories", "plot_year_effects"]
+__all__ = [
+    "plot_clipped_visits",
+    "plot_patch_histories",
+    "plot_patch_map",
+    "plot_trajectories",
+    "plot_year_effects",
+]
 
 _YEAR_EFFECTS = {
     "winter_survival": "Share of nests that survive the winter",
@@ -45,7 +53,13 @@ _BANDS = "The line is the median, within its 50% and 95% intervals."
 
 def sections(fit: Fit) -> list[Section]:
     """The population through time and in space, and what may explain its variation."""
-    return [_through_time(fit), _patches(fit), *_capacity(fit), *_regressions(fit)]
+    return [
+        _through_time(fit),
+        _patches(fit),
+        *_near_patches(fit),
+        *_capacity(fit),
+        *_regressions(fit),
+    ]
 
 
 # --- Plots
@@ -86,6 +100,57 @@ def plot_patch_map(fit: FitSource, ax: style.Panels = None) -> np.ndarray:
         panel.set_title(title)
         panel.set_aspect("equal", adjustable="datalim")
     return axes
+
+
+@style.styled
+def plot_clipped_visits(fit: FitSource, ax: Axes | None = None) -> Axes:
+    """Map the patches around the worst of a fit's `clipped_visits`, to scale.
+
+    Parameters
+    ----------
+    fit : Fit or path
+        Of the IBM or the SPOM.
+    ax : matplotlib.axes.Axes, optional
+    """
+    fit = _open(fit)
+    with warned_already():
+        return _clipped_map(fit.data, clipped_visits(fit), ax)
+
+
+@style.styled
+def _clipped_map(data: xr.Dataset, clipped: ClippedVisits, ax: Axes | None = None) -> Axes:
+    ax, pairs = style.single(ax, (6.0, 4.6)), clipped.pairs
+    places = data[["x", "y", "radius", "network"]].to_dataframe()
+    if len(pairs):
+        places = places[places.network == places.network[pairs["from"].iloc[0]]]
+    for patch in places.itertuples():
+        ax.add_patch(Circle((patch.x, patch.y), patch.radius, color=style.GREEN, alpha=0.6))
+    for ends in pairs.loc[pairs["from"].isin(places.index), ["from", "to"]].to_numpy():
+        ax.plot(places.x[ends], places.y[ends], color=style.RED, linewidth=1)
+    ax.autoscale_view()
+    ax.ticklabel_format(style="plain")
+    ax.set(aspect="equal", xlabel="x (m)", ylabel="y (m)")
+    return ax
+
+
+def _near_patches(fit: Fit) -> list[Section]:
+    clipped = clipping_in(fit)
+    if clipped is None or clipped.pairs.empty:
+        return []
+    prose = (
+        "Movement is solved for circles that lie well apart. Where they do not, and above all "
+        "where one patch hides behind another, the formula can give a chance of a visit below 0 or "
+        "above 1. The fit then uses 0 or 1, and the chances for patches nearby are in doubt too."
+    )
+    chart = Chart(
+        _clipped_map(fit.data, clipped),
+        "The network with the worst case, to scale. Lines join patches whose chance was clipped.",
+    )
+    caption = f"The most extreme chance that the formula gave, in {clipped.draws} posterior draws."
+    table = Table(clipped.pairs.rename(columns=lambda name: name.replace("_", " ")), caption, True)
+    return [
+        Section("Patches too near", prose, [chart], [table], [Finding(clipped.advice, "warning")])
+    ]
 
 
 @style.styled

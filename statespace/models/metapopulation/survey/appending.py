@@ -201,10 +201,12 @@ def with_new_patches(data: xr.Dataset, table: Table, others: Collection[str]) ->
     if "x" in data and "area" in data:
         x, y, radius = (np.append(data[name], facts[name]) for name in ("x", "y", "radius"))
         own = slice(data.sizes["patch"], None)
-        touching = np.hypot(x[own, None] - x, y[own, None] - y) < radius[own, None] + radius
+        gap = data.attrs.get("merge_distance", 0.0)
+        touching = np.hypot(x[own, None] - x, y[own, None] - y) < radius[own, None] + radius + gap
+        meets = f"lies within {gap:g} m of" if gap else "overlaps"
         refuse(
             pd.Series(touching.sum(axis=1) > 1, new),
-            "and overlaps another, with which it would be merged. Check its place, or give that "
+            f"and {meets} another, with which it would be merged. Check its place, or give that "
             f"one a larger area instead. {_FIT_AGAIN}",
         )
     for name in covariate_names(data):

@@ -1,4 +1,4 @@
-"""The parts of patches that were merged because they overlap.
+"""The parts of patches that were merged because they overlap, or lie within the merging distance.
 
 A merged patch has one record a year, but it holds what its parts would hold apart. Capacity rises
 more slowly than area, so one circle of the summed area would hold less, and two patches would
@@ -52,11 +52,18 @@ class ModelOfParts(SurveyModel):
         merged = int((part_shares(data)[:, 0] < 1).sum())
         if not merged:
             return []
-        which = f"Patches merged from parts that overlap ({merged:,} of {data.sizes['patch']:,})"
+        gap = data.attrs.get("merge_distance")
+        parts = f"parts within {gap:g} m of each other" if gap else "parts that overlap"
+        which = f"Patches merged from {parts} ({merged:,} of {data.sizes['patch']:,})"
         if self.merged_patches == "circle":
             return [
                 f"{which} are each one circle in this fit, which makes them less safe than their "
                 'parts would be apart. Fit afresh, with merged_patches = "parts", to mend that.'
+            ]
+        if gap:
+            return [
+                f"{which} are modelled as if those parts touched, which overstates the movement "
+                "between them. A survey of any part counts for the whole."
             ]
         return [
             f"{which} only approximate those parts side by side. For two lone patches, the risk "

@@ -1,7 +1,8 @@
 """From a patch table to the patches of a survey: overlaps merged, and each in a network.
 
-The models take patches for circles that do not touch. Circles that do become one, with the summed
-area, and its members are remembered so that their surveys can be added up.
+The models take patches for circles that do not touch. Circles that do, or that lie within the
+table's ``merge_distance``, become one, with the summed area. Its members are remembered so that
+their surveys can be added up.
 """
 
 import dataclasses
@@ -76,6 +77,7 @@ def _read_despite_other_networks(
                 by_distances=by_distances,
                 fill_areas=fill_areas,
                 without_positions="For the model incidence, --distances may take their place.",
+                merges_near=True,
             )
         except RowsError as error:
             if not isinstance(source, Excerpt) or not str(error).startswith(source.name):
@@ -95,6 +97,7 @@ def _in_other_networks(excerpt: Excerpt) -> dict[int, str]:
         return {}
     columns = (PATCH, *POSITION_COLUMNS, *SIZE_COLUMNS, _NETWORK)
     as_text = [dataclasses.replace(column, kind="text", missing=True) for column in columns]
+    excerpt = dataclasses.replace(excerpt, merge_distance=0.0)
     table = read_table(excerpt, as_text, covariates=True, text=True, input_name="patches")
     if "network" not in table:
         return {}
@@ -231,7 +234,7 @@ def _networks(
     labels, lacking = networks.to_numpy(dtype=object, copy=True), networks.isna().to_numpy()
     if (moved := by_part[by_part != labels[group[by_part.index]]]).size:
         table.notices.append(
-            "Patches that overlap a larger one of another network joined that network: "
+            "Patches merged with a larger one of another network joined that network: "
             f"{some(table['patch'][moved.index])}."
         )
     if lacking.any():

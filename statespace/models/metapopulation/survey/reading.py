@@ -112,7 +112,8 @@ def read_survey(
     """Read a patch table and its yearly surveys.
 
     Each table is a path, a DataFrame, or a `Source` that also says how to read it. Patches that
-    overlap as circles are merged. What you should know is in ``attrs["notices"]``.
+    overlap as circles are merged, as are those within the ``merge_distance`` of the patches'
+    `Source`. What you should know is in ``attrs["notices"]``.
 
     Parameters
     ----------
@@ -204,6 +205,8 @@ def read_sources(
         variables, more = records.read_year_covariates(sources["year_covariates"], data)
         data, notices = data.assign(variables), notices + more
     data.attrs = {"reading_notices": "\n".join(notices), "other_patches": "\n".join(left_out)}
+    if placed and (gap := Source.of(sources["patches"]).merge_distance):
+        data.attrs["merge_distance"] = float(gap)
     data.encoding = data.encoding | former
     return select(data)
 

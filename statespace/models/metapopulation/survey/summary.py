@@ -33,8 +33,10 @@ def describe_survey(
     surveyed = ~np.isnan(occupied)
     patches, members = data.sizes["patch"], data.sizes.get("member", 0)
     sizes = np.unique(data["network"].to_numpy().astype(str), return_counts=True)[1]
+    gap = data.attrs.get("merge_distance")
+    merged = f"those within {gap:g} m" if gap else "overlaps"
     facts = {
-        "Patches": f"{members:,} ({patches:,} after merging overlaps)"
+        "Patches": f"{members:,} ({patches:,} after merging {merged})"
         if members > patches
         else f"{patches:,}",
         "Networks": f"{len(sizes):,}"
@@ -127,8 +129,10 @@ def content_notices(data: xr.Dataset) -> list[str]:
         whole = data["member_patch"].to_numpy()
         if len(parts := whole[whole != data["member"].to_numpy()]):
             merged = list(dict.fromkeys(parts))
+            gap = data.attrs.get("merge_distance")
+            why = f"lie within {gap:g} m of another" if gap else "overlap as circles"
             notices.append(
-                f"{len(parts):,} patches overlap as circles and were merged into {len(merged):,}, "
+                f"{len(parts):,} patches {why} and were merged into {len(merged):,}, "
                 f"with areas and counts summed: {some(merged)}."
             )
     if "coverage" in data and (partly := (surveyed & (_grid(data, "coverage") < 1)).sum()):
