@@ -5,7 +5,7 @@
 Each RUN is a finished fit to all years of network 34. Without any, the IBM, the SPOM and the
 incidence model are fitted first. Each is simulated in two ways. "Apart" keeps the fitted
 immigration from outside and no movement between networks, as `statespace validate --by network`
-does. "Joined" has movement between networks and none from outside, as in the paper.
+does. "Joined" has movement between networks and none from outside, as with `--joined`.
 """
 
 import os
@@ -14,12 +14,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 import statespace as ss
-from statespace.evaluation.among_networks import network_shares, regressions, simulate_networks
-from statespace.models.abilities import FollowsPlans
-from statespace.models.plan import Plan
+from statespace.evaluation.among_networks import regressions, simulate_networks
+from statespace.models.abilities import JoinsNetworks
 
 FOCAL, DRAWS, LARGE, RESAMPLES = "34", 100, 10, 1000
 
@@ -29,20 +27,6 @@ def r2_interval(rows: pd.DataFrame, rng: np.random.Generator) -> str:
     pairs = rows[["predicted", "observed"]].to_numpy()
     r2 = [np.corrcoef(rng.choice(pairs, len(pairs)).T)[0, 1] ** 2 for _ in range(RESAMPLES)]
     return "{:.2f}–{:.2f}".format(*np.quantile(r2, [0.025, 0.975]))
-
-
-def joined(fit: ss.Fit, data: xr.Dataset, rng: np.random.Generator) -> xr.DataArray:
-    """The chance of a detection in each patch and year, knowing the first year's survey alone."""
-    patches = data.sizes["patch"]
-    unchanged = Plan(
-        present=np.ones(patches, bool),
-        radius=data["radius"].to_numpy(),
-        quality_shift=np.zeros(patches),
-        releases=np.zeros((0, 0), int),
-    )
-    start = data.isel(year=[0])
-    futures = fit.model.futures(start, start.reindex(year=data["year"]), fit.draws(DRAWS), rng)
-    return data["occupied"].copy(data=sum(f(unchanged)["p_detected"] / DRAWS for f in futures))
 
 
 def main() -> None:
@@ -59,13 +43,13 @@ def main() -> None:
     for number, fit in enumerate(fits, 1):
         if not fit.data["occupied"].variable.equals(training["occupied"].variable):
             sys.exit(f"The run of {fit.model.name} was not fitted to all years of network {FOCAL}.")
-        name = fit.model.name + " (approximate)" * bool(fit.method.approximation)
-        name = f"{number}. {name}" + " NOT CONVERGED" * (not fit.converged)
-        last = simulate_networks(fit.model, data, fit.draws(DRAWS), ~focal, rng)
-        tables[f"{name}, apart"] = last
-        if isinstance(fit.model, FollowsPlans):
-            chance = joined(fit, data, rng)
-            tables[f"{name}, joined"] = network_shares(data, data["occupied"], chance, ~focal)
+        name = f"{number}. {fit.model.name}"
+        name += " (approximate)" if fit.method.approximation else ""
+        name += "" if fit.converged else " NOT CONVERGED"
+        ways = {"apart": False} | ({"joined": True} if isinstance(fit.model, JoinsNetworks) else {})
+        for way, joined in ways.items():
+            last = simulate_networks(fit.model, data, fit.draws(DRAWS), ~focal, rng, joined).shares
+            tables[f"{name}, {way}"] = last
     capacity = ss.metapopulation_capacity(data).groupby("network").capacity.first()
     tables["first year's occupancy"] = last.assign(predicted=last.first_year)
     tables["√capacity"] = last.assign(predicted=np.sqrt(last.network.map(capacity)))

@@ -26,7 +26,7 @@ def main() -> None:
         mode = find_mode(file.model, fold.training(data), mode)
         held_out = data["patch"].copy(data=fold.held_out)
         draws = mode.values.isel(draw=np.zeros(DRAWS, int))
-        tables.append(simulate_networks(mode.model, data, draws, held_out, rng))
+        tables.append(simulate_networks(mode.model, data, draws, held_out, rng).shares)
     table, sizes = pd.concat(tables), data["network"].to_series().value_counts()
     for smallest in (1, LARGE):
         rows = table[table.network.map(sizes) >= smallest]

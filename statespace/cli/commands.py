@@ -105,7 +105,7 @@ def validate(flags: Namespace) -> int:
     request = requested(flags)
     data = request.read()
     _print_notices(request.model, data, sys.stderr)
-    names = ("folds", "start", "train", "out", "resume", "overwrite")
+    names = ("folds", "start", "train", "joined", "out", "resume", "overwrite")
     settings = {name: getattr(flags, name) for name in names} | dict(request.sampler)
     with _claim(VALIDATION, flags.out, flags, request) as held:
         validation = ss.validate(request.model, data, flags.by, progress=True, **settings)

@@ -54,6 +54,8 @@ def build_parser(chosen: str) -> ArgumentParser:
     add("--folds", type=int, help="number of refits")
     add("--start", type=int, metavar="YEAR", help="the first year held out")
     add("--train", action="append", metavar="ID", help="fit this network, predict the others")
+    joined = "simulate with migrants between networks and none from outside; needs --by network"
+    add("--joined", action="store_true", help=joined)
     _add_output(add, "DIR", required=True)
     _add_sampling(add)
 

@@ -47,7 +47,7 @@ _REQUIRED = {
     "seed": pydantic.NonNegativeInt, "model": str, "method": str, "options": dict, "data": str,
     "by": str, "folds": list[str],
 }  # fmt: skip
-_OPTIONAL = {"problems": dict[str, list[str]], "unseen_levels": list[str]}
+_OPTIONAL = {"problems": dict[str, list[str]], "unseen_levels": list[str], "joined": bool}
 
 _DRAWS = 250
 _LENGTHS = ("chains", "draws", "warmup", "max_draws")
@@ -68,6 +68,9 @@ class Validation(Displayed):
         After validation by network, observed and predicted occupancy in each.
     record : dict
         The design, the seed, and each fold's title and problems, as in ``validation.json``.
+    simulations : xarray.Dataset or None
+        What lies behind `networks`: by draw, whether each network was found ``occupied`` in each
+        year, and its ``share`` of patches occupied; and whether it was really ``seen`` occupied.
     """
 
     model: Model
@@ -75,6 +78,12 @@ class Validation(Displayed):
     predictions: xr.Dataset
     networks: pd.DataFrame | None
     record: dict[str, Any]
+    simulations: xr.Dataset | None = None
+
+    @property
+    def joined(self) -> bool:
+        """Whether `networks` were simulated with migrants between them, and none from outside."""
+        return self.record.get("joined", False)
 
     @property
     def method(self) -> Method:
@@ -147,6 +156,7 @@ def validate(
     folds: int | None = None,
     start: int | None = None,
     train: Sequence[str | int] | None = None,
+    joined: bool = False,
     method: str | None = None,
     seed: int | None = None,
     out: str | Path | None = None,
@@ -177,6 +187,10 @@ def validate(
         By year, the first year held out. By default the later half is.
     train : sequence, optional
         By group, fit only these groups, once, and predict all the others.
+    joined : bool
+        By network, simulate the networks as Harrison et al. (2011) did: with migrants between
+        them, and none from unknown sources. It changes only the test among networks, so `resume`
+        can change it without fitting again.
     out : path, optional
         A folder for the results, and for each fold's run. Dask workers must be able to write to it.
     method, seed, resume, overwrite, workers, scheduler, progress
@@ -200,6 +214,8 @@ def validate(
     (5, False)
     """
     parts = _divide(_part_divided_by(model, data, by), by, folds, start, train)
+    if joined:
+        among_networks.require_joinable(model, data, by)
     begun: dict[str, Any] = {}
     if resume and out is not None:
         with suppress(InputError):  # reported below, once the folder is claimed
@@ -229,7 +245,7 @@ def validate(
             kind = result_folders.VALIDATION
             claim = result_folders.claim(kind, Path(out), resume=resume, overwrite=overwrite)
             folder = stack.enter_context(claim).begin(partial(_stored_seed, identity)).resolve()
-        record = _begin(folder, identity, parts[0].hidden)
+        record = _begin(folder, identity, parts[0].hidden) | ({"joined": True} if joined else {})
         validation = _validate(
             model, data, by, parts, record, folder, method, workers, scheduler, progress, sampling
         )
@@ -266,19 +282,25 @@ def _validate(
         Progress(f"Validating {model.name}", progress, len(parts), "folds") as bar,
         Executor(1) if alone else Executor(workers, scheduler) as executor,
     ):
-        for result in executor.map(partial(_run_fold, model, data, by, options), tasks):
+        run_fold = partial(_run_fold, model, data, by, record.get("joined", False), options)
+        for result in executor.map(run_fold, tasks):
             results.append(result)
             bar.advance()
 
-    networks = [result.networks for result in results if result.networks is not None]
+    networks = simulations = None
+    if tests := [result.networks for result in results if result.networks is not None]:
+        networks = pd.concat([test.shares for test in tests], ignore_index=True)
+        draws = slice(min(test.simulations.sizes["draw"] for test in tests))
+        simulations = xr.concat([test.simulations.isel(draw=draws) for test in tests], "network")
     if unseen := [result.unseen_levels for result in results if result.unseen_levels]:
         record = record | {"unseen_levels": unseen}
     validation = Validation(
         model,
         data,
         reduce(_joined, [result.predictions for result in results]),
-        pd.concat(networks, ignore_index=True) if networks else None,
+        networks,
         record | {"problems": {f.title: r.problems for f, r in zip(parts, results, strict=True)}},
+        simulations,
     )
     if folder:
         _save(validation, folder)
@@ -331,7 +353,7 @@ def _divide(
 
 class _FoldResult(NamedTuple):
     predictions: xr.Dataset
-    networks: pd.DataFrame | None
+    networks: among_networks.NetworkTest | None
     problems: list[str]
     unseen_levels: str
 
@@ -340,6 +362,7 @@ def _run_fold(
     model: Model,
     data: xr.Dataset,
     by: str,
+    joined: bool,
     options: Mapping[str, Any],
     task: tuple[Fold, int, Path | None],
 ) -> _FoldResult:
@@ -363,7 +386,9 @@ def _run_fold(
     networks = None
     if by == "network" and "p_detected" in predictions:
         draws = fitted.draws(_DRAWS)
-        networks = among_networks.simulate_networks(fitted.model, data, draws, held_out, rng)
+        networks = among_networks.simulate_networks(
+            fitted.model, data, draws, held_out, rng, joined
+        )
     return _FoldResult(predictions, networks, fitted.problems, said)
 
 
@@ -417,6 +442,8 @@ def _save(validation: Validation, folder: Path) -> None:
     groups = {"observed_data": validation.data, "predictions": validation.predictions}
     if validation.networks is not None:
         groups["networks"] = validation.networks.to_xarray()
+    if validation.simulations is not None:
+        groups["simulations"] = validation.simulations
     tree = xr.DataTree.from_dict({name: group.drop_encoding() for name, group in groups.items()})
     labels = {
         "converged": validation.converged,
@@ -448,4 +475,4 @@ def load_validation(folder: str | Path) -> Validation:
     model = provenance.as_stored_in(record, create_model(record["model"], record["options"]), data)
     if record["format_version"] == 1:
         predictions = migrated_predictions(model, data, predictions, folder / _FOLDS)
-    return Validation(model, data, predictions, networks, record)
+    return Validation(model, data, predictions, networks, record, groups.get("simulations"))

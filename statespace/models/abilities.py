@@ -161,6 +161,16 @@ class FollowsPlans(Protocol):
 
 
 @runtime_checkable
+class JoinsNetworks(Protocol):
+    """Serves ``statespace validate --by network --joined``."""
+
+    def replicate_joined(
+        self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """As `Model.replicate`, with migrants between networks and none from unknown sources."""
+
+
+@runtime_checkable
 class SimulatesPlans(Protocol):
     """Serves ``statespace simulate --scenario``."""
 

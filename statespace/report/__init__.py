@@ -9,7 +9,6 @@ if TYPE_CHECKING:
     from statespace.report.checks import plot_checks as plot_checks
     from statespace.report.comparison_plots import (
         plot_calibration as plot_calibration,
-        plot_networks as plot_networks,
         plot_ranks as plot_ranks,
         plot_scores as plot_scores,
         plot_scores_by_year as plot_scores_by_year,
@@ -18,6 +17,12 @@ if TYPE_CHECKING:
     from statespace.report.convergence import plot_traces as plot_traces
     from statespace.report.effects import plot_effects as plot_effects
     from statespace.report.estimates import plot_prior_posterior as plot_prior_posterior
+    from statespace.report.networks import (
+        plot_network_errors as plot_network_errors,
+        plot_networks as plot_networks,
+        plot_networks_by_capacity as plot_networks_by_capacity,
+        plot_networks_by_year as plot_networks_by_year,
+    )
     from statespace.report.phenology_reports import (
         plot_abundance as plot_abundance,
         plot_capture_test as plot_capture_test,

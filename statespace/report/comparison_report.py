@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from statespace.evaluation.among_networks import regressions
 from statespace.evaluation.checks import GROUPS, check
 from statespace.evaluation.comparison import IN_SAMPLE, LEAVE_ONE_OUT, Comparison, approximations
 from statespace.evaluation.fits import warned_already
@@ -23,6 +22,7 @@ from statespace.io.tables import write_table
 from statespace.report import comparison_plots as plots
 from statespace.report.checks import check_findings, plot_checks
 from statespace.report.convergence import convergence_finding
+from statespace.report.networks import networks_sections
 from statespace.report.page import banners_for, write_page
 from statespace.report.run_report import write_report
 from statespace.report.section import Chart, Finding, Section, Table
@@ -33,7 +33,6 @@ _EVIDENCE = {
     LEAVE_ONE_OUT: "Each observation was left out in turn, by Pareto-smoothed importance sampling "
     "(PSIS-LOO) and without refitting. Any baselines are scored in-sample, which favours them.",
 }
-_FIRST_YEAR = "Baseline: as in the first year"
 
 
 def write_comparison(comparison: Comparison, folder: str | os.PathLike[str]) -> Path:
@@ -66,7 +65,7 @@ def _write(comparison: Comparison, folder: Path, scratch: Path) -> None:
     """Write to `scratch` what is bound for `folder`."""
     write_table(comparison.table.reset_index(), scratch / COMPARISON)
     scores = _scores(comparison)
-    sections = [scores, *_calibration(comparison), *_networks(comparison)]
+    sections = [scores, *_calibration(comparison), *networks_sections(comparison)]
     for number, (name, run) in enumerate(comparison.runs.items(), 1):
         if isinstance(run, Validation):
             sections.append(_validation(name, run))
@@ -239,44 +238,6 @@ def _calibration(comparison: Comparison) -> list[Section]:
             caption += f" This table is for the first sort of observation: {parts[0].target}."
         tables.append(Table(shown.reset_index(drop=True), caption))
     return [Section("Calibration", figures=figures, tables=tables)] if figures else []
-
-
-def _networks(comparison: Comparison) -> list[Section]:
-    networks = plots.networks_of(comparison)
-    if not networks:
-        return []
-    rows = {name: regressions(table) for name, table in networks.items()}
-    first = next(iter(networks.values()))
-    rows[_FIRST_YEAR] = regressions(first, "first_year")
-    measure = first.measure.iloc[-1]
-    explained = {name: row[f"r2_{measure}"] for name, row in rows.items()}
-    text = (
-        f"Among {first.network.nunique()} held-out networks, R² for the share of {measure} "
-        "occupied is "
-        + listed(f"{explained[name]:.2f} for {name}" for name in networks)
-        + f", against {explained[_FIRST_YEAR]:.2f} for simply repeating the first year. "
-        "Predicted less observed share averages "
-        + listed(f"{rows[name][f'bias_{measure}']:+.2f} for {name}" for name in networks)
-        + "."
-    )
-    findings = [Finding(text)] if np.isfinite(list(explained.values())).all() else []
-    table = pd.DataFrame(rows).T.round(2).rename_axis("Predictor")
-    table = table.rename(columns=lambda c: c.replace("r2_", "R²_").capitalize().replace("_", ", "))
-    prose = (
-        "A harder test: each held-out network is simulated on from its first year's survey, and "
-        "sees none of the later ones. Occupancy is averaged over those later years. Patch effects "
-        "are drawn afresh, and year effects are those of the fitted networks. So is any "
-        "immigration from outside, which may be too generous to an isolated network."
-    )
-    chart = Chart(
-        plots.plot_networks(comparison),
-        "Each point is a held-out network. Points below the dotted line were predicted too high.",
-    )
-    caption = (
-        "Observed regressed on predicted occupancy. A slope of 1 is right. Bias is the mean of "
-        "predicted less observed, which R² does not show."
-    )
-    return [Section("Among networks", prose, [chart], [Table(table, caption)], findings)]
 
 
 def _fit(name: str, fit: Fit, link: str) -> Section:

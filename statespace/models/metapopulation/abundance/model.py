@@ -390,6 +390,13 @@ class Abundance(SurveyModel, WithFormulas):
     ) -> xr.Dataset:
         return self._process(data).replicate(data, draws, rng, redraw)
 
+    def replicate_joined(
+        self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """See `statespace.models.abilities.JoinsNetworks`. Migrants cross networks in any case."""
+        closed = draws.assign(background_immigration=0 * draws["background_immigration"])
+        return self.replicate(data, closed, rng)
+
     def forecast(
         self,
         data: xr.Dataset,

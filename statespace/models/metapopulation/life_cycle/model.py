@@ -267,6 +267,14 @@ class LifeCycleModel(ModelOfParts, WithFormulas):
     ) -> xr.Dataset:
         return self._process.replicate(data, draws, rng, redraw)
 
+    def replicate_joined(
+        self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """See `statespace.models.abilities.JoinsNetworks`."""
+        from statespace.models.metapopulation.life_cycle.plans import replicate_joined
+
+        return replicate_joined(self._process, data, draws, rng)
+
     def forecast(
         self,
         data: xr.Dataset,

@@ -76,6 +76,24 @@ def simulate_plan(
     }
 
 
+def replicate_joined(
+    process: Process, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator
+) -> xr.Dataset:
+    """See `statespace.models.abilities.JoinsNetworks`."""
+    network = data["network"].to_numpy().astype(str)
+
+    def joined(setting: Setting, drivers: Drivers) -> SimulationInputs:
+        unchanged = Plan(
+            present=np.ones(len(network), bool),
+            radius=setting.first_radius,
+            quality_shift=np.zeros(len(network)),
+            releases=np.zeros((0, 0), np.int64),
+        )
+        return planned_inputs(setting, network, drivers, unchanged, crossing=True)
+
+    return process.replicate(data, draws, rng, inputs_of=joined)
+
+
 def planned_inputs(
     setting: Setting, network: np.ndarray, drivers: Drivers, plan: Plan, crossing: bool
 ) -> SimulationInputs:

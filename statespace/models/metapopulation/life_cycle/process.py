@@ -221,7 +221,12 @@ class Process(ABC, Generic[Forecast]):
     # --- Simulation
 
     def replicate(
-        self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator, redraw: bool = False
+        self,
+        data: xr.Dataset,
+        draws: xr.Dataset,
+        rng: np.random.Generator,
+        redraw: bool = False,
+        inputs_of: Callable[[Setting, Drivers], SimulationInputs] = simulation_inputs,
     ) -> xr.Dataset:
         """Simulate all years afresh, from true states that agree with the first year's survey."""
         setting, start = self.setting(data), data.isel(year=[0])
@@ -231,9 +236,7 @@ class Process(ABC, Generic[Forecast]):
         for drivers in setting.each_draw(draws, rng, redraw):
             early = years_of(drivers, slice(1))
             first = self.filtered_states(start, start_filter.forecast(early), early, rng)[:, 0]
-            survey = self.simulate_survey(
-                first, simulation_inputs(setting, drivers), drivers, data, rng
-            )
+            survey = self.simulate_survey(first, inputs_of(setting, drivers), drivers, data, rng)
             kept = {*self.responses(data), "visit_count"}
             rows.append({name: survey[name].astype(np.float32) for name in survey if name in kept})
         return by_draw(rows, data)

@@ -273,14 +273,26 @@ class Incidence(TurnoverModel):
             if "year" not in landscape[name].dims
         }
         coming = self._coming(data, landscape)
-        scaled = np.geomspace(1, _FURTHEST, 50)
         each = self._each_draw(design, draws, rng)
         for first, values in zip(starts, each, strict=True):
-            felt = _KERNELS[self.dispersal_kernel](np.log(scaled), values, np) > np.log(_FAINT)
-            reach = values["dispersal_distance"] * scaled[min(felt.sum(), len(scaled) - 1)]
-            linked = design._replace(links=links_of(landscape, reach))
+            linked = design._replace(links=links_of(landscape, self._reach(values)))
             luck = rng.random(shape), int(rng.integers(2**62))
             yield partial(model._follow, linked, lasting | coming(rng), values, first, *luck)
+
+    def _reach(self, values: Mapping[str, Quantity]) -> float:
+        """The metres within which patches of different networks are linked."""
+        scaled = np.geomspace(1, _FURTHEST, 50)
+        felt = _KERNELS[self.dispersal_kernel](np.log(scaled), values, np) > np.log(_FAINT)
+        return values["dispersal_distance"] * scaled[min(felt.sum(), len(scaled) - 1)]
+
+    def replicate_joined(
+        self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """See `statespace.models.abilities.JoinsNetworks`."""
+        design = self.design(data, no_links(data.sizes["patch"]))
+        reach = max(map(self._reach, self._each_draw(design, draws, rng)))
+        closed = draws.assign(background_colonisation=0 * draws["background_colonisation"])
+        return self._replicate(data, design._replace(links=links_of(data, reach)), closed, rng)
 
     def _follow(
         self,

@@ -208,7 +208,16 @@ class TurnoverModel(TurnoverRates):
         self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator, redraw: bool = False
     ) -> xr.Dataset:
         """Simulate all years afresh, from true states that agree with the first year's survey."""
-        design = self.design(data)
+        return self._replicate(data, self.design(data), draws, rng, redraw)
+
+    def _replicate(
+        self,
+        data: xr.Dataset,
+        design: Design,
+        draws: xr.Dataset,
+        rng: np.random.Generator,
+        redraw: bool = False,
+    ) -> xr.Dataset:
         survey_filter, rows = self.survey_filter(data, design), []
         for values in self._each_draw(design, draws, rng, redraw):
             rates = self.rates(design, values)
