@@ -19,6 +19,10 @@ if TYPE_CHECKING:
         ModelWarning as ModelWarning,
         PriorWarning as PriorWarning,
     )
+    from statespace.evaluation.arrival_maps import (
+        ArrivalMap as ArrivalMap,
+        arrival_map as arrival_map,
+    )
     from statespace.evaluation.checks import Checks as Checks, check as check
     from statespace.evaluation.clipping import (
         ClippedVisits as ClippedVisits,

@@ -29,7 +29,7 @@ from typing import NamedTuple
 from statespace.report import families
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 CAN_BE_GIVEN = ("field data", "hours")
 NEEDS = (*CAN_BE_GIVEN, "your own files", "a checkout", "a cluster")

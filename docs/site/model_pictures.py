@@ -20,7 +20,9 @@ from matplotlib.patches import Patch
 from PIL import Image
 
 import statespace as ss
+from statespace.io.settings import read_toml
 from statespace.models import Model
+from statespace.models.spread import read_habitat
 from statespace.report import style
 from statespace.report.families import density, metapopulation, movement, phenology, spread
 
@@ -122,7 +124,16 @@ def draw_viability() -> None:
     ss.report.plot_viability(result, ax=new_axes(2, 3.0))
 
 
+def draw_arrival() -> None:
+    maps = ss.bundled_path("data/invasion")
+    land = read_habitat(maps / "simulated-land-cover.asc", classes=maps / "classes.csv")
+    settings = read_toml(ss.bundled_path("models/invasion/invader.toml"))
+    invasion = ss.arrival_map(land, (410_000, 6_715_000), 50, settings=settings)
+    ss.report.plot_arrival(invasion, ax=new_axes(1, 4.0))
+
+
 DRAWINGS = {
+    "arrival": draw_arrival,
     "metapopulation": draw_metapopulation,
     "occupancy": draw_occupancy,
     "movement": draw_movement,

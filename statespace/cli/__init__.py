@@ -46,15 +46,16 @@ def _run(given: Sequence[str] | None) -> int:
                 from statespace.cli.parser import build_parser
 
                 parsed = build_parser(arguments[0] if arguments else "").parse_args(arguments)
-                from statespace.cli import commands, phenology
+                from statespace.cli import commands, invasions, phenology
 
                 if given is None:  # the process is ours, and what it has imported lasts as long
                     gc.freeze()
 
             for said_by_the_commands in (ConvergenceWarning, PriorWarning, ModelWarning):
                 warnings.simplefilter("ignore", said_by_the_commands)
-            module = commands if hasattr(commands, parsed.command) else phenology
-            return getattr(module, parsed.command)(parsed) or 0
+            name = parsed.command.replace("-", "_")
+            module = next(m for m in (commands, invasions, phenology) if hasattr(m, name))
+            return getattr(module, name)(parsed) or 0
     except (InputError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return _BAD_INPUT

@@ -15,6 +15,12 @@ _MODEL = "a model's name, or a TOML model file (flags override it)"
 RANKED = 100
 #: The inputs with which `viability` starts from another survey than the fitted one.
 OTHER_SURVEY = ("patches", "surveys", "year_covariates", "distances")
+_SPREAD_QUESTIONS = (
+    "stratified-diffusion",
+    "density-dependent-dispersal",
+    "density-dependent-diffusion",
+    "least-habitat",
+)
 
 
 def build_parser(chosen: str) -> ArgumentParser:
@@ -131,6 +137,13 @@ def build_parser(chosen: str) -> ArgumentParser:
     add("--temperature", type=Path, metavar="FILE", help="of years that the run lacks")
     _add_phenology_question(add)
 
+    _add_invasion(command("invade", "Simulate an invasion of a habitat map, and map its arrival."))
+
+    add = command("spread-theory", "Colonies, crowding and scarce habitat, from given values.")
+    add("question", choices=_SPREAD_QUESTIONS, metavar="QUESTION", help="one of %(choices)s")
+    _add_settings(add)
+    _add_output(add, "DIR", required=True)
+
     add = command("simulate", "Simulate data from a model, or from one draw of a run.", reads=True)
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter's value")
     add("--scenario", type=Path, metavar="F.toml", help="changes to the landscape or to survival")
@@ -197,6 +210,32 @@ def _add_phenology_question(add: _AddArgument) -> None:
     add("--snowmelt", type=Path, metavar="FILE", help="dates for years that the run lacks")
     _add_read(add, "temperature.units.temperature=F")
     add("--draws", type=int, default=1000, help="posterior draws to use (1000)")
+    add("--seed", type=int)
+    _add_output(add, "DIR", required=True)
+
+
+def _add_settings(add: _AddArgument) -> None:
+    add("--settings", type=Path, metavar="F.toml", help="a file of NAME = VALUE")
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help="such as variance=2")
+
+
+def _add_invasion(add: _AddArgument) -> None:
+    add("run", nargs="?", type=Path, metavar="RUN", help="take growth and dispersal from this fit")
+    add("--habitat", type=Path, required=True, metavar="MAP", help="a GeoTIFF or an ASCII grid")
+    add("--classes", type=Path, metavar="FILE", help="class, quality: for a map of land cover")
+    add("--best", type=float, help="the map's value for the best habitat (1); 100 for percentages")
+    add("--band", help="its number or name, if the map has several")
+    add("--crs", help="if the map lacks one: such as EPSG:3067, or just m, km or ft")
+    add("--no-data", type=float, metavar="VALUE", help="if the map does not declare it")
+    edges = ("WEST", "SOUTH", "EAST", "NORTH")
+    add("--crop", type=float, nargs=4, metavar=edges, help="use only this part of the map")
+    _add_read(add, "classes.columns.class=Code")
+    point: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("X", "Y"), "required": True}
+    add("--from", dest="sites", action="append", **point, help="a release site; may be repeated")
+    add("--lon-lat", action="store_true", help="--from is in degrees, and not the map's units")
+    _add_settings(add)
+    add("--steps", type=int, required=True, help="years to simulate")
+    add("--draws", type=int, help="invasions to simulate, each with its own posterior draw (100)")
     add("--seed", type=int)
     _add_output(add, "DIR", required=True)
 

@@ -99,9 +99,24 @@ def report_files(folder: Path, stale: Iterable[str] = ()) -> Iterator[Path]:
         new = {folder / f.relative_to(scratch): f for f in scratch.rglob("*") if f.is_file()}
         for target in new:
             check_replaceable(target, overwrite=True)
-        moves = dict.fromkeys(filter(ownership.is_result, old)) | new
+        ours = (file for file in old if ownership.is_result(file) or ownership.is_noted(file))
+        moves = dict.fromkeys(ours) | new
         keep_altered_tables(folder, moves)
         replace_together(folder, moves)
+
+
+@contextmanager
+def noted_files(
+    folder: Path, names: Collection[str], inputs: Collection[Path] = ()
+) -> Iterator[Path]:
+    """As `report_files`, for some of `names`, which may be maps and others that bear no mark."""
+    check_report_folder(folder, names, overwrite=True, inputs=inputs)
+    with locked(folder):
+        with report_files(folder, stale=names) as scratch:
+            yield scratch
+        for name in names:
+            if name != ownership.REPORT and (folder / name).is_file():
+                ownership.note_written(folder / name)
 
 
 @contextmanager

@@ -107,11 +107,11 @@ class Grid:
         return replace(self, shape=(rows, columns), transform=transform)
 
 
-def convert(x: ArrayLike, y: ArrayLike, source: str, target: str) -> tuple[ArrayLike, ArrayLike]:
+def convert(x: ArrayLike, y: ArrayLike, source: str, target: str) -> tuple[np.ndarray, np.ndarray]:
     """Points of one coordinate system in another, east first. An empty name means "the same"."""
-    if not source or not target or source == target:
-        return x, y
-    return pyproj.Transformer.from_crs(source, target, always_xy=True).transform(x, y)
+    if source and target and source != target:
+        x, y = pyproj.Transformer.from_crs(source, target, always_xy=True).transform(x, y)
+    return np.asarray(x, float), np.asarray(y, float)
 
 
 def scale_error(grid: Grid) -> float:
@@ -161,6 +161,6 @@ def _covering(grid: Grid, crs: str, metres: float) -> Grid:
     _, b, _, d, _, _ = grid.transform
     if b or d or crs != grid.crs:
         side /= math.sqrt(2)  # so that a square fits in a cell, however it is turned
-    x, y = map(np.asarray, convert(*grid.lattice(21), grid.crs, crs))
+    x, y = convert(*grid.lattice(21), grid.crs, crs)
     rows, columns = (math.ceil(np.ptp(axis) / side - _ROUNDING) for axis in (y, x))
     return Grid((rows, columns), (side, 0, float(x.min()), 0, -side, float(y.max())), crs, metres)

@@ -18,7 +18,7 @@ VALIDATION, PREDICTIONS, SCORES, FOLDS = "validation.json", "validation.nc", "sc
 COMPARISON = "comparison.csv"
 #: Where results grow that are to replace those of the folder above.
 REPLACEMENT = ".statespace-replacement"
-#: The SHA-256 of each simulation and forecast in a folder, as a user's table can look the same.
+#: The SHA-256 of each simulation, forecast and map in a folder, as a user's can look the same.
 WRITTEN = ".statespace-written"
 
 _MOST_BYTES = 1_000_000

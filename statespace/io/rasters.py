@@ -77,6 +77,11 @@ class Raster:
         """The file's coordinate system, as WKT. Empty if it is unknown."""
         return self.file_grid.crs
 
+    @property
+    def covered(self) -> np.ndarray:
+        """Which cells lie within the file's own grid. After resampling, the corners may not."""
+        return self.file_grid.take(np.ones(self.file_grid.shape), self.grid) == 1
+
     def cells(self, x: ArrayLike, y: ArrayLike, crs: str = "") -> tuple[np.ndarray, np.ndarray]:
         """The row and column of `values` at each point, or −1 for both if it is off the map.
 

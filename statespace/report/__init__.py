@@ -6,6 +6,11 @@ from statespace._lazy import lazy_exports
 
 if TYPE_CHECKING:
     from statespace.report import families as families
+    from statespace.report.arrival_report import (
+        plot_area_reached as plot_area_reached,
+        plot_arrival as plot_arrival,
+        write_arrival_map as write_arrival_map,
+    )
     from statespace.report.checks import plot_checks as plot_checks
     from statespace.report.comparison_plots import (
         plot_calibration as plot_calibration,
@@ -31,6 +36,11 @@ if TYPE_CHECKING:
         write_flight as write_flight,
     )
     from statespace.report.run_report import write_report as write_report
+    from statespace.report.spread_theory import (
+        plot_crowded_front as plot_crowded_front,
+        plot_least_habitat as plot_least_habitat,
+        plot_stratified as plot_stratified,
+    )
     from statespace.report.viability_plots import (
         plot_network_futures as plot_network_futures,
         plot_patch_ranking as plot_patch_ranking,

@@ -12,6 +12,12 @@ BRIEF = ["--chains", 1, "--warmup", 10, "--draws", 10, "--seed", 1, "--workers",
 FIT = ["fit", "ricker", "--series", COUNTS, *BRIEF]
 VALIDATE = ["validate", "ricker", "--series", COUNTS, "--folds", 1, "--start", 2038, *BRIEF]
 FUTURES = ["--steps", 2, "--draws", 3, "--seed", 1, "--workers", 1]
+LAND = ss.bundled_path("data/invasion")
+INVADE = [
+    *("invade", "--habitat", LAND / "simulated-land-cover.asc", "--classes", LAND / "classes.csv"),
+    *("--from", 410_000, 6_715_000, "--steps", 2),
+    *("--settings", ss.bundled_path("models/invasion/invader.toml")),
+]
 DONE, REFUSED, STOPPED = (0, 3), 2, 130
 
 

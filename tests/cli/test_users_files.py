@@ -23,6 +23,7 @@ from tests.cli.running import (
     DONE,
     FIT,
     FUTURES,
+    INVADE,
     REFUSED,
     STOPPED,
     VALIDATE,
@@ -38,6 +39,7 @@ pytestmark = [
 ]
 RELEASE = Path(__file__).parents[1] / "release" / "0.1.0"
 SEASONS = ss.bundled_path("data/phenology")
+COLONIES = ["stratified-diffusion", "--set", "speed=1", "--set", "years=5"]
 RUN_FOR = {
     "viability": "spom",
     **dict.fromkeys(("effects", "predict"), "occupancy"),
@@ -61,6 +63,8 @@ THEIRS = {
     "comparison.csv": "name,score\nA,1\n",
     "folds/1/sheep.txt": "counted twice",
     "reports/1-ricker.html": "<html>Mine</html>",
+    "arrival.tif": "my own map",
+    "arrival.png": "my own picture",
     "table.csv": "year,count\n2001,3\n",
     "table-patches.csv": "patch,owner\nA,parish\n",
 }
@@ -114,6 +118,8 @@ def command(tmp_path, monkeypatch):
                 "--out",
                 out,
             ],
+            "invade": [*INVADE, "--out", out],
+            "spread-theory": ["spread-theory", *COLONIES, "--out", out],
             "simulate": ["simulate", "spom", "--steps", 2, *table],
         }[name]
 
@@ -159,7 +165,7 @@ def test_a_failure_or_a_second_writer_leaves_the_old_results_whole(
     out = tmp_path / "out"
     assert run(*command(name, out)) in DONE
     again = [*command(name, out), "--overwrite"]
-    if name not in ("compare", "effects"):
+    if name not in ("compare", "spread-theory", "effects"):
         again += ["--seed", 2]
     old = contents(out)
 

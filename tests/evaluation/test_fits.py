@@ -7,11 +7,14 @@ import warnings
 from importlib import import_module
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pytest
 
 import statespace as ss
 from statespace.fitting.dispersal_prior import LOGGED
+from statespace.io.grids import Grid
+from statespace.io.rasters import Raster
 from tests.test_manual import PUBLIC
 from tests.tiny_runs import tiny_fit
 
@@ -24,11 +27,14 @@ SUITED = {
     "movement": "movement",
     "phenology": "phenology",
     "spread": "spread-counts",
+    "arrival_map": "spread-counts",
     "patch_persistence": "ricker",
     **dict.fromkeys(("effects", "predict_rates", "plot_effects"), "occupancy"),
     **dict.fromkeys(("analyse_captures", "forecast_flight", "egg_uncertainty"), "phenology"),
 }
 SEASONS = ss.bundled_path("data/phenology")
+SQUARE = Grid((20, 20), (1000, 0, -10_000, 0, -1000, 10_000))
+MEADOW = Raster(np.ones(SQUARE.shape), SQUARE, SQUARE)
 BRIEFLY = {"steps": 2, "draws": 4}
 ARGUMENTS = {
     "forecast": BRIEFLY,
@@ -37,6 +43,7 @@ ARGUMENTS = {
     "viability": BRIEFLY,
     "rank_patches": BRIEFLY,
     "quasi_extinction": {"threshold": 5} | BRIEFLY,
+    "arrival_map": {"habitat": MEADOW, "sites": (0, 0), "steps": 2, "draws": 1},
     "arrival_time": {"distances": [100], "draws": 4},
     "patch_persistence": {"kernel": ss.models.spread.Gaussian(1.0), "radius": 3.0, "draws": 4},
     "predict_rates": {"table": pd.DataFrame({"area": [500.0]})},

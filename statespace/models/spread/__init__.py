@@ -12,11 +12,16 @@ if TYPE_CHECKING:
         arrival_time as arrival_time,
         patch_persistence as patch_persistence,
     )
+    from statespace.models.spread.theory.crowding import (
+        density_dependent_diffusion as density_dependent_diffusion,
+        density_dependent_dispersal as density_dependent_dispersal,
+    )
     from statespace.models.spread.theory.fronts import (
         BoundaryWarning as BoundaryWarning,
         Invasion as Invasion,
     )
     from statespace.models.spread.theory.habitat import Conditions as Conditions, Habitat as Habitat
+    from statespace.models.spread.theory.habitat_maps import read_habitat as read_habitat
     from statespace.models.spread.theory.habitat_speeds import (
         best_share as best_share,
         periodic_speed as periodic_speed,
@@ -28,6 +33,10 @@ if TYPE_CHECKING:
         Laplace as Laplace,
         Mixture as Mixture,
         StudentT as StudentT,
+    )
+    from statespace.models.spread.theory.least_habitat import (
+        least_habitat as least_habitat,
+        least_share as least_share,
     )
     from statespace.models.spread.theory.patch_size import (
         average_success as average_success,
@@ -56,6 +65,9 @@ if TYPE_CHECKING:
         fisher_speed as fisher_speed,
         patchy_diffusion_speed as patchy_diffusion_speed,
         predator_speed as predator_speed,
+    )
+    from statespace.models.spread.theory.stratified import (
+        stratified_diffusion as stratified_diffusion,
     )
 else:
     __getattr__, __dir__, __all__ = lazy_exports(__name__)

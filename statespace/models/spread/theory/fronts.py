@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
@@ -30,11 +30,14 @@ class Invasion:
     front_variance : xarray.DataArray
         In every generation, the mean variance of the kernels of those at the front (length²).
     time_lag : int or None
-        The first generation in which the population is detected beyond its release site.
+        The first generation in which the population is detected beyond its release site. The
+        thesis's Eq. 4.2.12 asks instead for a front above 0, which the release site can supply.
     boundary_generation : int or None
         The first generation in which the front was within two kernel widths of the map's edge.
     approximation : str or None
         What the numerical method neglected, beyond the size of the cells.
+    arrival : xarray.DataArray
+        In each cell, the first generation in which the population is detected, or infinity.
     """
 
     density: xr.DataArray
@@ -44,6 +47,7 @@ class Invasion:
     time_lag: int | None
     boundary_generation: int | None
     approximation: str | None
+    arrival: xr.DataArray = field(default_factory=xr.DataArray)
 
     @property
     def instantaneous_speed(self) -> xr.DataArray:

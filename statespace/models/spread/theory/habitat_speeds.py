@@ -117,6 +117,12 @@ def speed_bounds(habitat: Habitat, kernel: DispersalKernel) -> SpeedBounds:
     )
 
 
+def mixed_speed(good: Conditions, poor: Conditions, kernel: DispersalKernel, share: float) -> float:
+    """The exact speed through a fine mixture of two habitats, of which `share` is good."""
+    sites = _Sites(kernel, tabulate(good, poor), np.array([share, 1 - share]))
+    return sites.speed(sites.fine_grained_growth)
+
+
 def best_share(
     good: Conditions, poor: Conditions, kernel: DispersalKernel, approximate: bool = False
 ) -> tuple[float, float]:
@@ -137,12 +143,12 @@ def best_share(
     if kernel.decay_limit == 0:
         raise InputError("Under a fat-tailed kernel spread accelerates, so no share is fastest.")
     maps, shares = tabulate(good, poor), np.linspace(0, 1, 101)
-    mixes = [_Sites(kernel, maps, np.array([share, 1 - share])) for share in shares]
     if approximate:
+        mixes = [_Sites(kernel, maps, np.array([share, 1 - share])) for share in shares]
         least = mixes[50].staying.min()  # the thesis takes it over both kinds even if one is absent
         speeds = [sites.approximate_speed(least) for sites in mixes]
     else:
-        speeds = [sites.speed(sites.fine_grained_growth) for sites in mixes]
+        speeds = [mixed_speed(good, poor, kernel, share) for share in shares]
     return float(shares[np.argmax(speeds)]) if max(speeds) > 0 else math.nan, max(speeds)
 
 

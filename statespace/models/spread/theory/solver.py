@@ -45,6 +45,8 @@ def invade(
     keep: Iterable[int] | None = None,
     island: bool = False,
     method: str | None = None,
+    emigration: Callable[[np.ndarray], np.ndarray] | None = None,
+    year_factors: ArrayLike = 1.0,
 ) -> Invasion:
     """Release a population, and follow it: u′(x) = ∫ k(x − y, y) g(u(y), y) dy.
 
@@ -74,6 +76,11 @@ def invade(
         The map's edge is a real, lethal one, so reaching it is no fault.
     method : {"fft", "direct"}, optional
         Direct sums are exact far into the tails, and are the default on a line where affordable.
+    emigration : callable, optional
+        From the density after growth to the share that leaves (the thesis's Eq. 2.2.10). The
+        habitat's dispersal probability multiplies it.
+    year_factors : array_like
+        For each generation, a factor on all densities once they have settled.
 
     Returns
     -------
@@ -90,6 +97,10 @@ def invade(
     kept = [generations] if keep is None else sorted(set(keep))
     if not kept or not set(kept) <= set(range(generations + 1)):
         raise InputError(f"keep must list one or more generations from 0 to {generations}.")
+    check_range("year_factors", year_factors)
+    if np.shape(year_factors) not in ((), (generations,)):
+        raise InputError(f"year_factors must be one number, or {generations} of them.")
+    factors = np.broadcast_to(year_factors, generations)
     widths = _widths(habitat, kernels)
     radius = min(widths) if radius is None else radius
     check_range("radius", radius)
@@ -109,15 +120,17 @@ def invade(
 
     snapshots, time_lag, boundary = [], None, None
     front, occupied, front_variance = np.full((3, generations + 1), np.nan)
+    arrival = np.full(habitat.shape, np.inf)
     for generation in range(generations + 1):
         if generation:
-            born = offspring(state)
-            settled = [move(young) for move, young in zip(dispersals, born, strict=True)]
-            state = np.stack(settled) if len(settled) > 1 else settled[0][None]
+            state = _settled(offspring(state), dispersals, emigration)
+            if factors[generation - 1] != 1:
+                state *= factors[generation - 1]
         if generation in kept:
             snapshots.append(state)
         total = _total(state)
         detected = total >= threshold
+        np.minimum(arrival, generation, out=arrival, where=detected)
         occupied[generation] = np.count_nonzero(detected) * habitat.cell**total.ndim
         if time_lag is None and generation and (detected & ~release).any():
             time_lag = generation
@@ -151,7 +164,24 @@ def invade(
         time_lag,
         boundary,
         _FFT_CUTOFF if any(move.method == "fft" for move in dispersals) else None,
+        xr.DataArray(arrival, habitat.axes, tuple(habitat.axes), name="arrival"),
     )
+
+
+def _settled(
+    born: np.ndarray,
+    dispersals: list[Dispersal],
+    emigration: Callable[[np.ndarray], np.ndarray] | None,
+) -> np.ndarray:
+    """Each type's density after dispersal."""
+    pairs = zip(dispersals, born, strict=True)
+    if emigration is None:
+        settled = [move(young) for move, young in pairs]
+    else:
+        leaving = emigration(_total(born))
+        check_range("The share that emigrates", leaving, 0, 1)
+        settled = [move(leaving * young) + (1 - leaving) * young for move, young in pairs]
+    return np.stack(settled) if len(settled) > 1 else settled[0][None]
 
 
 def _total(state: np.ndarray) -> np.ndarray:
