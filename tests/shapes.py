@@ -5,6 +5,7 @@ them correlated and unequal in scale. `unmixed` undoes the map.
 """
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 from scipy import special, stats
@@ -12,6 +13,20 @@ from scipy import special, stats
 from statespace.inference.external import external_density
 from statespace.models.contract import Method, Parameter
 from tests.toy_model import Means
+
+IN_THIS_PROCESS = SimpleNamespace(map=map)  # stands for an executor
+
+
+def target_of(log_density, start):
+    """A bare target, whose one variable is its position."""
+    return SimpleNamespace(
+        start=np.array(start, float),
+        log_density=log_density,
+        values=lambda position: {"x": position},
+        parts={"x": slice(0, len(start))},
+        dims={},
+        coords={},
+    )
 
 
 def normal(z):

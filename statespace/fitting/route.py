@@ -20,6 +20,7 @@ from statespace.fitting.diagnosis import Diagnosis
 from statespace.inference.chains import Chain
 from statespace.inference.kernel import Kernel, Target
 from statespace.inference.mode import paths
+from statespace.inference.mode.bends import Bends, Straightened
 from statespace.inference.mode.search import Modes
 from statespace.inference.normal import Normal
 from statespace.inference.nuts.sampler import NutsKernel
@@ -79,6 +80,8 @@ class Route:
         What the search for modes took.
     taught : bool
         Whether the mode's normal has been fitted to the draws of guided paths that were given up.
+    bends : Bends or None
+        The coordinates in which this stage samples, if they are not the model's own.
     """
 
     stage: Shortcut = "none"
@@ -86,12 +89,13 @@ class Route:
     setbacks: tuple[str, ...] = ()
     search_gradients: int = 0
     taught: bool = False
+    bends: Bends | None = None
 
     @classmethod
     def from_search(cls, asked: Shortcut, found: Modes) -> Route:
         """The first stage, given the modes."""
         if len(found.normals) == 1:
-            return cls(asked, found.normals, (), found.gradients)
+            return cls(asked, found.normals, (), found.gradients, bends=found.bends)
         setback = (
             f"The posterior has {len(found.normals)} separate modes or more, so no shortcut was "
             "taken, and the chains were started at each in turn."
@@ -115,11 +119,12 @@ class Route:
         self, model: Model, data: xr.Dataset, method: Method, get_target: Callable[[], Target]
     ) -> Kernel:
         """This stage's sampler."""
+        target = Straightened(get_target(), self.bends) if self.bends else get_target()
         if self.stage == "full":
-            return paths.GuidedKernel(get_target(), self.modes[0])
+            return paths.GuidedKernel(target, self.modes[0])
         explain = partial(model.explain_failure, data)
         return NutsKernel(
-            get_target(),
+            target,
             method.target_accept,
             explain,
             method.coupled,
@@ -181,14 +186,16 @@ class Route:
             "setbacks": list(self.setbacks),
             "search_gradients": self.search_gradients,
             "taught": self.taught,
+            "ridges": len(self.bends.readers) if self.bends else 0,
         }
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """As a checkpoint holds it: plain values, and arrays."""
-        plain = {name: value for name, value in vars(self).items() if name != "modes"}
+        plain = {name: each for name, each in vars(self).items() if name not in ("modes", "bends")}
         return plain, {
             "centres": np.array([mode.centre for mode in self.modes]),
             "factors": np.array([mode.factor for mode in self.modes]),
+            **(self.bends._asdict() if self.bends else {}),
         }
 
     @classmethod
@@ -196,7 +203,8 @@ class Route:
         """The inverse of `stored`."""
         modes = tuple(map(Normal, arrays["centres"], arrays["factors"]))
         setbacks, taught = tuple(plain["setbacks"]), plain.get("taught", False)
-        return cls(plain["stage"], modes, setbacks, plain["search_gradients"], taught)
+        bends = Bends(*(arrays[name] for name in Bends._fields)) if "readers" in arrays else None
+        return cls(plain["stage"], modes, setbacks, plain["search_gradients"], taught, bends)
 
 
 def route_in_words(record: Mapping[str, Any]) -> list[str]:

@@ -1,14 +1,11 @@
 """Which peaks the search for modes takes to be one."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from scipy import special
 
 from statespace.inference.mode.search import find_modes
-
-IN_THIS_PROCESS = SimpleNamespace(map=map)
+from tests.shapes import IN_THIS_PROCESS, target_of
 
 
 def modes_of_two_normals(apart):
@@ -20,7 +17,7 @@ def modes_of_two_normals(apart):
         slope = special.softmax(terms) @ (centres - position[0])
         return special.logsumexp(terms) - position[1] ** 2 / 2, np.array([slope, -position[1]])
 
-    target = SimpleNamespace(start=np.array([0.1, 0.0]), log_density=log_density)
+    target = target_of(log_density, [0.1, 0.0])
     found = find_modes(lambda: target, IN_THIS_PROCESS, np.random.default_rng(0))
     return sorted(normal.centre[0] for normal in found.normals)
 
@@ -40,6 +37,17 @@ def test_near_peaks_are_two_if_a_narrow_valley_parts_them():
         dip = 6 * np.exp(-((position / 0.7) ** 2))
         return -np.sum(position**2 / 50 + dip), position * (2 * dip / 0.7**2 - 1 / 25)
 
-    target = SimpleNamespace(start=np.array([0.1]), log_density=log_density)
+    target = target_of(log_density, [0.1])
     one, other = find_modes(lambda: target, IN_THIS_PROCESS, np.random.default_rng(0)).normals
     assert one.distance(other.centre) < 3
+
+
+def test_of_peaks_that_no_valley_parts_the_highest_is_kept():
+    # A broad shoulder at 0 has the greater mass by Laplace's formula, and a far worse normal.
+    def log_density(position):
+        peak = 2 * np.exp(-((position - 5) ** 2) / 2)
+        return np.sum(peak - position**2 / 200), -position / 100 - peak * (position - 5)
+
+    target = target_of(log_density, [2.0])
+    (normal,) = find_modes(lambda: target, IN_THIS_PROCESS, np.random.default_rng(0)).normals
+    assert normal.centre[0] == pytest.approx(5, abs=0.2)

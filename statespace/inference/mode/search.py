@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -17,6 +18,9 @@ import scipy  # its subpackages load on first use
 
 from statespace.inference.executor import Executor
 from statespace.inference.kernel import Target
+from statespace.inference.mode import bends
+from statespace.inference.mode.bends import Bends
+from statespace.inference.mode.climbing import Peak, climb
 from statespace.inference.normal import Normal, evaluate
 
 Item = TypeVar("Item")
@@ -31,20 +35,15 @@ _FIRST_SPREADS, _FURTHER_SPREADS = (0.0, 0.5), (1.0, 1.0, 2.0, 2.0, 3.0)
 _FIRST_CLIMB, _CLIMB, _ROUNDS = 60, 150, 6  # gradients, gradients, Hessians
 # In standard deviations: the step for differences, and how near a point must be to be the mode.
 _NUDGE, _SETTLED, _SAME = 0.02, 0.2, 0.7
-_ONE_RIDGE, _VALLEY = 3.0, 0.5  # standard deviations; and a dip in log density that chains cross
+_FLAT = _SETTLED / 4  # the gradient at which a climb ends
+_SLOPES = 3.0  # standard deviations within which a climb that the normal explains is not pursued
+_VALLEY, _MOST_SOUNDINGS = 1.5, 8  # a dip in log density that chains cross with ease
 _FIRST_SCALE = 0.05  # stands for the standard deviations until there is a Hessian
 # The most by which a Hessian may change them, and have been taken at the right scale.
 _RESCALING = 10.0
 _FAR_BELOW = 30.0  # in log density: not even a much wider mode would matter
 _DIRECTIONS_A_TASK = 8
-
-
-class Peak(NamedTuple):
-    """Where a climb ended."""
-
-    position: np.ndarray
-    log_density: float
-    gradient: np.ndarray
+_TRIALS = 16  # draws from the normal at which bends must prove their worth
 
 
 class Mode(NamedTuple):
@@ -65,6 +64,7 @@ class Modes(NamedTuple):
     normals: tuple[Normal, ...]
     gradients: int
     failure: str = ""
+    bends: Bends | None = None  # of the posterior around its only mode
 
 
 def find_modes(
@@ -87,9 +87,11 @@ def find_modes(
     """
     search = _Search(get_target, executor, on_task)
     try:
-        return Modes(search.run(rng), search.gradients)
+        normals = search.run(rng)
     except _NoModeError as failure:
         return Modes((), search.gradients, str(failure))
+    found = search.trace_ridges(normals[0], rng) if len(normals) == 1 else None
+    return Modes(normals, search.gradients, bends=found)
 
 
 class _NoModeError(Exception):
@@ -113,7 +115,7 @@ class _Search:
             return [start + rng.uniform(-spread, spread, size) for spread in spreads]
 
         unscaled = Normal(start, np.eye(size))
-        first = self._map(partial(_climb, unscaled, _FIRST_CLIMB, 0.0), scattered(_FIRST_SPREADS))
+        first = self._map(partial(_climb, unscaled, _FIRST_CLIMB), scattered(_FIRST_SPREADS))
         best, other = sorted(first, key=lambda peak: -peak.log_density)
         if not math.isfinite(best.log_density):
             raise _NoModeError("the starting values have no finite density")
@@ -122,13 +124,11 @@ class _Search:
         normal = modes[0].normal
         mirrored = 2 * start - normal.centre  # finds the twin of a mode whose sign is arbitrary
         starts = [other.position, mirrored, *scattered(_FURTHER_SPREADS)]
-        peaks = self._map(partial(_climb, normal, _CLIMB, _SAME), starts)
+        peaks = [peak for peak in self._map(partial(_climb_elsewhere, modes[0]), starts) if peak]
         for peak in sorted(peaks, key=lambda peak: -peak.log_density):
             lowest = max(mode.log_density for mode in modes) - _FAR_BELOW
             if peak.log_density > lowest and _is_new(peak.position, modes):
-                found = self._settle(peak, normal.factor)
-                if all(self._are_apart(found, mode) for mode in modes):
-                    modes.append(found)
+                modes = self._merged(modes, self._settle(peak, normal.factor))
 
         modes.sort(key=lambda mode: -mode.log_mass)
         shares = scipy.special.softmax([mode.log_mass for mode in modes])
@@ -136,13 +136,33 @@ class _Search:
             m.normal for m, share in zip(modes, shares, strict=True) if share > LEAST_SHARE
         )
 
+    def trace_ridges(self, normal: Normal, rng: np.random.Generator) -> Bends | None:
+        """The posterior's bends, if it is nearer to its normal once they are straightened."""
+        (coordinates,) = self._map(_worth_probing, [None])
+        pulls = self._map(partial(bends.probe, normal), coordinates)
+        normal, count = bends.ridges_first(normal, dict(zip(coordinates, pulls, strict=True)))
+        found = bends.bends_of(normal, self._map(partial(bends.trace, normal), range(count)))
+        if found is None:
+            return None
+        trials = rng.standard_normal((_TRIALS, len(normal.centre)))
+        return found if sum(self._map(partial(bends.gain, normal, found), trials)) > 0 else None
+
+    def _merged(self, modes: list[Mode], found: Mode) -> list[Mode]:
+        """With one more. Of those that no valley parts, the highest stands for all."""
+        apart = [self._are_apart(found, mode) for mode in modes]
+        joined = [mode for mode, is_apart in zip(modes, apart, strict=True) if not is_apart]
+        highest = max([*joined, found], key=lambda mode: mode.log_density)
+        return [*compress(modes, apart), highest]
+
     def _are_apart(self, one: Mode, other: Mode) -> bool:
         """Climbs can end at different points of one flat ridge, with no valley between them."""
-        distance = other.normal.distance(one.normal.centre)
-        if distance <= _SAME or distance > _ONE_RIDGE:
-            return distance > _SAME
-        (between,) = self._map(_height, [(one.normal.centre + other.normal.centre) / 2])
-        return between < min(one.log_density, other.log_density) - _VALLEY
+        ends = one.normal.centre, other.normal.centre
+        distance = max(one.normal.distance(ends[1]), other.normal.distance(ends[0]))
+        if distance <= _SAME:
+            return False
+        on_the_way = np.linspace(*ends, 2 * min(math.ceil(distance), _MOST_SOUNDINGS) + 1)[1:-1]
+        lowest = min(self._map(_height, on_the_way))
+        return lowest < min(one.log_density, other.log_density) - _VALLEY
 
     def _settle(self, peak: Peak, factor: np.ndarray) -> Mode:
         """Take Hessians and climb in turn, until Newton's step is small."""
@@ -156,7 +176,7 @@ class _Search:
             newton = peak.gradient @ factor
             if trusted and np.linalg.norm(newton) < _SETTLED:
                 return Mode(normal, peak.log_density)
-            (peak,) = self._map(partial(_climb, normal, _CLIMB, 0.0), [peak.position])
+            (peak,) = self._map(partial(_climb, normal, _CLIMB), [peak.position])
         raise _NoModeError("the search did not settle on a mode")
 
     def _curvature(self, peak: Peak, factor: np.ndarray) -> np.ndarray:
@@ -194,6 +214,10 @@ def _start_of(target: Target, _: int) -> tuple[np.ndarray, int]:
     return target.start, 1
 
 
+def _worth_probing(target: Target, _: None) -> tuple[list[int], int]:
+    return bends.worth_probing(list(target.parts.values())), 0
+
+
 def _height(target: Target, position: np.ndarray) -> tuple[float, int]:
     return evaluate(target, position)[0], 1
 
@@ -207,39 +231,31 @@ def _gradient_changes(peak: Peak, target: Target, directions: np.ndarray) -> tup
     return np.array(rows), len(rows)
 
 
-def _climb(
-    normal: Normal, most: int, home: float, target: Target, start: np.ndarray
-) -> tuple[Peak, int]:
-    """Climb by L-BFGS in the coordinates of `normal`, but stop within `home` sds of its centre."""
-    seen = [Peak(start, *evaluate(target, start))]
-    while not math.isfinite(seen[-1].log_density):
-        if len(seen) > 4:
-            return seen[-1], len(seen)
-        start = 0.5 * (start + normal.centre)
-        seen.append(Peak(start, *evaluate(target, start)))
-    first = seen[-1]
-    origin = np.linalg.solve(normal.factor, start - normal.centre)
+def _climb(normal: Normal, most: int, target: Target, start: np.ndarray) -> tuple[Peak, int]:
+    """Climb to the top, in the coordinates of `normal`."""
+    start, spent = _possible(target, start, normal.centre)
+    peak, gradients = climb(target, start, normal.factor, most, _FLAT)
+    return peak, spent + gradients
 
-    def descent(moved: np.ndarray) -> tuple[float, np.ndarray]:
-        peak = first
-        if moved.any():
-            position = start + normal.factor @ moved
-            seen.append(peak := Peak(position, *evaluate(target, position)))
-        # The line search cannot back away from infinity, but can from a point worse than the first.
-        height = peak.log_density - first.log_density if peak.log_density > -math.inf else -1.0
-        return -height, -peak.gradient @ normal.factor
 
-    def stop_at_home(intermediate_result: scipy.optimize.OptimizeResult) -> None:
-        if np.linalg.norm(origin + intermediate_result.x) < home:
-            raise StopIteration
+def _climb_elsewhere(mode: Mode, target: Target, start: np.ndarray) -> tuple[Peak | None, int]:
+    """As `_climb`, but None as soon as it is on the slopes of a mode that is known."""
 
-    flat = 0.1 * _SETTLED / math.sqrt(len(start))
-    scipy.optimize.minimize(
-        descent,
-        np.zeros(len(start)),
-        jac=True,
-        method="L-BFGS-B",
-        callback=stop_at_home,
-        options={"maxfun": most, "maxcor": 30, "gtol": flat, "ftol": 1e-12},
-    )
-    return max(seen, key=lambda peak: peak.log_density), len(seen)
+    def is_home(peak: Peak) -> bool:
+        whitened = np.linalg.solve(mode.normal.factor, peak.position - mode.normal.centre)
+        distance = float(np.linalg.norm(whitened))
+        surprise = np.linalg.norm(peak.gradient @ mode.normal.factor + whitened)
+        return bool(distance < _SAME or (distance < _SLOPES and surprise < distance / 2))
+
+    start, spent = _possible(target, start, mode.normal.centre)
+    peak, gradients = climb(target, start, mode.normal.factor, _CLIMB, _FLAT, is_home)
+    return None if is_home(peak) else peak, spent + gradients
+
+
+def _possible(target: Target, start: np.ndarray, safe: np.ndarray) -> tuple[np.ndarray, int]:
+    """The start, moved towards a `safe` place while it has no density."""
+    for tries in range(1, 5):
+        if math.isfinite(evaluate(target, start)[0]):
+            return start, tries
+        start = 0.5 * (start + safe)
+    return start, tries
