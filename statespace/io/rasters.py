@@ -28,6 +28,10 @@ _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _ASCII_HEADER = re.compile(
     rb"(?i)(\s*(n(cols|rows)|[xy]llc\w+|cellsize|d[xy]|nodata_value)\s+\S+)+"
 )
+_ASCII_ENTRIES = (
+    ("ncols",), ("nrows",), ("xllcorner", "xllcenter"), ("yllcorner", "yllcenter"),
+    ("cellsize", "dx"), ("cellsize", "dy"),
+)  # fmt: skip
 _ASCII_NUMBER = re.compile(rb"(?i)[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan")
 _USUAL_NO_DATA = (-999, -9999, -99999, -32767, -32768, 65535, -(2**31) + 1, -(2**31))
 _MOST_SCALE_ERROR = 0.1
@@ -189,12 +193,30 @@ def _driver(file: Path) -> str:
         raise InputError(f"{file}: cannot be read ({error.strerror}). Name a map's file.") from None
     if start.startswith(_TIFF_MARKS):
         return "GTiff"
-    if _ASCII_HEADER.match(start):
+    if header := _ASCII_HEADER.match(start):
+        _check_ascii_header(file, header[0])
         return "AAIGrid"
     raise InputError(
         f"{file}: this is neither a GeoTIFF nor an ASCII grid, which is plain text (no UTF-16 or "
         "byte-order mark) that begins with ncols and nrows. Export the map as one of these."
     )
+
+
+def _check_ascii_header(file: Path, header: bytes) -> None:
+    """GDAL takes a corner that is absent or no number for 0, and a cell of 1,000 for one of 1."""
+    words = header.decode(errors="replace").lower().split()
+    entries = dict(zip(words[::2], words[1::2], strict=False))
+    for name, value in entries.items():
+        is_size = name in ("cellsize", "dx", "dy")
+        ambiguous = is_size and re.fullmatch(r"-.*|[1-9]\d{0,2},\d{3}", value)
+        if ambiguous or not _ASCII_NUMBER.fullmatch(value.encode()):
+            example = "1000 or 0.5" if is_size else "-9999 or 1000.5"
+            raise InputError(
+                f"{file}: the header gives {name} as {value!r}. Write a number, such as {example}."
+            )
+    for names in _ASCII_ENTRIES:
+        if not entries.keys() & names:
+            raise InputError(f"{file}: the header has no {names[0]}. Add it, or export it again.")
 
 
 def _file_grid(dataset: Any, stated: str | None, notices: list[str]) -> Grid:
