@@ -83,7 +83,10 @@ def as_read_in(
 def as_stored_in(record: Mapping[str, Any], model: Model, data: xr.Dataset) -> Model:
     """The model with those of its `former_options` that a stored run of it was sampled with."""
     options = record.get("options")
-    if record.get("model") != model.name or not isinstance(options, Mapping):
+    if not isinstance(options, Mapping):
+        return model
+    # A model may hand these data to another, under whose name the run was then stored.
+    if record.get("model") != model.name and record.get("model") != model.adapted_to(data).name:
         return model
     kept: dict[str, Any] = {
         name: value

@@ -1,6 +1,6 @@
 """A population spreading evenly from one point, solved fast enough to be fitted.
 
-Distance is in kernel widths, so dispersal is one fixed banded matrix, and the kernel's variance
+Distance is in kernel widths, so dispersal is one fixed matrix, and the kernel's variance
 decides only where on the profile each surveyed place lies. All sums are of positive terms, so the
 far tail keeps its relative precision.
 """
@@ -18,6 +18,7 @@ from statespace.models.growth.definition import Growth
 
 CELL = 1 / 3
 MOST_CELLS = 3000
+_MOST_FAT_CELLS = 1200  # whose matrix is dense
 #: The least expected count, so that one stray far ahead of the front is unlikely, not impossible.
 STRAYS = 1e-9
 
@@ -26,11 +27,14 @@ _REACH = {"gaussian": 27, "laplace": 60}  # cells
 _CUBIC = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
 
 
-def radii(furthest: float, years: int) -> np.ndarray:
+def radii(furthest: float, years: int, kernel: str) -> np.ndarray:
     """The centres of enough cells for the profile to be right out to `furthest` widths."""
     # Losses at the outer edge diffuse inwards, hence the margin. Few sizes keep the cache useful.
-    cells = min((furthest + 8 + 2 * math.sqrt(years)) / CELL, MOST_CELLS)
-    return (np.arange(min(16 * math.ceil(cells / 16), MOST_CELLS)) + 0.5) * CELL
+    margin, most = 8 + 2 * math.sqrt(years), MOST_CELLS
+    if kernel == "fat-tailed":
+        margin, most = margin + furthest / 4, _MOST_FAT_CELLS
+    cells = min((furthest + margin) / CELL, most)
+    return (np.arange(min(16 * math.ceil(cells / 16), most)) + 0.5) * CELL
 
 
 def founders(radius: np.ndarray, abundance: np.ndarray, width: np.ndarray) -> np.ndarray:
@@ -41,10 +45,28 @@ def founders(radius: np.ndarray, abundance: np.ndarray, width: np.ndarray) -> np
 @lru_cache(maxsize=32)
 def dispersal_matrix(
     kernel: str, dimensions: int, cells: int
-) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
+) -> tuple[scipy.sparse.csr_array | np.ndarray, scipy.sparse.csr_array | np.ndarray]:
     """Density after dispersal from density before it, and the transpose of that matrix."""
+    if kernel == "fat-tailed":
+        dense = _fat_matrix(dimensions)[:cells, :cells]
+        return dense, dense.T
     matrix = _whole_matrix(kernel, dimensions)[:cells, :cells]
     return matrix, matrix.T.tocsr()
+
+
+@cache
+def _fat_matrix(dimensions: int) -> np.ndarray:
+    """For the t with 3 degrees of freedom and variance 1, which is smooth enough to sample."""
+    source = (np.arange(_MOST_FAT_CELLS) + 0.5) * CELL
+    near, far = 1 + np.subtract.outer(source, source) ** 2, 1 + np.add.outer(source, source) ** 2
+    if dimensions == 1:
+        return CELL * 2 / math.pi * (near**-2 + far**-2)
+    # The density 3/(2π) (1 + r²)^(−5/2), summed round a ring, is an elliptic integral.
+    rest = near / far
+    ring = 2 * (1 + rest) * scipy.special.ellipe(1 - rest) - rest * scipy.special.ellipkm1(rest)
+    matrix = CELL * source * 2 / math.pi * ring / (near**2 * np.sqrt(far))
+    matrix[:, 0] *= 11 / 12  # the midpoint rule's error at the centre of a disc
+    return matrix
 
 
 @cache
@@ -120,7 +142,7 @@ class CountLikelihood:
         if not (np.isfinite(vector).all() and min(variance, abundance, size) > 0):
             return -math.inf, np.zeros_like(vector)
         position = self.distance / math.sqrt(variance)
-        radius = radii(position.max(), len(self.counts))
+        radius = radii(position.max(), len(self.counts), self.kernel)
         forward, backward = dispersal_matrix(self.kernel, self.dimensions, len(radius))
         year_factors = np.exp(effects)
         density = np.empty((len(self.counts), len(radius)))

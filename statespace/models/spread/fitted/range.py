@@ -6,6 +6,7 @@ Kalman filter gives the predictions.
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -31,7 +32,7 @@ from statespace.models.tensors import Quantity
 if TYPE_CHECKING:
     import pymc as pm
 
-# Flat up to tens of km, so it suits any smaller scale. A wide log-normal would pile up near zero.
+# Flat well beyond what is plausible. A wide log-normal would pile up near zero.
 _WIDE = "Exponential(0.02)"
 _SPEED = Parameter("speed", "c", "km/year", "advance of the front", _WIDE, 3.0, "positive")
 _FIRST_SPEED = Parameter("early_speed", "c₁", "km/year", "advance at first", _WIDE, 2.0, "positive")
@@ -57,6 +58,8 @@ _NOISE = (
     Parameter("advance_sd", "σ_p", "km", "noise in one year's advance", _WIDE, 2.0, "positive"),
     Parameter("observation_sd", "σ_o", "km", "error of a recorded range", _WIDE, 1.0, "positive"),
 )
+#: The means of the priors, in multiples of the records' rough speed, where that is not 10.
+_PRIOR_MEANS = {"acceleration": 1.0}
 _FEWEST_RECORDS = 3
 _SIMULATED_START = 10.0  # km
 
@@ -98,7 +101,21 @@ class Spread(FrontModel):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return (*_TRENDS[self.expansion], *_NOISE)
+        return tuple(map(self._in_scale, (*_TRENDS[self.expansion], *_NOISE)))
+
+    def _in_scale(self, parameter: Parameter) -> Parameter:
+        if self.distance_scale is None or parameter.support != "positive":
+            return parameter
+        mean = _PRIOR_MEANS.get(parameter.name, 10.0) * self.distance_scale
+        return dataclasses.replace(parameter, prior=f"Exponential({1 / mean:.3g})")
+
+    def rough_scales(self, data: xr.Dataset) -> dict[str, float]:
+        """The distance moved in a year, forwards or back."""
+        if "count" in data:
+            return {"distance_scale": SpreadCounts().rough_scales(data)["distance_scale"]}
+        seen = data["distance"].dropna("year")
+        moved = np.abs(np.diff(seen)).sum() or seen.values.max() / 100 or 1.0
+        return {"distance_scale": moved / max(np.ptp(seen["year"].values), 1)}
 
     @property
     def methods(self) -> tuple[Method, ...]:
@@ -120,10 +137,11 @@ class Spread(FrontModel):
                     "The priors of spread, and its option expansion, are for range by year. To set "
                     "priors or options for counts by place and year, name the model spread-counts."
                 )
-            return SpreadCounts(targets=self.targets).adapted_to(data)
+            model = SpreadCounts(targets=self.targets, default_priors=self.default_priors)
+            return model.adapted_to(data)
         if (records := int(data["distance"].count())) < _FEWEST_RECORDS:
             raise InputError(f"A speed needs {_FEWEST_RECORDS} or more records, not {records}.")
-        return self
+        return self._scaled_to(data)
 
     def describe(self, data: xr.Dataset) -> dict[str, str]:
         if "count" in data:

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import statespace as ss
+from statespace.fitting.provenance import as_stored_in
 from statespace.models import spread as sp
 from statespace.models.growth.functions import GROWTH_FUNCTIONS
 from statespace.models.spread.fitted.counts_likelihood import CountLikelihood
@@ -34,11 +35,12 @@ def by_full_solver(model, distance, years):
 
 
 @pytest.mark.parametrize("dimensions", [1, 2])
-@pytest.mark.parametrize("kernel", ["gaussian", "laplace"])
+@pytest.mark.parametrize("kernel", ["gaussian", "laplace", "fat-tailed"])
 def test_the_fitted_wave_agrees_with_the_full_solver(kernel, dimensions):
     model = ss.models.SpreadCounts(dispersal=kernel, dimensions=dimensions)
-    data = model.simulate({"year_sd": 0}, 12, np.random.default_rng(0))
-    expected, front = by_full_solver(model, data["distance"].values, 12)
+    years = 7 if kernel == "fat-tailed" else 12  # or it would leave the solver's map
+    data = model.simulate({"year_sd": 0}, years, np.random.default_rng(0))
+    expected, front = by_full_solver(model, data["distance"].values, years)
     seen = expected > 0.05
     assert data["abundance"].values.T[seen] == pytest.approx(expected[seen], rel=0.02)
     assert data["front"].values == pytest.approx(front, abs=0.1)
@@ -46,7 +48,12 @@ def test_the_fitted_wave_agrees_with_the_full_solver(kernel, dimensions):
 
 @pytest.mark.parametrize(
     ("growth", "kernel", "dimensions"),
-    [("beverton-holt", "gaussian", 2), ("bellows", "laplace", 1), ("skellam", "laplace", 2)],
+    [
+        ("beverton-holt", "gaussian", 2),
+        ("bellows", "laplace", 1),
+        ("skellam", "laplace", 2),
+        ("allee", "fat-tailed", 2),
+    ],
 )
 def test_likelihood_and_its_gradient(growth, kernel, dimensions):
     model = ss.models.SpreadCounts(growth=growth, dispersal=kernel, dimensions=dimensions)
@@ -98,15 +105,37 @@ def test_spread_hands_counts_over_and_a_place_has_one_distance():
     assert data["distance"].to_series().to_dict() == {"a": 0, "b": 0.9}
     assert data["count"].sel(year=2002).isnull().all()
     assert "passed the furthest place" in ss.models.SpreadCounts().caveats(data)[-1]
-    assert ss.models.Spread(targets=(5,)).adapted_to(data) == ss.models.SpreadCounts(targets=(5,))
+    own = ss.models.SpreadCounts(targets=(5,)).adapted_to(data)
+    assert ss.models.Spread(targets=(5,)).adapted_to(data) == own
     moved = pd.DataFrame({"place": "a", "distance": [1, 2], "year": [2001, 2002], "count": 3})
     with pytest.raises(ss.InputError, match=r"row 2.*another distance"):
         ss.read_spread_counts(moved)
 
 
+def test_default_priors_follow_the_scale_of_counts_and_distances():
+    model = ss.models.SpreadCounts(growth="allee")
+    data = model.simulate({}, 6, np.random.default_rng(0))
+    other = data.assign(count=data["count"] * 1e5, distance=data["distance"] / 1e3)
+    small, large = (model.adapted_to(each).resolved_priors() for each in (data, other))
+    factors = dict.fromkeys(("capacity", "half_mating", "initial_abundance"), 1e5)
+    for name, factor in (factors | {"variance": 1e-6, "intrinsic_rate": 1}).items():
+        shift = np.subtract(large[name].arguments, small[name].arguments)
+        assert shift == pytest.approx([math.log(factor), 0], abs=0.01)
+
+
+def test_a_released_run_keeps_its_priors_when_resumed_under_either_name():
+    data = ss.models.SpreadCounts().simulate({}, 4, np.random.default_rng(0))
+    record = {"model": "spread-counts", "options": {"growth": "beverton-holt"}}
+    for asked in (ss.models.Spread(), ss.models.SpreadCounts()):
+        priors = as_stored_in(record, asked, data).adapted_to(data).resolved_priors()
+        assert str(priors["capacity"]) == "LogNormal(4.5, 3)"
+        assert str(priors["intrinsic_rate"]) == "LogNormal(-0.3, 0.7)"
+
+
 @pytest.mark.slow
-def test_growth_and_kernel_are_recovered_from_the_full_solvers_counts():
-    model, rng = ss.models.SpreadCounts(), np.random.default_rng(0)
+@pytest.mark.parametrize("options", [{}, {"growth": "allee"}, {"dispersal": "fat-tailed"}])
+def test_growth_and_kernel_are_recovered_from_the_full_solvers_counts(options):
+    model, rng = ss.models.SpreadCounts(**options), np.random.default_rng(0)
     distance = np.linspace(0, 36, 20)
     mean, _ = by_full_solver(model, distance, 10)
     counts = rng.negative_binomial(10, 10 / (10 + mean.T)).astype(float)
@@ -116,7 +145,8 @@ def test_growth_and_kernel_are_recovered_from_the_full_solvers_counts():
     )
     fit = ss.fit(model, data, seed=0, chains=2, workers=1, replicates=0)
     assert fit.converged
-    truths = {**model.values(), "speed": math.sqrt(2 * 0.75 * 4)}
+    truths = model.values() | ({} if options else {"speed": math.sqrt(2 * 0.75 * 4)})
+    assert ("speed" in fit.posterior) == (not options)
     del truths["year_sd"]
     for name, truth in truths.items():
         low, high = fit.posterior[name].quantile([0.001, 0.999])

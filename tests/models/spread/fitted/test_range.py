@@ -81,6 +81,15 @@ def test_reading_converts_units_sorts_years_and_appends():
         ss.read_range(pd.DataFrame({"year": [2000, 2001], "distance": [1, -999]}))
 
 
+@pytest.mark.parametrize("factor", [1e-4, 100])
+def test_default_priors_follow_the_scale_of_the_range(factor):
+    model = ss.models.Spread(expansion="accelerating")
+    data = model.simulate({}, 10, np.random.default_rng(0))
+    usual, other = (model.adapted_to(each).resolved_priors() for each in (data, data * factor))
+    for name, prior in usual.items():
+        assert other[name].arguments[0] * factor == pytest.approx(prior.arguments[0], rel=0.02)
+
+
 @pytest.mark.slow
 def test_a_simulated_break_is_recovered():
     model = ss.models.Spread(expansion="biphasic")
