@@ -1,6 +1,7 @@
 """How far the futures of two patches jump when their circles come to overlap, and are merged.
 
-Each pair is alone, and both patches start occupied. The parameters are the defaults.
+The pairs that lie further apart show what a merging distance changes. Each pair is alone,
+and both patches start occupied. The parameters are the defaults.
 """
 
 import numpy as np
@@ -34,11 +35,12 @@ def outcome(name: str, data: xr.Dataset, merged_patches: str) -> str:
 
 def main() -> None:
     print(
-        f"Risk after {STEPS} years, within ±{100 / DRAWS**0.5:.0f} points: apart | parts | circle"
+        f"Risk after {STEPS} years, within ±{100 / DRAWS**0.5:.0f} points: "
+        "200 m apart | 50 m apart | touching | parts | circle"
     )
     for name in ("ibm", "spom", "incidence", "occupancy"):
         for areas in AREAS[:1] if name == "occupancy" else AREAS:
-            cases = (GAP, "parts"), (-GAP, "parts"), (-GAP, "circle")
+            cases = [*((gap, "parts") for gap in (200, 50, GAP, -GAP)), (-GAP, "circle")]
             cells = [outcome(name, survey(areas, gap), way) for gap, way in cases]
             print(name, areas, " | ".join(cells))
 

@@ -31,8 +31,12 @@ if TYPE_CHECKING:
     from statespace.evaluation.comparison import Comparison as Comparison, compare as compare
     from statespace.evaluation.effects.curves import Effects as Effects, effects as effects
     from statespace.evaluation.effects.prediction import predict_rates as predict_rates
+    from statespace.evaluation.estimates import correlations as correlations
     from statespace.evaluation.families.metapopulation import regress_effects as regress_effects
-    from statespace.evaluation.families.movement import prior_from as prior_from
+    from statespace.evaluation.families.movement import (
+        group_differences as group_differences,
+        prior_from as prior_from,
+    )
     from statespace.evaluation.families.phenology.captures import (
         CaptureAnalysis as CaptureAnalysis,
         analyse_captures as analyse_captures,
@@ -45,8 +49,10 @@ if TYPE_CHECKING:
         egg_uncertainty as egg_uncertainty,
     )
     from statespace.evaluation.forecasting import (
+        Outlook as Outlook,
         forecast as forecast,
         forecast_table as forecast_table,
+        outlook as outlook,
     )
     from statespace.evaluation.stacking import stacked_forecast as stacked_forecast
     from statespace.evaluation.trends import Trends as Trends, trends as trends

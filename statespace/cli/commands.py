@@ -20,6 +20,7 @@ from statespace.cli.parser import OTHER_SURVEY, RANKED
 from statespace.cli.request import assignments, given_tables, later_tables, named, requested
 from statespace.errors import InputError
 from statespace.io import destinations, ownership
+from statespace.io.digits import rounded
 from statespace.io.locks import locked
 from statespace.io.ownership import COMPARISON, REPORT
 from statespace.io.result_folders import RUN, VALIDATION, Claim, Kind, claim
@@ -133,13 +134,24 @@ def forecast(flags: Namespace) -> int:
 
 
 def _forecast(flags: Namespace) -> int:
+    from statespace.report.forecast_report import forecast_page
+
     run = ss.load(flags.run)
     tables = later_tables(flags.surveys, flags.future, flags.read, run.model)
     destinations.refuse_inputs([flags.out], _inputs(flags, tables))  # now with any joined tables
+    beside = [flags.out.with_name(f"{flags.out.stem}-{end}") for end in ("totals.csv", REPORT)]
+    for file in beside:
+        destinations.check_file(file, True, _inputs(flags, tables))
     settings: dict[str, Any] = {**tables, **_futures(flags)}
-    result = ss.forecast(run, flags.steps, **settings)
-    destinations.write_tables({flags.out: ss.forecast_table(result)}, flags.overwrite)
-    print(f"Forecast: {flags.out}")
+    ahead = ss.outlook(run, flags.steps, **settings)
+    result, (totals, report) = ahead.forecast, beside
+    files = {
+        flags.out: rounded(ss.forecast_table(result)),
+        totals: rounded(ahead.totals_table),
+        report: forecast_page(ahead),
+    }
+    destinations.write_tables(files, flags.overwrite, following=beside)
+    print(f"Forecast: {flags.out}\nTotals: {totals}\nReport: {report}")
     if result.attrs["approximation"]:
         print(f"Approximate: {result.attrs['approximation']}", file=sys.stderr)
     for caveat in run.prior_caveats:
@@ -154,7 +166,7 @@ def stack(flags: Namespace) -> int:
         destinations.refuse_inputs([flags.out], _inputs(flags, tables))
         settings: dict[str, Any] = {**tables, **_futures(flags), "validations": flags.validations}
         result = ss.stacked_forecast(flags.runs, flags.steps, **settings)
-        destinations.write_tables({flags.out: ss.forecast_table(result)}, flags.overwrite)
+        destinations.write_tables({flags.out: rounded(ss.forecast_table(result))}, flags.overwrite)
     print(f"Weights: {result.attrs['model']}\nForecast: {flags.out}")
     if result.attrs["approximation"]:
         print(f"Approximate: {result.attrs['approximation']}", file=sys.stderr)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from os import PathLike
 from typing import cast
@@ -11,11 +12,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from statespace.display import Displayed, Overview
 from statespace.errors import InputError
+from statespace.evaluation.clipping import clipping_caveats
 from statespace.evaluation.fits import FitSource, posterior_for
 from statespace.evaluation.misfit import model_warnings
 from statespace.evaluation.onward import Simulator, onward
 from statespace.evaluation.summaries import ENDINGS, RunningSummary
+from statespace.evaluation.totals import (
+    added_up,
+    expected_totals,
+    seen_beside,
+    seen_totals,
+    totals_table,
+)
 from statespace.evaluation.unseen import predict_unseen, thin_predictions
 from statespace.fitting.result import Fit, warn_of_model
 from statespace.inference.executor import Executor
@@ -33,6 +43,53 @@ from statespace.progress import Progress
 
 _CELLS_PER_BATCH = 12_000_000  # over all variables: about 100 MB
 _FIRST_COLUMNS = ("p_occupied", "p_detected")
+_SINGLE_FUTURES = 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Outlook(Displayed):
+    """A forecast, with what its plots need.
+
+    Attributes
+    ----------
+    fit : Fit
+    forecast : xarray.Dataset
+        As from `forecast`.
+    totals : xarray.Dataset
+        By year, with intervals and medians as in `forecast`: ``occupied_patches``,
+        ``occupied_networks``, ``total_abundance`` and ``total_count``, where the model has them,
+        and whatever it forecasts of the whole, such as a ``front``. Those that begin ``network_``
+        are by network too. For later surveys there are only means, over the places surveyed.
+    futures : xarray.Dataset
+        The first three futures, with their totals. Empty for later surveys.
+    seen : xarray.Dataset
+        The observations that answer to each of those quantities, under its name.
+    """
+
+    fit: Fit
+    forecast: xr.Dataset
+    totals: xr.Dataset
+    futures: xr.Dataset
+    seen: xr.Dataset
+
+    @property
+    def totals_table(self) -> pd.DataFrame:
+        """`totals`, with a row for each ``quantity``, ``network`` ("" for all) and ``year``."""
+        return _with_warning(totals_table(self.totals), self.forecast)
+
+    def _overview(self) -> Overview:
+        table, attrs = totals_table(self.totals), self.forecast.attrs
+        last = table[(table.network == "") & (table.year == table.year.max())]
+        return Overview(
+            f"Forecast by {attrs['model']}, in its last year",
+            last.drop(columns="network").set_index("quantity"),
+            ".totals_table",
+            unconverged=" ".join(self.fit.problems),
+            approximations=[attrs["approximation"]],
+            simulated=bool(self.fit.data.attrs.get("simulated")),
+            findings=[*attrs["warnings"].splitlines(), *attrs["prior_caveats"].splitlines()],
+            notes=attrs["notices"].splitlines(),
+        )
 
 
 def forecast(
@@ -92,6 +149,44 @@ def forecast(
     >>> result["abundance_upper"].sizes["year"]
     5
     """
+    return outlook(
+        fit,
+        steps,
+        surveys=surveys,
+        future=future,
+        draws=draws,
+        seed=seed,
+        workers=workers,
+        scheduler=scheduler,
+        progress=progress,
+    ).forecast
+
+
+def outlook(
+    fit: FitSource,
+    steps: int | None = None,
+    *,
+    surveys: Source | pd.DataFrame | str | PathLike[str] | None = None,
+    future: FutureSource | None = None,
+    draws: int = 250,
+    seed: int | None = None,
+    workers: int | None = 1,
+    scheduler: str | None = None,
+    progress: bool | None = None,
+) -> Outlook:
+    """Make a `forecast`, and keep with it the totals over places and a few single futures.
+
+    Parameters
+    ----------
+    fit, steps, surveys, future, draws, seed, workers, scheduler, progress
+        As for `forecast`.
+
+    Examples
+    --------
+    >>> ahead = ss.outlook("runs/spom", steps=5, draws=20, seed=1)
+    >>> ahead.totals["occupied_patches_median"].sizes["year"]
+    5
+    """
     if (steps is None) == (surveys is None):
         raise InputError("Give either a number of steps or a file of later surveys, but not both.")
     if surveys is not None and future is not None:
@@ -107,6 +202,7 @@ def forecast(
     simulate: Simulator
     if steps is not None:
         simulate, notices = onward(fit, steps, future)
+        notices += clipping_caveats(fit)
         tell(notices)
     else:
         last = int(data["year"].max())
@@ -118,6 +214,7 @@ def forecast(
         tell(unknown)
         simulate, notices = partial(_year_by_year, model, data, last), later_notices(data) + unknown
 
+    running, singles = RunningSummary(draws), list[xr.Dataset]()
     with Progress("Forecast", progress, draws, "futures") as bar:
         result = None if surveys is None else _learning(fit, data, draws, seed, bar)
         if result is None:
@@ -125,18 +222,30 @@ def forecast(
             with Executor(workers, scheduler) as executor:
                 for batch in in_batches(simulate, posterior, seed, executor):
                     summary.add(batch)
+                    if surveys is None:
+                        running.add(sums := added_up(batch, data))
+                        if room := _SINGLE_FUTURES - sum(each.sizes["draw"] for each in singles):
+                            singles.append(
+                                batch.assign(sums).isel(draw=slice(room)).copy(deep=True)
+                            )
                     bar.advance(batch.sizes["draw"])
             result = summary.result()
     if surveys is not None:
         # The others may be expectations given a draw, whose spread would be no forecast interval.
         limits = [str(name) for name in result if str(name).endswith(ENDINGS)]
         result = result.drop_vars([name for name in limits if not name.startswith("predicted_")])
+    seen = seen_beside(result, data, model.responses(data)[0])
+    if surveys is None:
+        totals, seen_in_all = running.result(), seen_totals(seen, data)
+    else:
+        totals, seen_in_all = expected_totals(result, seen)
+    totals = totals.assign({n: each for n, each in result.items() if each.dims == ("year",)})
     errors = [fit.method.approximation, result.attrs.get("approximation"), thin_predictions(result)]
     if "member" in data.dims and "patch" in result.dims:
         shares = member_shares(data, result["year"].to_numpy())
         result = result.assign_coords(member_patch=data["member_patch"], member_share=shares)
     warn_of_model(warned := model_warnings(fit))
-    return result.assign_attrs(
+    result = result.assign_attrs(
         model=model.name,
         draws=draws,
         notices="\n".join(notices),
@@ -145,6 +254,8 @@ def forecast(
         prior_caveats="\n".join(fit.prior_caveats),
         warnings="\n".join(warned),
     )
+    futures = xr.concat(singles, "draw", data_vars="all") if singles else xr.Dataset()
+    return Outlook(fit, result, totals, futures, seen.assign(seen_in_all))
 
 
 def _with_later_years(model: Forecasts, data: xr.Dataset, later: Source) -> xr.Dataset:
@@ -207,7 +318,7 @@ def in_batches(
 def forecast_table(result: xr.Dataset) -> pd.DataFrame:
     """Lay a forecast out as a table, with a row for each place and year.
 
-    Patches that were merged because they overlap get a row each, with the merged patch's name in
+    Patches that were merged get a row each, with the merged patch's name in
     ``merged_into``. The model knows only the whole, so its forecast is shared out by area: a part
     with share s gets s times the abundance, and probability 1 - (1 - p)^s.
 
@@ -234,7 +345,10 @@ def forecast_table(result: xr.Dataset) -> pd.DataFrame:
             part = _by_original_patch(part, result)
         order = sorted(layout, key=lambda dim: dim == "year")
         tables.append(part.to_dataframe(dim_order=order).reset_index())
-    table = pd.concat(tables, ignore_index=True)
+    return _with_warning(pd.concat(tables, ignore_index=True), result)
+
+
+def _with_warning(table: pd.DataFrame, result: xr.Dataset) -> pd.DataFrame:
     warning = " ".join(result.attrs.get("warnings", "").splitlines())
     return table.assign(warning=warning) if warning else table
 

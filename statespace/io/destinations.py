@@ -17,7 +17,7 @@ import pandas as pd
 
 from statespace.errors import InputError
 from statespace.io import ownership, records
-from statespace.io.atomic import atomic_path, replace_together, scratch_folder
+from statespace.io.atomic import atomic_path, replace_together, scratch_folder, write_text
 from statespace.io.locks import locked
 from statespace.io.tables import write_table
 
@@ -154,12 +154,17 @@ def write_simulated(
 
 
 def write_tables(
-    tables: Mapping[Path, pd.DataFrame], overwrite: bool, inputs: Collection[Path] = ()
+    tables: Mapping[Path, pd.DataFrame | str],
+    overwrite: bool,
+    inputs: Collection[Path] = (),
+    following: Collection[Path] = (),
 ) -> None:
-    """Write tables that have no report beside them, all to one folder, and note them as ours.
+    """Write tables, and any page given as text, all to one folder, and note them as ours.
 
     A table that only has columns like ours may be the user's, or be from a release that kept no
     notes. It is replaced, and kept under another name.
+
+    Files `following` the first belong to it. While unaltered, they need no leave of their own.
     """
     first = next(iter(tables))
     with locked(first.parent, first.name), scratch_folder(first.parent) as scratch:
@@ -167,13 +172,15 @@ def write_tables(
         in_doubt = []
         for file, new in moves.items():
             _check_place(file, inputs)
-            write_table(tables[file], new)
-            if not os.path.lexists(file):
+            if isinstance(content := tables[file], str):
+                write_text(new, content)
+            else:
+                write_table(content, new)
+            if not os.path.lexists(file) or (file in following and ownership.is_noted(file)):
                 continue
             if not (_is_empty(file) or ownership.is_noted(file) or _is_same(file, new)):
-                if not (
-                    ownership.is_result(file) or ownership.header(file) == ownership.header(new)
-                ):
+                alike = ownership.header(file) == ownership.header(new)
+                if not (ownership.is_result(file) or (alike and not isinstance(content, str))):
                     raise not_ours(file)
                 in_doubt.append(file)
             _require_leave(file, overwrite)

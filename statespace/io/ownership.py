@@ -38,6 +38,7 @@ _RESULT_COLUMNS = (
     {"recaptures", "lifespan_lower", "catch_lower"},
     {"year", "p_occupied", "p_detected"},  # this and the rest are forecasts
     {"year", "p_detected", "abundance", "abundance_lower", "abundance_upper"},
+    {"quantity", "network", "year", "mean", "median"},
     {"year", "front", "front_lower", "front_upper"},
     {"year", "predicted", "predicted_lower", "predicted_upper"},
 )

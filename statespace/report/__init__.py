@@ -20,8 +20,15 @@ if TYPE_CHECKING:
     )
     from statespace.report.comparison_report import write_comparison as write_comparison
     from statespace.report.convergence import plot_traces as plot_traces
+    from statespace.report.correlations import plot_correlations as plot_correlations
     from statespace.report.effects import plot_effects as plot_effects
     from statespace.report.estimates import plot_prior_posterior as plot_prior_posterior
+    from statespace.report.forecast_report import (
+        plot_forecast_networks as plot_forecast_networks,
+        plot_forecast_places as plot_forecast_places,
+        plot_forecast_totals as plot_forecast_totals,
+        write_forecast as write_forecast,
+    )
     from statespace.report.networks import (
         plot_network_errors as plot_network_errors,
         plot_networks as plot_networks,
@@ -40,6 +47,10 @@ if TYPE_CHECKING:
         plot_crowded_front as plot_crowded_front,
         plot_least_habitat as plot_least_habitat,
         plot_stratified as plot_stratified,
+    )
+    from statespace.report.shared_estimates import (
+        plot_shared_estimates as plot_shared_estimates,
+        plot_shared_quality as plot_shared_quality,
     )
     from statespace.report.viability_plots import (
         plot_network_futures as plot_network_futures,

@@ -26,6 +26,7 @@ from statespace.report.networks import networks_sections
 from statespace.report.page import banners_for, write_page
 from statespace.report.run_report import write_report
 from statespace.report.section import Chart, Finding, Section, Table
+from statespace.report.shared_estimates import shared_sections
 from statespace.wording import listed
 
 _EVIDENCE = {
@@ -66,6 +67,7 @@ def _write(comparison: Comparison, folder: Path, scratch: Path) -> None:
     write_table(comparison.table.reset_index(), scratch / COMPARISON)
     scores = _scores(comparison)
     sections = [scores, *_calibration(comparison), *networks_sections(comparison)]
+    sections += shared_sections(comparison)
     for number, (name, run) in enumerate(comparison.runs.items(), 1):
         if isinstance(run, Validation):
             sections.append(_validation(name, run))

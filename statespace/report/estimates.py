@@ -3,49 +3,25 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from statespace.errors import InputError
+from statespace.evaluation.estimates import Estimate, estimates_of
 from statespace.evaluation.fits import FitSource
 from statespace.fitting import own_units
 from statespace.fitting.prior_influence import DOUBTFUL, Influence
 from statespace.fitting.result import Fit, open_fit
 from statespace.inference.diagnostics import variable_of
-from statespace.models.contract import Parameter
 from statespace.report import style
 from statespace.report.section import Chart, Finding, Section, Table
 from statespace.wording import listed, readable
 
-_MAX_PANELS, _MAX_OPEN_ROWS, _PANEL_LETTERS = 32, 40, 26
+MAX_PANELS, _MAX_OPEN_ROWS, _PANEL_LETTERS = 32, 40, 26
 _LEVEL = re.compile(r"\[.*?\]")  # one prior may serve all the levels of a factor
-
-
-class _Estimate(NamedTuple):
-    label: str
-    parameter: Parameter
-    prior: np.ndarray
-    posterior: np.ndarray
-
-
-def _estimates(fit: Fit) -> Iterator[_Estimate]:
-    """Each element of each estimated parameter, scalars first, labelled as in the summary."""
-    prior, posterior, priors = fit.draws(group="prior"), fit.draws(), fit.model.resolved_priors()
-    for parameter in sorted(fit.model.parameters, key=lambda each: len(each.dims)):
-        name = parameter.name
-        if name in prior and name in posterior and priors[name].fixed is None:
-            after = posterior[name].transpose(..., "draw")
-            before = prior[name].broadcast_like(after.isel(draw=0, drop=True))
-            values = before.transpose(*after.dims).values, after.values
-            labels = [after[dim].values for dim in after.dims[:-1]]
-            for index in np.ndindex(after.shape[:-1]):
-                where = ", ".join(str(along[i]) for along, i in zip(labels, index, strict=True))
-                label = f"{name}[{where}]" if index else name
-                yield _Estimate(label, parameter, values[0][index], values[1][index])
 
 
 @style.styled
@@ -63,9 +39,9 @@ def plot_prior_posterior(
         One for each panel.
     """
     fit = open_fit(fit)
-    estimates = list(_estimates(fit))
+    estimates = list(estimates_of(fit))
     if parameters is None:
-        estimates = estimates[:_MAX_PANELS]
+        estimates = estimates[:MAX_PANELS]
     else:
         parameters = [parameters] if isinstance(parameters, str) else parameters
         known = {name for each in estimates for name in (each.label, each.parameter.name)}
@@ -83,7 +59,7 @@ def plot_prior_posterior(
     return axes
 
 
-def _densities(ax: Axes, estimate: _Estimate) -> None:
+def _densities(ax: Axes, estimate: Estimate) -> None:
     ends = (
         style.quantiles(estimate.prior, [0.01, 0.99]),
         style.quantiles(estimate.posterior, [0.002, 0.998]),
@@ -107,7 +83,7 @@ def _densities(ax: Axes, estimate: _Estimate) -> None:
         ax.stairs(
             heights / max(heights.max(), 1), edges, fill=True, color=colour, alpha=0.6, label=label
         )
-    ax.set_title(_in_two_lines(estimate.label), fontsize=9)
+    ax.set_title(in_two_lines(estimate.label), fontsize=9)
     ax.set_yticks([])
     ax.spines["left"].set_visible(False)
     if log:
@@ -117,7 +93,7 @@ def _densities(ax: Axes, estimate: _Estimate) -> None:
         ax.locator_params("x", nbins=4)
 
 
-def _in_two_lines(label: str) -> str:
+def in_two_lines(label: str) -> str:
     """A long name broken before its term or its level, to fit a small panel."""
     label = label.replace("$", r"\$")
     if "_on_" in label and len(label) > _PANEL_LETTERS:
@@ -143,7 +119,7 @@ def result_finding(fit: Fit, text: str, rests_on: Collection[str] | None = None)
 
 def estimates_section(fit: Fit) -> Section:
     """Tabulate the posterior, and say which estimates the priors decide."""
-    estimates, influence = list(_estimates(fit)), fit.prior_influence
+    estimates, influence = list(estimates_of(fit)), fit.prior_influence
     findings = [Finding(caveat, "warning") for caveat in fit.prior_caveats]
     if estimates and not findings:
         findings.append(Finding("The data narrowed or moved every estimated parameter.", "good"))
@@ -173,8 +149,8 @@ def estimates_section(fit: Fit) -> Section:
     caption = (
         "What the data taught. Each posterior (blue) lies over its prior (grey), at one height."
     )
-    if len(estimates) > _MAX_PANELS:
-        caption += f" The first {_MAX_PANELS} of {len(estimates)} are shown."
+    if len(estimates) > MAX_PANELS:
+        caption += f" The first {MAX_PANELS} of {len(estimates)} are shown."
     figures = [Chart(plot_prior_posterior(fit), caption)] if estimates else []
     return Section("Estimates", prose, figures, tables, findings)
 

@@ -207,7 +207,7 @@ def _designs(runs: dict[str, Validation]) -> list[str]:
     if names := [name for name, run in runs.items() if run.joined]:
         points.append(
             f"{listed(names)}: the networks were joined. Migrants cross between them, and none "
-            "come from unknown sources. Flow between networks is approximate, as in `viability`."
+            "come from unknown sources. That flow is approximate, as in a viability analysis."
         )
     if names := [name for name, run in runs.items() if not run.joined]:
         points.append(

@@ -29,7 +29,18 @@ def write_page(
     sections: Sequence[Section],
     lead: Section,
 ) -> None:
-    """Write the page. It opens with the findings of `lead`, then the others', warnings first."""
+    """Write the `page_text`."""
+    write_text(path, page_text(title, subtitle, banners, sections, lead))
+
+
+def page_text(
+    title: str,
+    subtitle: str,
+    banners: Sequence[Finding],
+    sections: Sequence[Section],
+    lead: Section,
+) -> str:
+    """The page. It opens with the findings of `lead`, then the others', warnings first."""
     findings = sorted(
         ((found, i) for i, section in enumerate(sections, 1) for found in section.findings),
         key=lambda item: (sections[item[1] - 1] is not lead, item[0].level != "warning"),
@@ -37,7 +48,7 @@ def write_page(
     environment = jinja2.Environment(autoescape=True, trim_blocks=True)
     environment.filters |= {"base64": lambda png: base64.b64encode(png).decode(), "cells": _cells}
     template = files("statespace.report").joinpath("page.html").read_text(encoding="utf-8")
-    text = environment.from_string(template).render(
+    return environment.from_string(template).render(
         title=title,
         subtitle=subtitle,
         banners=banners,
@@ -45,7 +56,6 @@ def write_page(
         sections=sections,
         version=__version__,
     )
-    write_text(path, text)
 
 
 def banners_for(data: xr.Dataset, unconverged: str) -> list[Finding]:

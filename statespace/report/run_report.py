@@ -17,6 +17,7 @@ from statespace.io.wording import some
 from statespace.models.covariates import covariate_names
 from statespace.report.checks import checks_section
 from statespace.report.convergence import chains_in_words, convergence_section
+from statespace.report.correlations import correlations_sections
 from statespace.report.effects import effects_sections
 from statespace.report.estimates import estimates_section
 from statespace.report.families import family_sections
@@ -65,6 +66,7 @@ def _write(fit: Fit, file: Path) -> Sequence[Finding]:
             *effects_sections(fit),
             checks,
             estimates_section(fit),
+            *correlations_sections(fit),
             *_limits(fit),
             _data(fit),
             convergence,

@@ -229,7 +229,7 @@ def plain_log_ticks(axis: Axis) -> None:
             LogLocator(subs=(1, 3) if halves else (1,), numticks=4 if long else 5)
         )
     axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter(lambda value, _: readable(value))
+    axis.set_major_formatter(lambda x, _: f"{x / 1e6:g}M" if 1e6 <= x < 1e9 else readable(x))
 
 
 def heading(text: str, width: int = 36) -> str:

@@ -38,6 +38,7 @@ MEADOW = Raster(np.ones(SQUARE.shape), SQUARE, SQUARE)
 BRIEFLY = {"steps": 2, "draws": 4}
 ARGUMENTS = {
     "forecast": BRIEFLY,
+    "outlook": BRIEFLY,
     "stacked_forecast": BRIEFLY,
     "trends": {"draws": 4},
     "viability": BRIEFLY,

@@ -1,21 +1,91 @@
-"""A mark–recapture posterior as the dispersal prior of a metapopulation model."""
+"""From a mark–recapture posterior: how groups differ, and a metapopulation's dispersal prior."""
 
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement
+from typing import cast
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import stats
 
 from statespace.errors import InputError
-from statespace.evaluation.fits import FitSource
+from statespace.evaluation.fits import FitSource, open_fit_of
 from statespace.fitting.dispersal_prior import LOGGED
 from statespace.fitting.result import Fit, open_fit
+from statespace.models.arguments import check_count
+from statespace.models.movement.model import Movement
 from statespace.models.priors import JointPrior
 
 _FEMALE = ("female", "females", "f", "♀")
 _FEWEST_DRAWS = 20
 # Beyond these the normal is called a poor match. Sampling error at 400 effective draws is less.
 _SKEWNESS, _CUMULATIVE_GAP, _CURVED_SHARE = 0.6, 0.08, 0.15
+
+
+def group_differences(fit: FitSource, draws: int = 400) -> pd.DataFrame:
+    """How the groups of a movement fit, such as the sexes, differ: each as a ratio to another.
+
+    Parameters
+    ----------
+    fit : Fit or path
+        A fit of the ``movement`` model, with two groups or more.
+    draws : int
+        Posterior draws for residence time, emigration and displacement, each of which needs a
+        solution of the diffusion. The parameters use all the draws.
+
+    Returns
+    -------
+    pandas.DataFrame
+        For each ``quantity``, ``group`` and the group that it is set ``against``: the median
+        ``ratio``, its 95% interval (``lower``, ``upper``), and ``p_greater``, the probability that
+        it is above 1. A preference is a log, so its ratio is that of k itself. What follows from
+        the parameters is averaged over the sites where animals were marked, alike for all groups.
+
+    Examples
+    --------
+    >>> ratios = ss.group_differences("runs/movement", draws=20)
+    >>> ratios.loc[0, ["quantity", "group", "against"]].tolist()
+    ['diffusion_matrix', 'female', 'male']
+    """
+    fit = open_fit_of(fit, "captures of marked animals", "release_site")
+    check_count("draws", draws, least=2)
+    if fit.data.sizes["group"] < 2:
+        raise InputError("This fit has one group. Give the captures a column sex, and fit again.")
+    return group_ratios(fit, over_marking_sites(fit, lifetimes(fit, draws)))
+
+
+def lifetimes(fit: Fit, draws: int) -> xr.Dataset:
+    """`Movement.derived`, for so many of a fit's draws."""
+    return cast(Movement, fit.model).derived(fit.data, fit.draws(draws))
+
+
+def over_marking_sites(fit: Fit, by_site: xr.Dataset) -> xr.Dataset:
+    """Average over the sites, each weighted by the animals of all groups marked in it."""
+    marked = np.bincount(fit.data["release_site"], minlength=fit.data.sizes["site"])
+    return by_site.weighted(xr.DataArray(marked, dims="site")).mean("site")
+
+
+def group_ratios(fit: Fit, derived: xr.Dataset) -> pd.DataFrame:
+    """The table of `group_differences`, given the `lifetimes` averaged over sites."""
+    draws, priors, quantities = fit.draws(), fit.model.resolved_priors(), {}
+    for parameter in fit.model.parameters:
+        name, values = parameter.name, draws[parameter.name]
+        if priors[name].fixed is not None:
+            continue
+        if "site_class" in values.dims and values.sizes["site_class"] > 1:
+            for label in values["site_class"].values:
+                quantities[f"{name}[{label}]"] = values.sel(site_class=label)
+        else:
+            quantities[name] = np.exp(values) if parameter.support == "real" else values
+    quantities |= {str(name): each for name, each in derived.items() if name != "lifespan"}
+    rows = []
+    for group, against in combinations(draws["group"].values.tolist(), 2):
+        for name, values in quantities.items():
+            ratio = (values.sel(group=group) / values.sel(group=against)).to_numpy()
+            ends = np.quantile(ratio, [0.5, 0.025, 0.975])
+            rows.append((name, group, against, *ends, (ratio > 1).mean()))
+    columns = ["quantity", "group", "against", "ratio", "lower", "upper", "p_greater"]
+    return pd.DataFrame(rows, columns=columns)
 
 
 def prior_from(fit: FitSource, group: str | None = None) -> JointPrior:

@@ -15,13 +15,21 @@ from matplotlib.patches import Circle
 from scipy import stats
 
 from statespace.errors import InputError, import_extra
-from statespace.evaluation.families.movement import dispersal_draws, mismatches
+from statespace.evaluation.families.movement import (
+    dispersal_draws,
+    group_differences,
+    group_ratios,
+    lifetimes,
+    mismatches,
+    over_marking_sites,
+)
 from statespace.evaluation.fits import FitSource, open_fit_of
 from statespace.fitting.dispersal_prior import LOGGED
 from statespace.fitting.result import Fit
 from statespace.models.movement.model import Movement
 from statespace.models.movement.statistics import recaptures
 from statespace.models.movement.study import Study, Values
+from statespace.report.estimates import result_finding
 from statespace.report.section import Chart, Finding, Section, Table
 from statespace.report.style import (
     COLOURS,
@@ -31,13 +39,21 @@ from statespace.report.style import (
     SKY,
     Panels,
     panels,
+    plain_log_ticks,
     single,
     styled,
 )
+from statespace.wording import listed, readable
 
-__all__ = ["plot_lifetime", "plot_movements", "plot_normal_match", "plot_parameters"]
+__all__ = [
+    "plot_group_differences",
+    "plot_lifetime",
+    "plot_movements",
+    "plot_normal_match",
+    "plot_parameters",
+]
 
-_DERIVED_DRAWS = 100
+_DERIVED_DRAWS = 200
 _DERIVED = {
     "lifespan": "Lifespan (days)",
     "residence_time": "Residence time (days)",
@@ -51,6 +67,8 @@ def sections(fit: Fit) -> list[Section]:
     if fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] < 20:
         return []
     accuracy, findings = _accuracy(fit)
+    derived = lifetimes(fit, _DERIVED_DRAWS)[list(_DERIVED)]
+    overall = over_marking_sites(fit, derived)
     return [
         Section(
             "Movement",
@@ -64,9 +82,10 @@ def sections(fit: Fit) -> list[Section]:
                     "posterior median.",
                 ),
             ],
-            tables=_derived_tables(fit),
+            tables=_derived_tables(derived, overall),
             findings=findings,
         ),
+        *_groups_section(fit, overall),
         *_prior_section(fit),
     ]
 
@@ -96,6 +115,29 @@ def plot_parameters(fit: FitSource, ax: Panels = None) -> np.ndarray:
         panel.set(title=title, xlabel=f"{symbol} ({p.unit})", yticks=[])
     axes[0].legend()
     return axes
+
+
+@styled
+def plot_group_differences(fit: FitSource, ax: Axes | None = None) -> Axes:
+    """Plot the ratios of `group_differences`, such as of females to males, with 95% intervals."""
+    return _ratios(group_differences(fit, _DERIVED_DRAWS), ax)
+
+
+@styled
+def _ratios(ratios: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    names, pairs = ratios.quantity.unique(), ratios.groupby(["group", "against"], sort=False)
+    ax = single(ax, (7.5, 0.32 * len(names) + 0.04 * len(ratios) + 0.9))
+    ax.axvline(1, color=OBSERVED, linewidth=0.8)
+    offsets = np.linspace(-0.45, 0.45, len(pairs) + 2)[1:-1]
+    for number, ((group, against), rows) in enumerate(pairs):
+        y = np.arange(len(rows)) + offsets[number]
+        ax.hlines(y, rows.lower, rows.upper, color=_colour(number))
+        ax.plot(rows.ratio, y, "o", color=_colour(number), label=f"{group} / {against}")
+    ax.set_yticks(range(len(names)), names)
+    ax.set(xscale="log", xlabel="Ratio", ylim=(len(names) - 0.5, -0.5))
+    plain_log_ticks(ax.xaxis)
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
 
 
 @styled
@@ -191,11 +233,41 @@ def _prior_section(fit: Fit) -> list[Section]:
     return [Section("The dispersal prior", prose, figures, tables, findings)]
 
 
-def _derived_tables(fit: Fit) -> list[Table]:
-    derived = _model(fit).derived(fit.data, fit.draws(_DERIVED_DRAWS))[list(_DERIVED)]
-    marked = np.bincount(fit.data["release_site"], minlength=fit.data.sizes["site"])
-    overall = derived.weighted(xr.DataArray(marked, dims="site")).mean("site")
+def _groups_section(fit: Fit, derived: xr.Dataset) -> list[Section]:
+    if fit.data.sizes["group"] < 2:
+        return []
+    ratios, findings = group_ratios(fit, derived), []
+    for (group, against), rows in ratios.groupby(["group", "against"], sort=False):
+        clear = rows[(rows.lower > 1) | (rows.upper < 1)]
+        said = (
+            f"{row.quantity} is {readable(row.ratio)} times as large "
+            f"({readable(row.lower)} to {readable(row.upper)})"
+            for row in clear.itertuples()
+        )
+        text = f"Nothing differs clearly between {group} and {against}."
+        if len(clear):
+            text = f"For {group} against {against}, {listed(said)}."
+        findings.append(
+            result_finding(fit, text, [name.partition("[")[0] for name in clear.quantity])
+        )
+    prose = (
+        "Each group has its own parameters, with the same prior. An interval that holds 1 does not "
+        "show that the groups are alike: see how wide it is. Of the intervals of many quantities, "
+        "one may miss 1 by chance. Diffusion and edge preference can make up for each other, so "
+        "what follows from both, such as emigration, is often clearer than either."
+    )
+    caption = (
+        "Medians and 95% intervals of the ratios, and the probability that each is above 1. For a "
+        "preference it is the ratio of k, not of its log. The last three quantities are from "
+        f"{derived.sizes['draw']} draws, averaged over the sites where animals were marked."
+    )
+    chart = Chart(_ratios(ratios), "Medians and 95% intervals. At the line, the groups are alike.")
+    return [
+        Section("Differences between groups", prose, [chart], [Table(ratios, caption)], findings)
+    ]
 
+
+def _derived_tables(derived: xr.Dataset, overall: xr.Dataset) -> list[Table]:
     def intervals(values: xr.Dataset) -> pd.DataFrame:
         low, median, high = (
             values.quantile(level, "draw").drop_vars("quantile").to_dataframe()[list(_DERIVED)]

@@ -9,6 +9,7 @@ import statespace as ss
 from statespace.evaluation.families.movement import mismatches
 from statespace.fitting.dispersal_prior import LOGGED
 from statespace.report.families.movement import sections
+from tests.models.movement.walked_studies import circle_study, scattered_patches
 
 MEAN = np.array([12.0, 6.5, -2.0, 4.8])
 COVARIANCE = 0.04 * np.array([[1, 0, 0, 0.9], [0, 1, 0.3, 0], [0, 0.3, 1, 0], [0.9, 0, 0, 1]])
@@ -69,7 +70,40 @@ def test_skew_and_curvature_are_poor_matches():
 
 
 def test_the_report_shows_derived_values_and_the_prior():
-    movement, prior = sections(invented_fit())
+    movement, groups, prior = sections(invented_fit())
+    assert "For female against male, diffusion_matrix is 0.3" in groups.findings[0].text
     lifespan = movement.tables[0].frame["Lifespan (days)"][0]
     assert float(lifespan.split()[0]) == pytest.approx(np.exp(2), rel=0.1)
     assert prior.tables[0].frame.loc["log diffusion_matrix", "edge_preference_mean"] > 0.85
+
+
+def test_groups_are_set_against_each_other_as_ratios():
+    """Each of the males' four is higher by 1 on its normal scale, with an sd of 0.2 in each sex."""
+    ratios = ss.group_differences(invented_fit(), draws=40).set_index("quantity")
+    logs = np.log(ratios.loc[list(LOGGED), ["lower", "ratio", "upper"]])
+    np.testing.assert_allclose(logs - 1.96 * 0.2 * 2**0.5 * np.arange(-1, 2), -1, atol=0.05)
+    assert (ratios.p_greater[list(LOGGED)] < 0.01).all()
+    assert ratios.p_greater["capture_probability"] == pytest.approx(0.5, abs=4 * 0.5 / 4000**0.5)
+    # Scaling all three rates only rescales time, so what remains is the weaker edge.
+    assert ratios.ratio["emigration_probability"] > 1
+
+
+@pytest.mark.slow
+def test_the_sexes_differences_are_recovered_from_random_walks():
+    """They lie as Harrison et al. found: females are slower, less bound by edges, harder to see."""
+    males = {"diffusion_matrix": 4e4, "diffusion_patch": 600.0, "mortality": 0.15}
+    males |= {"edge_preference_mean": 4.2, "capture_probability": 0.6}
+    females = males | {"diffusion_matrix": 1.5e4, "diffusion_patch": 400.0}
+    females |= {"edge_preference_mean": 2.8, "capture_probability": 0.4}
+    rng, model = np.random.default_rng(0), ss.models.Movement()
+    truth, animals = {"female": females, "male": males}, {"female": 3000, "male": 3000}
+    data = model.read(circle_study(scattered_patches(8, 900, rng), truth, animals, 12, rng))
+    fit = ss.fit(model, data, seed=1, chains=2, workers=1, replicates=0)
+    ratios = ss.group_differences(fit).set_index("quantity")
+    print(ratios.to_string())
+    assert fit.converged
+    true = np.log(pd.Series(females) / pd.Series(males))
+    true["edge_preference_mean"] = females["edge_preference_mean"] - males["edge_preference_mean"]
+    found = np.log(ratios.loc[true.index, ["lower", "ratio", "upper"]])
+    assert (abs(found.ratio - true) < 3.3 * (found.upper - found.lower) / 3.92).all()
+    assert (found.upper[["diffusion_matrix", "edge_preference_mean"]] < 0).all()
