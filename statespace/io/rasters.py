@@ -360,6 +360,6 @@ def _values(
         if extreme in _USUAL_NO_DATA or abs(extreme) > 1e30:
             raise InputError(
                 f"some cells hold {extreme:.10g}, which usually marks no data, but the file does "
-                f"not say so. Give it as `no_data`."
+                f"not say so. Give it as `no_data` (--no-data={extreme:.10g})."
             )
     return values * dataset.scales[band - 1] + dataset.offsets[band - 1]

@@ -152,5 +152,6 @@ def _assumptions(invasion: ArrivalMap) -> Section:
         "1. Dispersers cannot sense habitat, and cross any ground alike.",
         [Chart(_plot_habitat_and_chance(invasion), "The habitat, as it was read.")],
         [Table(invasion.settings, "Distances are km. Fitted values are medians.")],
-        points=invasion.notices,
+        [Finding(notice) for notice in invasion.habitat.notices],
+        [notice for notice in invasion.notices if notice not in invasion.habitat.notices],
     )

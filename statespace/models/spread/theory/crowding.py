@@ -38,7 +38,7 @@ def density_dependent_dispersal(
     """Simulate a front where the share that disperses depends on density (Eq. 2.2.10).
 
     At the density n after growth, as a share of the capacity, those who leave are
-    `sparse` + (`crowded` − `sparse`) nᵏ / (nᵏ + `midpoint`ᵏ).
+    `sparse` + (`crowded` − `sparse`) nᵏ / (nᵏ + hᵏ).
 
     Parameters
     ----------
@@ -49,7 +49,7 @@ def density_dependent_dispersal(
     sparse, crowded : float
         The share that disperses at the lowest and at the highest densities.
     midpoint, steepness : float
-        The density at which it is half way between them, and k.
+        h, the density at which it is half way between them, and k.
     kernel : {"gaussian", "laplace"}
     growth : {"beverton-holt", "ricker", "skellam"}
     generations : int
