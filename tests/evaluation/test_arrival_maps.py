@@ -123,6 +123,19 @@ def test_a_fit_gives_its_own_draws(tmp_path):
     assert changed.settings["from"][["variance", "capacity"]].tolist() == ["given", "the run"]
 
 
+def test_a_fitted_allee_effect_and_fat_tail_are_carried_over(tmp_path):
+    land, site = habitat(tmp_path, np.ones((9, 30))), (WEST + 4000, NORTH - 4500)
+    values = {"variance": 2, "capacity": 80, "half_mating": 2, "year_sd": 0}
+    fit = with_values(tiny_fit("spread-counts"), intrinsic_rate=1, **values)
+    model = ss.models.SpreadCounts(growth="allee", dispersal="fat-tailed", threshold=3)
+    found = ss.arrival_map(land, site, 10, dataclasses.replace(fit, model=model), draws=1)
+    values |= {"growth_rate": math.e, "growth": "allee", "kernel": "fat-tailed", "threshold": 3}
+    given = ss.arrival_map(land, site, 10, settings=values)
+    np.testing.assert_array_equal(found.median, given.median)
+    easier = ss.arrival_map(land, site, 10, settings=values | {"half_mating": 0.1})
+    assert 0 < found.chance.sum() < easier.chance.sum()
+
+
 def test_a_fitted_range_gives_its_speed(tmp_path):
     land, site = habitat(tmp_path, np.ones((9, 30))), (WEST + 2000, NORTH - 4500)
     fit = dataclasses.replace(
@@ -132,7 +145,7 @@ def test_a_fitted_range_gives_its_speed(tmp_path):
     assert found.settings["value"]["variance"] == "2"
     with pytest.raises(ss.InputError, match="Set growth_rate"):
         ss.arrival_map(land, site, 5, fit)
-    with pytest.raises(ss.InputError, match="a spread model"):
+    with pytest.raises(ss.InputError, match="a run of spread or"):
         ss.arrival_map(land, site, 5, tiny_fit("ricker"))
 
 
