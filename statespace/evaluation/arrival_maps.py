@@ -216,8 +216,8 @@ def _fitted_settings(
         columns, notice = _from_speed(model, sample, given)
     else:
         raise InputError(
-            f"A new release needs a run of spread or spread-counts, and not of {model.name}. Or give "
-            "no run, and set growth_rate and variance."
+            f"A new release needs a run of spread or spread-counts, and not of {model.name}. "
+            "Or give no run, and set growth_rate and variance."
         )
     best = "The run knew nothing of habitat, so its estimates were taken for the map's best."
     return [dict(row) for row in pd.DataFrame(columns).to_dict("records")], [best, notice]
