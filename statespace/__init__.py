@@ -29,6 +29,10 @@ if TYPE_CHECKING:
         clipped_visits as clipped_visits,
     )
     from statespace.evaluation.comparison import Comparison as Comparison, compare as compare
+    from statespace.evaluation.dynamics import (
+        Dynamics as Dynamics,
+        analyse_dynamics as analyse_dynamics,
+    )
     from statespace.evaluation.effects.curves import Effects as Effects, effects as effects
     from statespace.evaluation.effects.prediction import predict_rates as predict_rates
     from statespace.evaluation.estimates import correlations as correlations
@@ -54,6 +58,10 @@ if TYPE_CHECKING:
         forecast_table as forecast_table,
         outlook as outlook,
     )
+    from statespace.evaluation.squares.chain import (
+        SquareAnalysis as SquareAnalysis,
+        analyse_squares as analyse_squares,
+    )
     from statespace.evaluation.stacking import stacked_forecast as stacked_forecast
     from statespace.evaluation.trends import Trends as Trends, trends as trends
     from statespace.evaluation.validation import Validation as Validation, validate as validate
@@ -65,6 +73,10 @@ if TYPE_CHECKING:
     from statespace.io.source import Source as Source
     from statespace.management.ranking import rank_patches as rank_patches
     from statespace.management.scenarios import simulate_scenario as simulate_scenario
+    from statespace.management.series_viability import (
+        SeriesViability as SeriesViability,
+        series_viability as series_viability,
+    )
     from statespace.management.viability import Viability as Viability, viability as viability
     from statespace.models.account import account as account
     from statespace.models.density.series import read_series as read_series

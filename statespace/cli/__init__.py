@@ -46,7 +46,7 @@ def _run(given: Sequence[str] | None) -> int:
                 from statespace.cli.parser import build_parser
 
                 parsed = build_parser(arguments[0] if arguments else "").parse_args(arguments)
-                from statespace.cli import commands, invasions, phenology
+                from statespace.cli import commands, invasions, phenology, series, viability
 
                 if given is None:  # the process is ours, and what it has imported lasts as long
                     gc.freeze()
@@ -54,7 +54,8 @@ def _run(given: Sequence[str] | None) -> int:
             for said_by_the_commands in (ConvergenceWarning, PriorWarning, ModelWarning):
                 warnings.simplefilter("ignore", said_by_the_commands)
             name = parsed.command.replace("-", "_")
-            module = next(m for m in (commands, invasions, phenology) if hasattr(m, name))
+            homes = (commands, invasions, phenology, series, viability)
+            module = next(m for m in homes if hasattr(m, name))
             return getattr(module, name)(parsed) or 0
     except (InputError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import json
 import os
 import sys
@@ -16,7 +15,6 @@ import numpy as np
 import xarray as xr
 
 import statespace as ss
-from statespace.cli.parser import OTHER_SURVEY, RANKED
 from statespace.cli.request import assignments, given_tables, later_tables, named, requested
 from statespace.errors import InputError
 from statespace.io import destinations, ownership
@@ -24,13 +22,12 @@ from statespace.io.digits import rounded
 from statespace.io.locks import locked
 from statespace.io.ownership import COMPARISON, REPORT
 from statespace.io.result_folders import RUN, VALIDATION, Claim, Kind, claim
-from statespace.models.abilities import Analyses, Simulates
+from statespace.models.abilities import Simulates
 from statespace.models.contract import Model
 from statespace.models.formulas import WithFormulas
 from statespace.models.model_file import ModelFile, shipped_model_files
 from statespace.models.options import option_takes
 from statespace.models.registry import BUILT_IN, model_class
-from statespace.models.subsets import select
 
 _NOT_CONVERGED = 3
 
@@ -195,45 +192,6 @@ def trends(flags: Namespace) -> int:
     return _qualify(result.fit)
 
 
-def viability(flags: Namespace) -> int:
-    from statespace.report.viability_report import FILES
-
-    if flags.rank and flags.no_rank:
-        raise InputError("Give --rank or --no-rank, but not both.")
-    destinations.check_folder(flags.out)
-    with locked(flags.out):
-        destinations.check_report_folder(flags.out, FILES.values(), flags.overwrite, _inputs(flags))
-        return _viability(flags)
-
-
-def _viability(flags: Namespace) -> int:
-    from statespace.report.viability_report import FILES, background_finding
-
-    run = ss.load(flags.run)
-    paths = {name: getattr(flags, name) for name in (*OTHER_SURVEY, "future")}
-    sources = given_tables(paths, flags.read)
-    destinations.refuse_inputs([flags.out / n for n in FILES.values()], _inputs(flags, sources))
-    future = sources.pop("future", None)
-    data = ModelFile(run.model, sources).read() if sources else run.data
-    if sources:
-        _print_notices(run.model, data, sys.stderr)
-    select(run.model, data, flags.rank)  # refuses an unknown network before the long work
-    settings: dict[str, Any] = _futures(flags) | {"future": future}
-    settings["data"] = data if sources else None
-    settings["background_immigration"] = flags.background_immigration
-    result = ss.viability(run, flags.steps, scenarios=flags.scenario, **settings)
-    ranking = None
-    if flags.rank or (not flags.no_rank and 1 < data.sizes["patch"] <= RANKED):
-        ranking = ss.rank_patches(run, flags.steps, network=flags.rank, **settings)
-    print(dataclasses.replace(result, caveats=result.coming_years))  # the rest go below
-    print(background_finding(result).text)
-    print(f"Report: {ss.report.write_viability(result, flags.out, ranking)}")
-    for caveat in result.caveats:
-        if caveat not in result.coming_years:
-            print(f"Caveat: {caveat}", file=sys.stderr)
-    return _convergence(run)
-
-
 def effects(flags: Namespace) -> int:
     with ExitStack() as held:
         if flags.out:
@@ -292,15 +250,6 @@ def simulate(flags: Namespace) -> int:
     for name, file in zip(tables, files, strict=True):
         print(f"Simulated {name}: {file}")
     return _qualify(run) if run else 0
-
-
-def analyse(flags: Namespace) -> None:
-    model = named(flags.model).model
-    if not isinstance(model, Analyses):
-        raise InputError(f"{model.name} has no deterministic analysis. Try `simulate`.")
-    results = model.analyse(assignments(flags.set, "--set"))
-    lines = (f"{name}: {value}" for name, value in results.items())
-    print(json.dumps(results, indent=1) if flags.json else "\n".join(lines))
 
 
 def _fit(request: ModelFile, held: Claim, flags: Namespace) -> ss.Fit:

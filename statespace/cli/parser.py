@@ -101,6 +101,8 @@ def build_parser(chosen: str) -> ArgumentParser:
     add("run", type=Path, metavar="RUN")
     add("--steps", type=int, default=50, help="years ahead of the last survey (50)")
     add("--scenario", action="extend", nargs="+", type=Path, default=[], metavar="F.toml")
+    low = "for yearly counts: a population, a share of the mean count (10%%), or SITE=N for each"
+    add("--threshold", action="append", default=[], metavar="N", help=low)
     add("--background-immigration", action="store_true", help="keep arrivals from unknown sources")
     add(
         "--rank", action="append", metavar="ID", help="rank this network's patches; may be repeated"
@@ -127,6 +129,25 @@ def build_parser(chosen: str) -> ArgumentParser:
     add("--seed", type=int, default=0, help="for the random effects of new groups")
     _add_output(add, "F.csv", required=True)
 
+    add = command("squares", "A growth model for each grid square, and the fate of a patch there.")
+    add("--series", type=Path, required=True, metavar="FILE", help="counts at located sites")
+    _add_read(add, "series.columns.count=Index")
+    add(
+        "--recipe", choices=("sound", "thesis"), help="state-space models, or Lemesle's own (sound)"
+    )
+    listing: dict[str, Any] = {"action": "extend", "nargs": "+"}
+    add("--models", **listing, metavar="MODEL", help="the growth functions to choose among")
+    add("--km", type=float, help="the side of a square (100)")
+    add("--radii", **listing, type=float, metavar="KM", help="of patches (2 5)")
+    add("--least-sites", type=int, metavar="N", help="that make a patch (4, and 5 from 5 km)")
+    add("--dispersal", type=float, metavar="KM", help="the mean distance moved (2)")
+    add("--immigration", type=float, metavar="N", help="arrivals a generation (5), beside none")
+    add("--initial", **listing, type=float, metavar="N", help="first populations (20 50 100)")
+    add("--threshold", type=float, metavar="N", help="below which a patch is extinct (1)")
+    add("--steps", type=int, help="generations of the trajectories (30)")
+    add("--seed", type=int)
+    _add_output(add, "DIR", required=True)
+
     add = command("flight", "Forecast this year's flight dates, from a phenology run.")
     add("--temperature", type=Path, required=True, metavar="FILE", help="the season so far")
     add("--until", metavar="DATE", help="forecast as on this date, such as 2009-06-15")
@@ -152,9 +173,13 @@ def build_parser(chosen: str) -> ArgumentParser:
     _add_output(add, "F.csv", required=True)
 
     add = command("analyse", "Deterministic results: equilibria, thresholds, speeds.")
-    add("model", metavar="MODEL", help=_MODEL)
+    add("model", metavar="MODEL", help=f"{_MODEL}; or a run of yearly counts")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="a setting")
     add("--json", action="store_true", help="print JSON")
+    varied = "draw a bifurcation diagram along this parameter; two also give a map of regimes"
+    add("--vary", action="append", default=[], metavar="NAME[=LOW:HIGH]", help=varied)
+    add("--site", help="of a run; by default the typical one")
+    _add_output(add, "DIR")
     return parser
 
 

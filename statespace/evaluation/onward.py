@@ -20,7 +20,17 @@ Simulator = Callable[[xr.Dataset, np.random.Generator], xr.Dataset]
 
 
 def onward(fit: Fit, steps: int, future: FutureSource | None) -> tuple[Simulator, list[str]]:
-    """Prepare to simulate a fit to `steps` years beyond its data; and say what that assumes.
+    """Prepare to simulate a fit to `steps` years beyond its data; and say what that assumes."""
+    past, ahead, notices = years_onward(fit, steps, future)
+    if future is None and past.sizes["year"] == fit.data.sizes["year"]:
+        return partial(_unaided, cast(Forecasts, fit.model), fit.data, steps), notices
+    return partial(_given, cast(HasCovariates, fit.model), past, ahead), notices
+
+
+def years_onward(
+    fit: Fit, steps: int, future: FutureSource | None
+) -> tuple[xr.Dataset, xr.Dataset, list[str]]:
+    """The past, the years ahead from its last, and what stands for their covariates.
 
     Last years that have covariates but no observation are a future that the user wrote into the
     data. They are forecast too, and are not among the past years that are resampled.
@@ -42,9 +52,7 @@ def onward(fit: Fit, steps: int, future: FutureSource | None) -> tuple[Simulator
             f"The data run to {final}, from which the steps count. The years without any "
             f"observation at their end ({spans(unseen['year'].to_numpy())}) {fate}."
         )
-    if future is None and not written:
-        return partial(_unaided, cast(Forecasts, model), data, steps), notices
-    return partial(_given, cast(HasCovariates, model), past, ahead), notices
+    return past, ahead, notices
 
 
 def _last_surveyed(fit: Fit) -> int:

@@ -62,11 +62,22 @@ class Trends(Displayed):
         whose = {TOTAL: "the total over sites", AVERAGE: "the average site"}.get(name)
         whose = whose or ("the population" if len(self.table) == 1 else f"site {name}")
         row = known.loc[name]
-        return (
+        text = (
             f"From {row.first_year:.0f} to {row.last_year:.0f}, {whose} changed by "
             f"{_in_words(row, 'change')}. Its yearly trend was {_in_words(row, 'trend')}, and the "
             f"probability of a decline is {percent(row.p_decline)}."
         )
+        if row.trend * row.change < 0:
+            text += (
+                " The two point opposite ways, as the change rests on the first and last years "
+                "alone. The trend, and that probability, rest on all of them."
+            )
+        if len(together) == 2 and row.trend * known.loc[AVERAGE, "trend"] < 0:
+            text += (
+                " But large sites rule the total: the average site's trend was "
+                f"{_in_words(known.loc[AVERAGE], 'trend')}."
+            )
+        return text
 
     def _overview(self) -> Overview:
         together = self.table.index.isin([TOTAL, AVERAGE])

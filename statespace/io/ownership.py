@@ -31,6 +31,11 @@ _RESULT_COLUMNS = (
     {"name", "role", "observations", "log_score", "log_score_se"},  # scores and comparisons
     {"scenario", "year", "p_extinct"},
     {"scenario", "patch", "p_extinct"},
+    {"scenario", "site", "p_ever_below"},
+    {"parameter", "regime", "approach", "lyapunov"},
+    {"square", "best", "weight", "left_out"},  # this and the next two are of grid squares
+    {"radius_km", "kernel", "weighted", "success"},
+    {"radius_km", "immigration", "outcome", "support"},
     {"rank", "occupied_lost", "occupied_lost_se"},
     {"trend", "trend_lower", "change", "p_decline"},
     {"event", "date_lower", "date_upper", "p_passed"},  # this and the next two are of phenology

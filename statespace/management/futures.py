@@ -72,7 +72,7 @@ def starting_point(
     if not isinstance(model, FollowsPlans):
         raise InputError(
             f"Viability needs a spatial model of patches, and {model.name} is not one. "
-            "Try `forecast`."
+            "For yearly counts use `series_viability`, and otherwise try `forecast`."
         )
     if draws < 2:
         raise InputError("A Monte Carlo error needs 2 draws or more. Use hundreds.")

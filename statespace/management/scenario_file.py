@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeAlias
+from typing import Annotated, Any, Self, TypeAlias, TypeVar
 
 import pydantic
 from pydantic import AliasChoices, BeforeValidator, Field
@@ -17,18 +17,26 @@ from statespace.io.tables import some
 #: A scenario file, or its contents as a mapping.
 ScenarioSource: TypeAlias = str | PathLike[str] | Mapping[str, Any]
 
+#: The name of the futures in which nothing is changed.
+BASELINE = "baseline"
+
 # One item may be written without its brackets, and one table as [remove] for [[remove]].
-_OR_ONE = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+OR_ONE = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 
 
-class _Table(pydantic.BaseModel, extra="forbid", coerce_numbers_to_str=True, allow_inf_nan=False):
-    pass
+class ScenarioTable(
+    pydantic.BaseModel, extra="forbid", coerce_numbers_to_str=True, allow_inf_nan=False
+):
+    """Any part of a scenario file. A key that it does not know is refused."""
 
 
-class Selection(_Table):
+_Parsed = TypeVar("_Parsed", bound=ScenarioTable)
+
+
+class Selection(ScenarioTable):
     """Some patches by name, those of a network, or with neither all of them."""
 
-    patches: Annotated[list[str], _OR_ONE, Field(min_length=1)] | None = None
+    patches: Annotated[list[str], OR_ONE, Field(min_length=1)] | None = None
     network: str | None = None
 
     @pydantic.model_validator(mode="after")
@@ -48,7 +56,7 @@ class Selection(_Table):
         return f"every patch of network {self.network}" if self.network else "every patch"
 
 
-class Addition(_Table):
+class Addition(ScenarioTable):
     """A new, empty patch: metres and m². With `beside`, x and y count from that patch."""
 
     patch: str
@@ -70,7 +78,7 @@ class Improvement(Selection):
 class Release(Selection):
     nests: int | None = Field(None, gt=0, le=1_000_000)
     animals: int | None = Field(None, gt=0, le=1_000_000)
-    years_from_now: Annotated[list[pydantic.NonNegativeInt], _OR_ONE, Field(min_length=1)] = [1]
+    years_from_now: Annotated[list[pydantic.NonNegativeInt], OR_ONE, Field(min_length=1)] = [1]
 
     @pydantic.model_validator(mode="after")
     def _has_one_size(self) -> Self:
@@ -84,7 +92,7 @@ class Release(Selection):
         return self.animals or self.nests or 0
 
 
-class Survival(_Table):
+class Survival(ScenarioTable):
     logit_shift: float = 0.0
     sd_factor: float = Field(default=1.0, ge=0)
 
@@ -95,7 +103,7 @@ class Shift(Selection):
     shift: float
 
 
-class Disaster(Selection):
+class Losses(ScenarioTable):
     """A ``[[catastrophe]]``. Its two numbers go by several names in the literature."""
 
     chance: float = Field(
@@ -106,22 +114,26 @@ class Disaster(Selection):
     )
 
 
+class Disaster(Selection, Losses):
+    pass
+
+
 # ``rain = -50`` is short for ``rain = {shift = -50}``.
-_OR_NUMBER = BeforeValidator(lambda item: item if isinstance(item, Mapping) else {"shift": item})
+OR_NUMBER = BeforeValidator(lambda item: item if isinstance(item, Mapping) else {"shift": item})
 
 
-class Scenario(_Table):
+class Scenario(ScenarioTable):
     """The contents of a scenario file; docs/viability.md explains them."""
 
     name: str = Field(min_length=1)
-    add: Annotated[list[Addition], _OR_ONE] = []
-    remove: Annotated[list[Selection], _OR_ONE] = []
-    resize: Annotated[list[Resizing], _OR_ONE] = []
-    improve: Annotated[list[Improvement], _OR_ONE] = []
-    release: Annotated[list[Release], _OR_ONE] = []
+    add: Annotated[list[Addition], OR_ONE] = []
+    remove: Annotated[list[Selection], OR_ONE] = []
+    resize: Annotated[list[Resizing], OR_ONE] = []
+    improve: Annotated[list[Improvement], OR_ONE] = []
+    release: Annotated[list[Release], OR_ONE] = []
     survival: Survival = Survival()
-    covariates: dict[str, Annotated[Shift, _OR_NUMBER]] = {}
-    catastrophe: Annotated[list[Disaster], _OR_ONE] = []
+    covariates: dict[str, Annotated[Shift, OR_NUMBER]] = {}
+    catastrophe: Annotated[list[Disaster], OR_ONE] = []
     background_immigration: bool | None = None
 
     def changes(self) -> list[str]:
@@ -157,24 +169,36 @@ _HINTS = {
 }
 
 
-def read_scenario(source: ScenarioSource) -> Scenario:
-    """Parse a scenario, which is named after its file unless it says otherwise."""
+def parse_scenario(
+    source: ScenarioSource,
+    kind: type[_Parsed],
+    hints: Mapping[str, str],
+    page: str,
+    other: str = "",
+) -> _Parsed:
+    """Parse a file, or explain its fault with the hint for that table, or else the `other` one."""
     if isinstance(source, Mapping):
         where, contents = "Scenario", {"name": "scenario", **source}
     else:
         where, contents = str(source), {"name": Path(source).stem, **read_toml(Path(source))}
     try:
-        scenario = Scenario.model_validate(contents)
+        return kind.model_validate(contents)
     except pydantic.ValidationError as error:
         # A misspelt key is also a missing one, and the former says more.
         first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
         key = ".".join(part for part in first["loc"] if isinstance(part, str))
         cause = "There is no such key" if first["type"] == "extra_forbidden" else first["msg"]
-        hint = _HINTS.get(key.partition(".")[0], "")
+        hint = {**_HINTS, **hints}.get(key.partition(".")[0], other)
         raise InputError(
-            f"{where}: `{key}` is not valid. {cause}. {hint}docs/viability.md lists the keys."
+            f"{where}: `{key}` is not valid. {cause}. {hint}{page} lists the keys."
         ) from None
+
+
+def read_scenario(source: ScenarioSource) -> Scenario:
+    """Parse a scenario, which is named after its file unless it says otherwise."""
+    scenario = parse_scenario(source, Scenario, {}, "docs/viability.md")
     if not scenario.changes():
+        where = "Scenario" if isinstance(source, Mapping) else source
         raise InputError(
             f"{where} changes nothing. Give it one of: add, remove, resize, improve, release, "
             "survival, covariates, catastrophe, background_immigration."

@@ -15,6 +15,7 @@ from statespace.errors import InputError
 from statespace.io import limits
 from statespace.io.tables import some
 from statespace.management.scenario_file import (
+    BASELINE,
     Scenario,
     ScenarioSource,
     Selection,
@@ -31,7 +32,6 @@ from statespace.models.metapopulation.survey.layout import exists, yearly_radius
 from statespace.models.plan import Catastrophe, Plan
 from statespace.wording import readable
 
-BASELINE = "baseline"
 _FURTHEST_ADDITION = 100_000.0  # m from any patch; further is a slip of units or of origin
 
 

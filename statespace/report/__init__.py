@@ -21,6 +21,11 @@ if TYPE_CHECKING:
     from statespace.report.comparison_report import write_comparison as write_comparison
     from statespace.report.convergence import plot_traces as plot_traces
     from statespace.report.correlations import plot_correlations as plot_correlations
+    from statespace.report.dynamics_report import (
+        plot_approach as plot_approach,
+        plot_diagrams as plot_diagrams,
+        write_dynamics as write_dynamics,
+    )
     from statespace.report.effects import plot_effects as plot_effects
     from statespace.report.estimates import plot_prior_posterior as plot_prior_posterior
     from statespace.report.forecast_report import (
@@ -51,6 +56,17 @@ if TYPE_CHECKING:
     from statespace.report.shared_estimates import (
         plot_shared_estimates as plot_shared_estimates,
         plot_shared_quality as plot_shared_quality,
+    )
+    from statespace.report.series_viability_report import (
+        plot_series_viability as plot_series_viability,
+        write_series_viability as write_series_viability,
+    )
+    from statespace.report.squares_report import (
+        plot_dispersal_success as plot_dispersal_success,
+        plot_outcomes as plot_outcomes,
+        plot_patch_sites as plot_patch_sites,
+        plot_patch_trajectories as plot_patch_trajectories,
+        write_squares as write_squares,
     )
     from statespace.report.viability_plots import (
         plot_network_futures as plot_network_futures,

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import base64
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
 
@@ -15,6 +16,9 @@ import xarray as xr
 
 from statespace._version import __version__
 from statespace.io.atomic import write_text
+from statespace.io.destinations import check_report_folder, report_files
+from statespace.io.ownership import REPORT
+from statespace.io.tables import write_table
 from statespace.report.section import Finding, Section
 from statespace.wording import readable
 
@@ -56,6 +60,25 @@ def page_text(
         sections=sections,
         version=__version__,
     )
+
+
+def write_folder(
+    destination: str | os.PathLike[str],
+    title: str,
+    subtitle: str,
+    banners: Sequence[Finding],
+    sections: Sequence[Section],
+    tables: Mapping[str, pd.DataFrame],
+    stale: Iterable[str] = (),
+) -> Path:
+    """Write a page and its tables in place of earlier ones, and return the path of the page."""
+    folder = Path(destination)
+    check_report_folder(folder, [REPORT], overwrite=True)
+    with report_files(folder, stale) as scratch:
+        for name, table in tables.items():
+            write_table(table, scratch / name)
+        write_page(scratch / REPORT, title, subtitle, banners, sections, sections[0])
+    return folder / REPORT
 
 
 def banners_for(data: xr.Dataset, unconverged: str) -> list[Finding]:

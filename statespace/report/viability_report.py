@@ -24,6 +24,7 @@ FILES = {
     "networks": "network-risk.csv",
     "patches": "patch-risk.csv",
     "ranking": "patch-ranking.csv",
+    "sites": "site-risk.csv",  # of yearly counts
     "report": REPORT,
 }
 _MILESTONES = (0, 1, 5, 10, 20, 50, 100, 200, 500)

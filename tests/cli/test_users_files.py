@@ -83,6 +83,8 @@ def command(tmp_path, monkeypatch):
     small = dataclasses.replace(ss.read_model_file("demo-ricker"), sampler=brief)
     monkeypatch.setattr(commands, "named", lambda _: small)  # for the demo
     (new := tmp_path / "new.csv").write_text("area\n500\n")
+    counts = pd.read_csv(COUNTS).assign(grid_ref="SU123456")
+    counts.head(8).to_csv(square := tmp_path / "square.csv", index=False)
 
     def words(name, out):
         model = RUN_FOR.get(name, "ricker")
@@ -120,6 +122,8 @@ def command(tmp_path, monkeypatch):
             ],
             "invade": [*INVADE, "--out", out],
             "spread-theory": ["spread-theory", *COLONIES, "--out", out],
+            "analyse": ["analyse", "ricker", "--vary", "capacity", "--out", out],
+            "squares": ["squares", "--series", square, "--recipe", "thesis", "--out", out],
             "simulate": ["simulate", "spom", "--steps", 2, *table],
         }[name]
 
@@ -165,7 +169,7 @@ def test_a_failure_or_a_second_writer_leaves_the_old_results_whole(
     out = tmp_path / "out"
     assert run(*command(name, out)) in DONE
     again = [*command(name, out), "--overwrite"]
-    if name not in ("compare", "spread-theory", "effects"):
+    if name not in ("compare", "spread-theory", "effects", "analyse"):
         again += ["--seed", 2]
     old = contents(out)
 

@@ -43,6 +43,8 @@ ARGUMENTS = {
     "trends": {"draws": 4},
     "viability": BRIEFLY,
     "rank_patches": BRIEFLY,
+    "series_viability": BRIEFLY,
+    "analyse_dynamics": {"vary": (), "draws": 4},
     "quasi_extinction": {"threshold": 5} | BRIEFLY,
     "arrival_map": {"habitat": MEADOW, "sites": (0, 0), "steps": 2, "draws": 1},
     "arrival_time": {"distances": [100], "draws": 4},

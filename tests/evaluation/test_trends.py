@@ -112,3 +112,15 @@ def test_the_change_to_extinction_is_the_same_in_any_unit(unit, nothing):
     paths = data["count"].clip(min=nothing).expand_dims(draw=3)
     row = trends_along(known_fit(WALK, data), paths).table.iloc[0]
     assert (row.trend, row.change) == pytest.approx((-50, -87.5))
+
+
+def test_the_headline_says_when_its_figures_point_opposite_ways():
+    def headline(**rows):
+        table = pd.DataFrame(rows, ["trend", "change"]).T.rename({"T": TOTAL, "A": AVERAGE})
+        ends = {f"{name}_{end}": table[name] for name in table for end in ("lower", "upper")}
+        table = table.assign(first_year=2001, last_year=2020, p_decline=0.5, **ends)
+        return ss.Trends(table, (), (), None).headline
+
+    assert "opposite ways" in headline(only=[0.3, -39])
+    assert "the average site's trend was 2.9%" in headline(T=[-1.7, -22], A=[2.9, 321])
+    assert headline(T=[-1.7, -22], A=[-2.9, -40]).endswith("is 50%.")

@@ -54,6 +54,8 @@ OTHER_VALUES = {
     "lags": [2],
     "trend": [True],
     "trend_origin": [2001],
+    "driven": ["capacity"],
+    "driver_covariates": [["rain"]],
     "synchrony": ["shared", "spatial"],
     "noise": ["demographic", "both"],
     "merged_patches": ["circle"],

@@ -18,7 +18,7 @@ from statespace.models.growth import analysis
 
 
 def regime_probabilities(
-    fit: FitSource, site: str | None = None, draws: int = 1000
+    fit: FitSource, site: str | None = None, draws: int = 1000, approach: bool = False
 ) -> pd.DataFrame:
     """The posterior probability that, without noise, the population is stable, cyclic or chaotic.
 
@@ -29,6 +29,8 @@ def regime_probabilities(
     site : str, optional
         By default the typical site, or every site if they were fitted separately.
     draws : int
+    approach : bool
+        Divide ``stable`` into ``monotonic`` and ``damped``.
 
     Returns
     -------
@@ -40,10 +42,12 @@ def regime_probabilities(
     warn_of_model(model_warnings(fit))
     if not isinstance(fit.model, DensityModel):
         raise InputError(f"{fit.model.name} has no growth function whose dynamics can be classed.")
-    regime = fit.model.attractor(fit.draws(draws), site).regime
+    found = fit.model.attractor(fit.draws(draws), site)
+    regime = analysis.kinds_of(found) if approach else found.regime
     if "site" not in regime.dims:
         regime = regime.expand_dims(site=[site or "typical"])
-    shares = {name: (regime == name).mean("draw").to_pandas() for name in analysis.REGIMES}
+    names = analysis.KINDS if approach else analysis.REGIMES
+    shares = {name: (regime == name).mean("draw").to_pandas() for name in names}
     return pd.DataFrame(shares)
 
 

@@ -151,7 +151,7 @@ class StateSpaceModel(SeriesModel):
         self, state: np.ndarray, p: SimpleNamespace, year: Year, rng: np.random.Generator
     ) -> np.ndarray:
         """Take the year's removals, and `advance`."""
-        if self.in_force.removals:
+        if self.in_force.removals or np.any(year.removed):
             first = np.atleast_2d(state)[0]
             first[:] = survivors(first, year.removed)
         return self.advance(state, p, rng)

@@ -6,6 +6,8 @@ weather, so they are never resampled: what is not given stays as it last was.
 
 from __future__ import annotations
 
+from collections.abc import Collection, Mapping
+
 import numpy as np
 import xarray as xr
 
@@ -28,9 +30,17 @@ from statespace.wording import readable, spans
 
 
 def with_coming_years(
-    model: CountModel, data: xr.Dataset, ahead: xr.Dataset, draws: int, rng: np.random.Generator
+    model: CountModel,
+    data: xr.Dataset,
+    ahead: xr.Dataset,
+    draws: int,
+    rng: np.random.Generator,
+    shifts: Mapping[str, np.ndarray] | None = None,
 ) -> Conditions:
-    """The conditions of the data's years, and of those of `ahead` after them."""
+    """The conditions of the data's years, and of those of `ahead` after them.
+
+    `shifts` (site, year of `ahead`) are added to the covariates that they name.
+    """
     past, steps = model.conditions(data), ahead.sizes["year"] - 1
     coming = np.repeat(past.records[:, -1:], steps, axis=1)
     coming[..., COUNT] = np.nan
@@ -45,7 +55,9 @@ def with_coming_years(
         else np.zeros(coming.shape[:2])
     )
     return past._replace(
-        covariates=_covariates(past.covariates, data, ahead, model.formulas[None], draws, rng),
+        covariates=_covariates(
+            past.covariates, data, ahead, model.formulas.values(), shifts or {}, draws, rng
+        ),
         records=np.concatenate([past.records, coming], axis=1),
         removed=np.concatenate([past.removed, removed], axis=1),
         time=np.append(past.time, past.time[-1] + 1 + np.arange(steps)),
@@ -118,20 +130,22 @@ def _covariates(
     past: np.ndarray,
     data: xr.Dataset,
     ahead: xr.Dataset,
-    formula: RateFormula,
+    formulas: Collection[RateFormula],
+    shifts: Mapping[str, np.ndarray],
     draws: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The terms (draw, site, year, term), in the data's years and those after."""
     sites, years = len(past), ahead.sizes["year"]
-    predictor = applied_to(formula.settled(data), ahead, future=True)
-    columns = {predictor.names[name]: values for name, values in predictor.raw.items()}
+    predictors = [applied_to(each.settled(data), ahead, future=True) for each in formulas]
+    columns = {p.names[name]: values for p in predictors for name, values in p.raw.items()}
     columns |= ComingYears(data, ahead, columns).draw(rng, draws)
+    columns |= {name: columns[name] + shift for name, shift in shifts.items()}
     # The terms are computed for all draws at once, as if each draw's sites were further sites.
     stacked = {
         name: np.broadcast_to(values, (draws, sites, years)).reshape(-1, years)
         for name, values in columns.items()
     }
-    coming = predictor.under(stacked).matrix((draws * sites, years))
-    coming = coming.reshape(draws, sites, years, past.shape[-1])[:, :, 1:]
+    terms = [each.under(stacked).matrix((draws * sites, years)) for each in predictors]
+    coming = np.concatenate(terms, axis=-1).reshape(draws, sites, years, past.shape[-1])[:, :, 1:]
     return np.concatenate([np.broadcast_to(past, (draws, *past.shape)), coming], axis=2)

@@ -13,8 +13,11 @@ from statespace.models.density.process import UNKNOWN_CHANGE
 from statespace.models.density.spec import GrowthModel
 
 #: What `places` says of a row of values: the columns of ``process_sd``, the first lag's effect, the
-#: trend, the parameter that drifts, synchrony and its distance (-1 for none); and then `lags`.
-PROCESS_SD, FIRST_LAG, TREND, DRIFTING, SYNCHRONY, DISTANCE, LAGS = range(7)
+#: trend, the parameter that drifts, synchrony and its distance (-1 for none); then `lags`; and
+#: the driven parameter's column (or -1), its link, and how many of the last covariates drive it.
+PROCESS_SD, FIRST_LAG, TREND, DRIFTING, SYNCHRONY, DISTANCE, LAGS, DRIVEN, LINK, DRIVERS = range(10)
+_LINKS = {"real": 0, "positive": 1, "unit": 2}
+_LOG, _LOGIT = _LINKS["positive"], _LINKS["unit"]
 
 
 def places(model: GrowthModel) -> np.ndarray:
@@ -28,9 +31,23 @@ def places(model: GrowthModel) -> np.ndarray:
         *(model.in_force.synchrony is not None, model.in_force.synchrony == "spatial"),
     )
     pairs = zip(names, present, strict=True)
-    return np.array(
-        [*(model.columns.index(n) if has else -1 for n, has in pairs), model.in_force.lags]
-    )
+    columns = [model.columns.index(name) if has else -1 for name, has in pairs]
+    driven = model.driven_parameter
+    driving = (model.columns.index(driven.name), _LINKS[driven.support]) if driven else (-1, 0)
+    return np.array([*columns, model.in_force.lags, *driving, len(model.driver_terms)])
+
+
+@njit(cache=True, error_model="numpy")
+def moved(value: float, shift: float, link: int) -> tuple[float, float, float]:
+    """As `drivers.moved`, and its derivatives by `value` and by `shift`."""
+    factor = math.exp(shift)
+    if link == _LOG:
+        return value * factor, factor, value * factor
+    if link == _LOGIT:
+        total = 1 - value + value * factor
+        share = value * factor / total
+        return share, factor / total**2, share * (1 - share)
+    return value + shift, 1.0, 1.0
 
 
 @njit(cache=True, error_model="numpy", inline="always")

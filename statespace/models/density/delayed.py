@@ -17,6 +17,7 @@ from statespace.models.growth import analysis
 from statespace.models.growth.definition import Growth
 
 _TRANSIENT, _WINDOW = 1500, 1500  # years: discarded, and measured
+_KEPT = 128  # years of the orbit
 _CHAOS = 0.005  # the Lyapunov exponent that so short a window can tell from 0
 _VANISHED, _BOUNDLESS = np.log(1e-8), np.log(1e30)
 _FARTHEST = 650.0  # the log population beyond which numbers overflow
@@ -38,7 +39,7 @@ def attractor(
 ) -> xr.Dataset:
     """As `analysis.attractor`, from near the largest equilibrium. `effects` begin with lag 2.
 
-    In place of an orbit and its period, it has the ``root`` that rules small departures.
+    In place of a period, it has the ``root`` that rules small departures.
     """
     without = analysis.attractor(growth, values)
     like, *arrays = xr.broadcast(without.regime, *map(xr.DataArray, [*values.values(), *effects]))
@@ -59,7 +60,7 @@ def attractor(
     state, tangent = np.tile(start, (len(lagged) + 1, 1)), np.ones((len(lagged) + 1, len(start)))
     state[0] += 0.01
     low, high, stretch = np.full(len(start), np.inf), np.full(len(start), -np.inf), 0 * start
-    escaped = np.zeros(len(start), dtype=bool)
+    escaped, recent = np.zeros(len(start), dtype=bool), np.empty((_KEPT, len(start)))
     for year in range(-_TRANSIENT, _WINDOW):
         turned = slope(state[0]) * tangent[0] + (lagged * (tangent[1:] - tangent[0])).sum(axis=0)
         following = log_growth(state[0]) + (lagged * (state[1:] - state[0])).sum(axis=0)
@@ -70,6 +71,7 @@ def attractor(
         tangent /= length
         if year >= 0:
             low, high = np.fmin(low, state[0]), np.fmax(high, state[0])
+            recent[year % _KEPT] = state[0]
             stretch += np.log(length) / _WINDOW
 
     settles = inner & (abs(root) < 1)
@@ -86,10 +88,12 @@ def attractor(
         "maximum": np.select(fixed, [equilibrium, np.inf, 0.0], np.exp(high)),
         "lyapunov": np.select(fixed, [np.log(abs(root)), np.nan, np.nan], stretch),
         "root": np.where(inner, root, np.nan),
+        "approach": analysis.approach(regime, root),
     }
+    orbit = np.select(fixed, [equilibrium, np.inf, 0.0], np.exp(np.roll(recent, -_WINDOW, axis=0)))
     return xr.Dataset(
         {name: (like.dims, v.reshape(like.shape)) for name, v in results.items()}, like.coords
-    )
+    ).assign(orbit=((*like.dims, "step"), orbit.T.reshape(*like.shape, _KEPT)))
 
 
 def summarise(
@@ -112,6 +116,7 @@ def summarise(
     stable = np.where(table.population > 0, abs(roots) < 1, table.stable)
     return summary | {
         "regime": found.regime.item(),
+        "approach": found.approach.item() or None,
         "stable_equilibria": table.population[stable].tolist(),
         "unstable_equilibria": table.population[~stable].tolist(),
     }

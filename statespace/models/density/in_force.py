@@ -19,6 +19,8 @@ class InForce(NamedTuple):
     lags: int = 1
     trend: bool = False
     synchrony: str | None = None
+    driven: str | None = None
+    driver_covariates: tuple[str, ...] | str = ()
 
 
 @cache

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -125,6 +125,7 @@ class Maculinea(DensityModel):
     """The nested model of *Maculinea arion*, with priors from the paper's field measurements."""
 
     name, title, growth = "maculinea", "Nested competition in the large blue butterfly", maculinea
+    least_values: ClassVar[Mapping[str, float]] = {"aggregation": 1.0}
     references = (
         "Mouquet, N., Thomas, J. A., Elmes, G. W., Clarke, R. T. & Hochberg, M. E. (2005). "
         "Population dynamics and conservation of a specialized predator: a case study of "
@@ -138,41 +139,18 @@ class Maculinea(DensityModel):
         return "area", float(analysis.attractor(maculinea).equilibrium)
 
     def analyse(self, settings: Mapping[str, float | str]) -> dict[str, Any]:
-        """The general analysis and the paper's thresholds.
-
-        Besides parameters, `settings` may choose a ``scenario`` (1 or 2), and name a parameter as
-        ``forced``. That one then swings from its value down to the share ``floor`` (0.01) of it
-        and back, every ``period`` (20) years.
-        """
-        settings = dict(settings)
-        scenario, forced = settings.pop("scenario", 1), settings.pop("forced", None)
-        if scenario not in SCENARIOS:
-            raise InputError(f"There is no scenario {scenario!r}. Choose 1 or 2.")
-        period, floor = (
-            (settings.pop("period", 20), settings.pop("floor", 0.01)) if forced else (1, 0)
-        )
-        if forced and self.in_force.lags > 1:
-            raise InputError("A forced parameter is analysed only without lags. Leave one out.")
-        values = self._growth_settings(SCENARIOS[int(scenario)] | settings)
-        closed_forms = thresholds(values)
+        """The general analysis and the paper's thresholds. `settings` may choose a ``scenario``."""
+        values = self.analysed_values(settings)
+        closed_forms = thresholds({name: values[name] for name in maculinea.values()})
         if self.in_force.lags > 1:  # these two conditions are for the paper's own recursion
             del closed_forms["monotonic"], closed_forms["nests_per_plant_for_monotonic"]
-        results = self._summary(SCENARIOS[int(scenario)] | settings) | closed_forms
-        if forced:
-            if forced not in values or isinstance(period, str) or isinstance(floor, str):
-                raise InputError("forced must name a parameter; period and floor must be numbers.")
-            peak, steps = values[str(forced)], 2000
-            swing = {str(forced): analysis.periodic(peak, period, steps, floor * peak)}
-            start = results["equilibrium"] or 1.0
-            with np.errstate(invalid="ignore"):
-                path = analysis.trajectory(
-                    maculinea, values, start=start, steps=steps, forcing=swing
-                )
-            if np.isnan(path).any():
-                raise InputError(f"The forcing takes {forced} out of its range. Raise the floor.")
-            late = path[steps // 2 :]
-            results |= {"forced_min": float(late.min()), "forced_max": float(late.max())}
-        return results
+        return super().analyse(settings) | closed_forms
+
+    def analysed_values(self, settings: Mapping[str, float | str]) -> dict[str, float]:
+        settings = dict(settings)
+        if (scenario := settings.pop("scenario", 1)) not in list(SCENARIOS):
+            raise InputError(f"There is no scenario {scenario!r}. Choose 1 or 2.")
+        return super().analysed_values(SCENARIOS[int(scenario)] | settings)
 
     def caveats(self, data: xr.Dataset) -> list[str]:
         return [

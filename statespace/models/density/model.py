@@ -12,23 +12,26 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 import xarray as xr
 from annotated_types import Interval
+from numpy.typing import ArrayLike
 
 from statespace.errors import InputError
 from statespace.models.contract import Method, Parameter, Use
-from statespace.models.density import delayed, positions, process
+from statespace.models.density import delayed, drivers, positions, process
 from statespace.models.density import synchrony as shared_years
 from statespace.models.density.base import PMMH, StateSpaceModel
 from statespace.models.density.conditions import Conditions
 from statespace.models.density.observation import draw_poisson
+from statespace.models.density.pooling import LINKS
 from statespace.models.density.series_rows import LOCATION
 from statespace.models.density.spec import Year
-from statespace.models.formulas import WithFormulas
+from statespace.models.formulas import Covariates, Rate, WithFormulas
 from statespace.models.growth import analysis
 from statespace.models.growth import functions as forms
 from statespace.models.growth.definition import Growth, Numbers
+from statespace.models.growth.forcing import split_forcing
 from statespace.models.natural_scales import NaturalScale, multiple
 from statespace.models.option_types import Parsed
-from statespace.models.priors import parse_prior
+from statespace.models.priors import BOUNDS, parse_prior
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -73,6 +76,10 @@ class DensityModel(StateSpaceModel):
         The year to which the capacity then refers. By default, the middle of the fitted counts.
     synchrony : {"shared", "spatial"}, optional
         Correlate the sites' environmental noise: all alike, or less with distance.
+    driven : str, optional
+        A parameter of the growth function that changes from year to year.
+    driver_covariates : tuple of str, or str
+        The columns, or a formula, that move it: see `statespace.models.density.drivers`.
     observation, pooling, varying, covariates, breaks, detection_limit, effort, known_se, removals
         As for `StateSpaceModel`. By default the growth function's parameters vary among sites.
     """
@@ -82,8 +89,12 @@ class DensityModel(StateSpaceModel):
     trend: bool = False
     trend_origin: int | None = None
     synchrony: Literal["shared", "spatial"] | None = None
+    driven: str | None = None
+    driver_covariates: Covariates = ()
 
     growth: ClassVar[Growth]
+    #: For positive parameters that have no meaning down to 0, the value that they must exceed.
+    least_values: ClassVar[Mapping[str, float]] = {}
 
     def __init_subclass__(cls) -> None:
         if replaced := vars(cls).keys() & {"advance", "start", "observe", "log_density"}:
@@ -106,7 +117,52 @@ class DensityModel(StateSpaceModel):
             raise InputError(f"Parameters and covariates need different names: {', '.join(names)}.")
         if self.in_force.synchrony and self.noise == "demographic":
             raise InputError('synchrony is of environmental noise. Use noise = "both".')
+        self._check_drivers()
         super()._check_combination()
+
+    def _check_drivers(self) -> None:
+        name, parameter = self.in_force.driven, self.driven_parameter
+        if name is not None and parameter is None:
+            raise self.option_error("driven", f"one of {', '.join(self.growth.values())}")
+        if bool(name) != bool(self.in_force.driver_covariates) or not (
+            name is None or self.driver_terms
+        ):
+            raise InputError(
+                "driven names a parameter, and driver_covariates the columns that move it. Give "
+                f"both or neither. The parameters are {', '.join(self.growth.values())}."
+            )
+        if parameter is not None:
+            prior = self.priors.get(parameter.name, parameter.prior)
+            fixed = parse_prior(prior, parameter.name, parameter.support).fixed
+            if fixed in BOUNDS[parameter.support]:
+                raise InputError(
+                    f"{name} is fixed at {fixed:g}, the end of its range, from which nothing can "
+                    "move it. Give it a prior or another value, or change the option driven."
+                )
+
+    @property
+    def driven_parameter(self) -> Parameter | None:
+        """The parameter that drivers move, if any."""
+        return next((p for p in self.growth.parameters if p.name == self.in_force.driven), None)
+
+    @property
+    def covariate_rates(self) -> tuple[Rate, ...]:
+        growth, *others = super().covariate_rates
+        if (parameter := self.driven_parameter) is None:
+            return (growth, *others)
+        given = self.in_force.driver_covariates
+        own = {
+            "name": parameter.name,
+            "title": parameter.name.replace("_", " "),
+            "link": parameter.unit if parameter.support == "real" else LINKS[parameter.support][0],
+            "also": () if isinstance(given, str) else given,
+        }
+        return (growth, *others, drivers.DrivenRate(**vars(growth) | own))
+
+    @cached_property
+    def driver_terms(self) -> dict[str, str]:
+        """The last of the `covariate_terms`, which act on the driven parameter."""
+        return dict(list(self.covariate_terms.items())[len(self.formulas[None].slopes) :])
 
     @property
     def whole(self) -> bool:
@@ -165,7 +221,10 @@ class DensityModel(StateSpaceModel):
         """See `statespace.models.abilities.ShowsEffects`."""
         formula = self.formulas[None]
         held = "as a multiple of that of the same population at the reference values"
-        return [NaturalScale("growth", formula, "Relative yearly growth", multiple(), held)]
+        scales = [NaturalScale("growth", formula, "Relative yearly growth", multiple(), held)]
+        if driven := self.driven_parameter:
+            scales.append(drivers.natural_scale(driven, self.formulas[driven.name]))
+        return scales
 
     @property
     def methods(self) -> tuple[Method, ...]:
@@ -178,10 +237,15 @@ class DensityModel(StateSpaceModel):
     ) -> tuple[np.ndarray, Numbers, Numbers]:
         """From a state (lag, ...): what it grows to, the log shift of that, and the noise's sd."""
         values, left = vars(p), process.survivors(state[0], year.removed)
+        terms = {term: values[slope] * values[term] for term, slope in self.covariate_terms.items()}
+        if driven := self.driven_parameter:
+            shift = sum(terms.pop(term) for term in self.driver_terms)
+            now = drivers.moved(values[driven.name], shift, driven.support)
+            p = SimpleNamespace(**values | {driven.name: now})
         grown = process.grown(
             self.growth, left, p, self.capacity_drift(values, year.time) if self.drifts else None
         )
-        effects = sum(values[slope] * values[term] for term, slope in self.covariate_terms.items())
+        effects = sum(terms.values())
         late, widening = process.delayed(state, left, p)
         if not self.whole:  # only removals can end such a population
             grown = np.where(left > 0, np.maximum(grown, 1e-300), grown)
@@ -303,7 +367,7 @@ class DensityModel(StateSpaceModel):
         estimated = [
             columns.index(p.name)
             for p in self._growth_parameters
-            if priors[p.name].fixed is None or p in self.scattered
+            if priors[p.name].fixed is None or p in (*self.scattered, self.driven_parameter)
         ]
         return np.array(estimated, dtype=np.int64)
 
@@ -315,26 +379,46 @@ class DensityModel(StateSpaceModel):
         They are those of `site`. Without one they are the typical site's under partial pooling,
         and every site's, along ``site``, if sites were fitted separately.
         """
-        return self._values_at(draws, site, self.growth.values())
+        return self.values_at(draws, site, self.growth.values())
 
     def attractor(self, draws: xr.Dataset, site: str | None = None) -> xr.Dataset:
         """Where the population ends up under each draw, with any lags and without removals.
 
         A trend is held at its origin. See `growth_values` for `site`.
         """
-        values = self.growth_values(draws, site)
+        names = [parameter.name for parameter in self.dynamic_parameters]
+        return self.attractor_at(self.values_at(draws, site, names))
+
+    @property
+    def dynamic_parameters(self) -> tuple[Parameter, ...]:
+        """Those that decide what the population does without noise: of growth, and of lags."""
+        return (*self.growth.parameters, *process.lag_parameters(self.in_force.lags))
+
+    def attractor_at(self, values: Mapping[str, ArrayLike]) -> xr.Dataset:
+        """The `analysis.attractor`, given the `dynamic_parameters`."""
+        own = {name: values[name] for name in self.growth.values()}
         if self.in_force.lags == 1:
-            return analysis.attractor(self.growth, values)
-        effects = self._values_at(draws, site, self._lag_names).values()
-        return delayed.attractor(self.growth, values, list(effects))
+            return analysis.attractor(self.growth, own)
+        return delayed.attractor(self.growth, own, [values[name] for name in self._lag_names])
+
+    @np.errstate(all="ignore")
+    def trajectory_at(self, values: Mapping[str, float], start: float, steps: int) -> np.ndarray:
+        """The population over `steps` years without noise, given the `dynamic_parameters`."""
+        p, path = SimpleNamespace(**values), [start] * self.in_force.lags
+        for _ in range(steps):
+            state = np.array(path[: -self.in_force.lags - 1 : -1])[:, None]
+            late = process.delayed(state, state[0], p)[0]
+            path.append((process.grown(self.growth, state[0], p, None) * np.exp(late)).item())
+        return np.array(path[self.in_force.lags - 1 :])
 
     @property
     def _lag_names(self) -> list[str]:
         return [p.name for p in process.lag_parameters(self.in_force.lags)]
 
-    def _values_at(
+    def values_at(
         self, draws: xr.Dataset, site: str | None, names: Iterable[str]
     ) -> dict[str, xr.DataArray]:
+        """As `growth_values`, for any parameters."""
         if site is None or "site" not in draws.dims:
             return {name: draws[name] for name in names}
         if site not in draws["site"].values:
@@ -362,28 +446,38 @@ class DensityModel(StateSpaceModel):
         return np.where((equilibrium > 0) & np.isfinite(equilibrium), equilibrium, 50.0)
 
     def analyse(self, settings: Mapping[str, float | str]) -> dict[str, Any]:
-        """Equilibria, stability, the attractor and elasticities, without noise."""
-        return self._summary(settings)
+        """Equilibria, stability, the attractor and elasticities, without noise.
 
-    def _summary(self, settings: Mapping[str, float | str]) -> dict[str, Any]:
-        values = self._growth_settings(settings)
+        Besides parameters, `settings` may name one as ``forced``. That one then swings from its
+        value down to the share ``floor`` (0.01) of it and back, every ``period`` (20) years.
+        """
+        forcing, values = split_forcing(self.growth, settings)[0], self.analysed_values(settings)
+        own = {name: values[name] for name in self.growth.values()}
         if self.in_force.lags == 1:
-            summary = analysis.summarise(self.growth, values)
+            summary = analysis.summarise(self.growth, own)
+        elif forcing:
+            raise InputError("A forced parameter is analysed only without lags. Leave one out.")
         else:
-            every = self.values(settings)  # type: ignore[arg-type]
-            summary = delayed.summarise(self.growth, values, [every[n] for n in self._lag_names])
+            summary = delayed.summarise(self.growth, own, [values[n] for n in self._lag_names])
         if self.drifts or self.in_force.removals:
             summary["note"] = "Without removals, and with the capacity held at its given value."
+        if forcing:
+            path = forcing.path(self.growth, own)["population"]
+            late = path[len(path) // 2 :]
+            ends = {"forced_min": float(late.min()), "forced_max": float(late.max())}
+            summary |= {name: end if np.isfinite(end) else None for name, end in ends.items()}
         return summary
 
-    def _growth_settings(self, settings: Mapping[str, float | str]) -> dict[str, float]:
+    def analysed_values(self, settings: Mapping[str, float | str]) -> dict[str, float]:
+        """The `dynamic_parameters` under the settings of `analyse`."""
+        settings = split_forcing(self.growth, settings)[1]
         # This refuses the names that have no bearing on the analysis.
         self.growth.values({n: value for n, value in settings.items() if n not in self._lag_names})
         for name, value in settings.items():
             if parse_prior(value, name).fixed is None:
                 raise InputError(f"{name} must be set to a number, not {value!r}.")
         values = self.values(settings)  # type: ignore[arg-type]
-        return {name: values[name] for name in self.growth.values()}
+        return {p.name: values[p.name] for p in self.dynamic_parameters}
 
     def caveats(self, data: xr.Dataset) -> list[str]:
         said = super().caveats(data)
@@ -396,6 +490,12 @@ class DensityModel(StateSpaceModel):
             said.append(
                 "The capacity changes by a constant factor each year, exp(trend). Its estimate, "
                 f"and any equilibrium, are for {self._origin(data)}."
+            )
+        if driven := self.in_force.driven:
+            said.append(
+                f"{driven} changes from year to year with its drivers. Its estimate, and any "
+                "equilibrium, are for their mean or reference values. Counts seldom show which "
+                "parameter a driver acts on: compare fits that drive others."
             )
         if self.in_force.lags > 1 and process.is_proportional(self.growth):
             said.append(

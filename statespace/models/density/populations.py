@@ -56,17 +56,32 @@ class Populations:
         return states
 
     @np.errstate(all="ignore")
-    def advance(self, states: np.ndarray, year: int) -> np.ndarray:
-        """The states of `year`, from those of the year before."""
+    def advance(
+        self,
+        states: np.ndarray,
+        year: int,
+        taken: np.ndarray | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> np.ndarray:
+        """The states of `year`, from those of the year before.
+
+        `taken` (draw, site) stands in for the removals, and is negative for a release.
+        """
         result = np.repeat(states[:1], self._model.state_size, axis=0)
         if (live := np.isfinite(states[0])).any():
-            removed = self._conditions.removed[np.nonzero(live)[1], year]
+            removed = np.broadcast_to(
+                self.removed_before(year) if taken is None else taken, live.shape
+            )[live]
             shock = None if self._shocks is None else self._shocks[live, year]
             into, p = Year(removed, self._conditions.time[year], shock), self._named(live, year)
             result[:, live] = self._model.advance_into(
-                as_given(states[:, live]), p, into, self._rng
+                as_given(states[:, live]), p, into, rng or self._rng
             )
         return result
+
+    def removed_before(self, year: int) -> np.ndarray:
+        """The animals that each site loses ahead of the growth into `year`."""
+        return self._conditions.removed[:, year]
 
     @np.errstate(all="ignore")
     def observe(self, states: np.ndarray, year: int) -> np.ndarray:

@@ -79,7 +79,8 @@ def delayed(state: np.ndarray, left: np.ndarray, p: SimpleNamespace) -> tuple[Nu
     effect: Numbers = 0.0
     variance: Numbers = 1.0
     for lag, earlier in enumerate(state[1:], 2):
-        slope, alive = getattr(p, lag_name(lag)), (earlier > EXTINCT) & (left > 0)
+        slope = getattr(p, lag_name(lag))
+        alive = (earlier > EXTINCT) & (state[0] > EXTINCT) & (left > 0)  # a release may follow 0
         effect = effect + np.where(alive, slope * np.log(earlier / state[0]), 0.0)
         variance = variance + np.isnan(earlier) * (UNKNOWN_CHANGE * slope) ** 2
     return effect, np.sqrt(variance)

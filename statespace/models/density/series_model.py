@@ -84,13 +84,14 @@ class SeriesModel(WithFormulas):
         return InForce(**{name: getattr(self, name) for name in built_in(type(self))})
 
     def _check_combination(self) -> None:
-        for group in self.formulas[None].groups:
-            raise InputError(
-                f"covariates has (1 | {group.term.label}), but the formula of a series takes no "
-                'random effects. For shared years, set synchrony = "shared". For differences '
-                "among sites, see pooling and varying. Any other group can be a factor: "
-                f"C({group.term.columns[0]})."
-            )
+        for formula in self.formulas.values():
+            for group in formula.groups:
+                raise InputError(
+                    f"{formula.rate.option} has (1 | {group.term.label}), but the formula of a "
+                    'series takes no random effects. For shared years, set synchrony = "shared". '
+                    "For differences among sites, see pooling and varying. Any other group can be "
+                    f"a factor: C({group.term.columns[0]})."
+                )
         named = [name for name in self._column_options.values() if name]
         if len(set(named)) < len(named):
             raise InputError("effort, known_se and removals must each name a different column.")
@@ -125,7 +126,11 @@ class SeriesModel(WithFormulas):
     @cached_property
     def covariate_terms(self) -> dict[str, str]:
         """For each column of the covariates' matrix: its name in ``p``, and that of its slope."""
-        return {slope.label: slope.name for slope in self.formulas[None].slopes}
+        return {
+            slope.label if rate is None else f"{rate}: {slope.label}": slope.name
+            for rate, formula in self.formulas.items()
+            for slope in formula.slopes
+        }
 
     def _term_names(self) -> list[str]:
         """A process of the user's own declares its own slopes."""
@@ -250,7 +255,7 @@ class SeriesModel(WithFormulas):
     def scaled_as_fitted(self, data: xr.Dataset, fitted: xr.Dataset) -> xr.Dataset:
         """A reader's covariates carry their scale. Others, such as the year itself, need it."""
         marked = data.copy()
-        for name in (name_in(fitted, column) for column in self.formulas[None].columns):
+        for name in (name_in(fitted, c) for each in self.formulas.values() for c in each.columns):
             if not is_text(fitted[name]):
                 centre, scale = measure(fitted[name].values.astype(float))
                 own = {"centre": centre, "scale": scale}
@@ -288,8 +293,10 @@ class SeriesModel(WithFormulas):
         removed = np.zeros((data.sizes["site"], data.sizes["year"]))
         if named["removals"]:
             removed[:, 1:] = np.nan_to_num(removals_of(data, named["removals"]))[:, :-1]
+        predictors = self.predictors(data)
+        terms = [predictors[rate].matrix(removed.shape) for rate in self.formulas]
         return Conditions(
-            covariates=self.predictors(data)[None].matrix(removed.shape),
+            covariates=np.concatenate(terms, axis=-1),
             records=record_table(
                 data, kind, self._limits(data), named["effort"], named["known_se"]
             ),

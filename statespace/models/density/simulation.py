@@ -125,10 +125,7 @@ def forecast(
     past = data.sizes["year"]
     require_room(table.shape[0] * table.shape[1] * (past + steps))
     model, stretches = filters.model, filters.stretches
-    if (paths := filters.joint_paths(table, rng)) is None:
-        _, states = _filter(filters.for_forecasts(), data, table, rng)
-    else:
-        states = _states_along(paths, stretches, model.state_size, data)
+    states = states_so_far(filters, data, table, rng)
     ahead = years_ahead(data, steps) if ahead is None else ahead
     known = with_coming_years(model, data, ahead, len(table), rng)
     states = np.concatenate([states, np.full((*states.shape[:3], steps), np.nan)], axis=-1)
@@ -137,6 +134,15 @@ def forecast(
     years = data["year"].values[-1] + 1 + np.arange(steps)
     detected = np.where(np.isnan(count), np.nan, count > 0)
     return _labelled(data, years, p_detected=detected, abundance=abundance, count=count)
+
+
+def states_so_far(
+    filters: Filters, data: xr.Dataset, table: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """States by year, of which each site's last is a draw given all its counts."""
+    if (paths := filters.joint_paths(table, rng)) is None:
+        return _filter(filters.for_forecasts(), data, table, rng)[1]
+    return _states_along(paths, filters.stretches, filters.model.state_size, data)
 
 
 def _states_along(

@@ -32,10 +32,10 @@ def built_in_design(
     _check_size(steps, sites)
     labels = [str(number + 1) for number in range(sites)], _FIRST_YEAR + np.arange(steps)
     frame = pd.MultiIndex.from_product(labels, names=_DIMS).to_frame(index=False)
-    formula = model.formulas[None]
-    names = [name for name in formula.columns if name not in _DIMS]
+    formulas = model.formulas.values()
+    names = dict.fromkeys(name for each in formulas for name in each.columns if name not in _DIMS)
     known = {name: np.tile(rng.standard_normal(steps), sites) for name in names}
-    if formula.is_formula:  # which may take logs and roots
+    if any(each.is_formula for each in formulas):  # which may take logs and roots
         known = {name: np.exp(values / 2) for name, values in known.items()}
     if model.in_force.effort:
         known[model.in_force.effort] = rng.uniform(*_EFFORTS, len(frame)).round(1)

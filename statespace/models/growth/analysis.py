@@ -19,6 +19,12 @@ from statespace.models.growth.definition import Growth
 from statespace.models.growth.when_rare import Step, slope_at_zero
 
 REGIMES = ("extinct", "stable", "cyclic", "chaotic", "unbounded")
+#: How a stable equilibrium is reached, and the regimes with "stable" so divided.
+APPROACHES = ("monotonic", "damped")
+KINDS = ("extinct", *APPROACHES, "cyclic", "chaotic", "unbounded")
+#: An overshoot of up to this share of the last departure cannot be seen in a trajectory. Mouquet
+#: et al. (2005, Fig. 3a) call one of 2% monotonic.
+SLIGHT_OVERSHOOT = 0.05
 
 Values = Mapping[str, ArrayLike] | None
 
@@ -140,7 +146,8 @@ def attractor(growth: Growth, values: Values = None, start: ArrayLike | None = N
     Returns
     -------
     xarray.Dataset
-        ``regime``, one of `REGIMES`; ``equilibrium`` (0 or infinite where there is none);
+        ``regime``, one of `REGIMES`; ``approach``, "monotonic" or "damped" where that is "stable";
+        ``equilibrium`` (0 or infinite where there is none);
         ``minimum`` and ``maximum`` in the long run; the Lyapunov exponent ``lyapunov`` (1/year);
         ``period`` (years; NaN if none up to 64 is found); and ``orbit``, 128 years of it.
     """
@@ -159,7 +166,8 @@ def attractor(growth: Growth, values: Values = None, start: ArrayLike | None = N
         equilibrium = _next_equilibrium(step, n)
         closing_in = _closes_in(step, n, equilibrium)
     at = np.clip(equilibrium, _SMALLEST, _LARGEST)
-    lyapunov = _log_size(_slope(step, at))
+    slope = _slope(step, at)
+    lyapunov = _log_size(slope)
     regime = np.select(
         [equilibrium == 0, np.isinf(equilibrium)], ["extinct", "unbounded"], "stable"
     )
@@ -183,12 +191,31 @@ def attractor(growth: Growth, values: Values = None, start: ArrayLike | None = N
     dims, shape = arrays[0].dims, arrays[0].shape
     results = {
         "regime": regime, "equilibrium": equilibrium, "minimum": low, "maximum": high,
-        "lyapunov": lyapunov, "period": period,
+        "lyapunov": lyapunov, "period": period, "approach": approach(regime, slope),
     }  # fmt: skip
     dataset = xr.Dataset(
         {k: (dims, v.reshape(shape)) for k, v in results.items()}, arrays[0].coords
     )
     return dataset.assign(orbit=((*dims, "step"), orbit.T.reshape(*shape, _KEPT)))
+
+
+@np.errstate(all="ignore")
+def approach(regime: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """Which of the `APPROACHES` each stable regime has, and "" for the others.
+
+    A small departure is multiplied by `root` each year: by the slope at equilibrium, or with lags
+    by a complex number. The overshoot is what is left of it after half a turn.
+    """
+    turn = abs(np.angle(root))
+    overshoot = np.where(turn > 0, abs(root) ** (np.pi / turn), 0.0)
+    return np.select(
+        [regime != "stable", overshoot > SLIGHT_OVERSHOOT], ["", "damped"], "monotonic"
+    )
+
+
+def kinds_of(found: xr.Dataset) -> xr.DataArray:
+    """The regimes of an `attractor`, each as one of `KINDS`."""
+    return found["approach"].where(found["regime"] == "stable", found["regime"])
 
 
 def scan(growth: Growth, values: Values = None, **grids: ArrayLike) -> xr.Dataset:
@@ -245,7 +272,7 @@ def summarise(growth: Growth, values: Values = None) -> dict[str, Any]:
         "period": found.period,
     }
     summary: dict[str, Any] = {k: float(v) if np.isfinite(v) else None for k, v in numbers.items()}
-    summary["regime"] = found.regime.item()
+    summary["regime"], summary["approach"] = found.regime.item(), found.approach.item() or None
     table = equilibria(growth, values)
     summary["stable_equilibria"] = table.population[table.stable].tolist()
     summary["unstable_equilibria"] = table.population[~table.stable].tolist()

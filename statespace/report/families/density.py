@@ -22,7 +22,8 @@ from statespace.models.density.base import StateSpaceModel
 from statespace.models.density.classical.aic import Selection
 from statespace.models.density.in_force import InForce
 from statespace.models.density.model import DensityModel
-from statespace.models.growth.analysis import REGIMES
+from statespace.models.density.process import EXTINCT
+from statespace.models.growth.analysis import APPROACHES, KINDS, kinds_of
 from statespace.report import style
 from statespace.report.estimates import result_finding
 from statespace.report.section import Chart, Finding, Section, Table
@@ -37,7 +38,7 @@ __all__ = [
 _SITES_SHOWN, _TRENDS_SHOWN = 12, 40
 _FORECAST_YEARS = 10
 _HORIZON, _LOW_SHARE = 20, 0.1  # the report's quasi-extinction: years, and share of the mean count
-_REGIME_COLOURS = ("#DDDDDD", "#FFFFFF", style.SKY, "#1A1A1A", style.ORANGE)
+_KIND_COLOURS = ("#BBBBBB", "#FFFFFF", "#D5ECF9", style.SKY, "#1A1A1A", style.ORANGE)
 
 
 def sections(fit: Fit) -> list[Section]:
@@ -129,9 +130,11 @@ def plot_forecast(
             observations(panel, data["year"].values, shown[-1])
             years = np.union1d(years, data["year"].values)
         _count_scale(panel, "y", np.concatenate(shown))
+        if panel.get_yscale() == "linear":
+            panel.set_ylim(bottom=0)
         style.whole_ticks(panel, years)
         panel.set(ylabel="Count", title=str(site) if result.sizes["site"] > 1 else "")
-    _warn_in(axes[0], result.attrs.get("warnings", ""))
+    warn_in(axes[0], result.attrs.get("warnings", ""))
     return axes
 
 
@@ -148,7 +151,7 @@ def plot_trends(found: Trends, ax: Axes | None = None) -> Axes:
     ax.scatter(table["trend"], rows, c=colours, s=16)
     ax.set_yticks(rows, list(table.index))
     ax.set(xlabel="Yearly trend (%)", ylim=(len(table) - 0.5, -0.5))
-    _warn_in(ax, " ".join(found.warnings))
+    warn_in(ax, " ".join(found.warnings))
     return ax
 
 
@@ -159,7 +162,7 @@ def plot_quasi_extinction(risk: xr.DataArray, ax: Axes | None = None) -> Axes:
     ax.plot(risk["year"], risk.T, color=style.POSTERIOR, alpha=max(risk.sizes["site"] ** -0.4, 0.2))
     ax.set(ylabel="Probability of quasi-extinction", ylim=(-0.02, 1.02))
     style.whole_ticks(ax, risk["year"].values)
-    _warn_in(ax, risk.attrs.get("warnings", ""))
+    warn_in(ax, risk.attrs.get("warnings", ""))
     return ax
 
 
@@ -177,10 +180,13 @@ def plot_bifurcation(scanned: xr.Dataset, ax: Axes | None = None) -> Axes:
 def plot_regimes(scanned: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Map the regimes from `analysis.scan` over two parameters, the first along x."""
     ax, (x, y) = single(ax, (5, 4)), map(str, scanned.regime.dims)
-    codes = np.vectorize(REGIMES.index)(scanned.regime.values)
-    colours = ListedColormap(_REGIME_COLOURS)
-    ax.pcolormesh(scanned[x], scanned[y], codes.T, cmap=colours, vmin=-0.5, vmax=len(REGIMES) - 0.5)
-    keys = [Patch(fc=colours(i), ec="grey", label=REGIMES[i]) for i in np.unique(codes)]
+    if "approach" in scanned:
+        kinds, names = kinds_of(scanned).transpose(x, y), list(KINDS)
+    else:
+        kinds, names = scanned.regime, ["stable" if k in APPROACHES else k for k in KINDS]
+    codes, colours = np.vectorize(names.index)(kinds.values), ListedColormap(_KIND_COLOURS)
+    ax.pcolormesh(scanned[x], scanned[y], codes.T, cmap=colours, vmin=-0.5, vmax=len(KINDS) - 0.5)
+    keys = [Patch(fc=colours(i), ec="grey", label=names[i]) for i in np.unique(codes)]
     ax.legend(handles=keys, frameon=True, loc="upper right")
     ax.set(xlabel=x.replace("_", " ").capitalize(), ylabel=y.replace("_", " ").capitalize())
     return ax
@@ -200,7 +206,7 @@ def plot_selection(selection: Selection, ax: style.Panels = None) -> np.ndarray:
             _count_scale(left, axis, frame.observed)
         left.set(title=f"{name} (weight {weight:.2f})", xlabel="Observed", ylabel="Predicted")
         _residuals(right, frame.year.to_numpy(), frame.residual, "Log residual")
-    _footnote(axes[0, 0], selection.note)
+    footnote(axes[0, 0], selection.note)
     return axes
 
 
@@ -226,7 +232,7 @@ def plot_squares(chosen: pd.DataFrame, ax: style.Panels = None) -> np.ndarray:
         Patch(fc=to_rgba(c, 1 if n else 0.15), label=n or "left out") for n, c in colours.items()
     ]
     axes[-1].legend(handles=keys, loc="upper left", bbox_to_anchor=(1, 1))
-    _footnote(axes[0], chosen.attrs["note"])
+    footnote(axes[0], chosen.attrs["note"])
     return axes
 
 
@@ -235,8 +241,7 @@ def _open(fit: FitSource) -> Fit:
 
 
 def _population(fit: Fit) -> Section:
-    sites = fit.data.sizes["site"]
-    which = f" The first {_SITES_SHOWN} of {sites} sites are shown." if sites > _SITES_SHOWN else ""
+    which = _which(fit.data.sizes["site"], _SITES_SHOWN)
     return Section(
         "The population through time",
         figures=[
@@ -260,18 +265,64 @@ def _trends(fit: Fit) -> list[Section]:
         found = trends_along(fit, paths)
     except InputError:  # no draw has a path
         return []
-    caption = "The yearly trend of the true population (median and 95% interval)."
-    several = len(found.table) > 1
+    sites = paths.sizes["site"]
+    if sites == 1:
+        caption = "The true population (median, 50% and 95%), and its trend (dashed)."
+        chart = Chart(_plot_trend_line(found, paths), caption)
+    else:
+        caption = "The yearly trend of the true population (median and 95% interval)."
+        chart = Chart(plot_trends(found), caption + _which(sites, _TRENDS_SHOWN))
+    doubt = " But the model does not suit these counts: see Forecast." if found.warnings else ""
+    table = _trend_table(found.table.dropna(subset="trend"))
     return [
         Section(
             "Trend",
-            f"{found.headline} That comes from {paths.sizes['draw']} paths of the population; "
-            f"“statespace trends” takes any period.\n\n{' '.join(found.notes)}",
-            [Chart(plot_trends(found), caption)] if several else [],
-            [Table(found.table, "Trend and change (%).", len(found.table) > _SITES_SHOWN)],
-            [Finding(found.headline)],
+            f"{found.headline}{doubt}\n\n{' '.join(found.notes)} They come from "
+            f"{paths.sizes['draw']} paths of the population; “statespace trends” takes any period.",
+            [chart],
+            [Table(table, "Medians and 95% intervals.", len(table) > _SITES_SHOWN)],
+            [Finding(found.headline + doubt, "warning" if doubt else "note")],
         )
     ]
+
+
+@styled
+def _plot_trend_line(found: Trends, paths: xr.DataArray) -> Axes:
+    """One site's population, and the median trend through the middle of its logs."""
+    ax, known = single(None, (6, 3)), paths.isel(site=0).dropna("year", how="all")
+    years, median = known["year"].values, known.median("draw").values
+    band(ax, years, known)
+    if (alive := median > EXTINCT).any():
+        line = (years - years[alive].mean()) * np.log1p(found.table["trend"].iloc[0] / 100)
+        ax.plot(years, np.exp(np.log(median[alive]).mean() + line), "--", color=style.ORANGE)
+    _count_scale(ax, "y", np.where(alive, median, 0))
+    ax.set(ylabel="True population")
+    warn_in(ax, " ".join(found.warnings))
+    return ax
+
+
+def _trend_table(table: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "years": table["first_year"].astype(str) + "–" + table["last_year"].astype(str),
+            "trend (% a year)": _with_interval(table, "trend", "trend"),
+            "chance of a decline": table["p_decline"].map(percent),
+            "change (%)": _with_interval(table, "change", "change"),
+            "chance of ending lower": table["p_lower_at_end"].map(percent),
+        }
+    )
+
+
+def _with_interval(table: pd.DataFrame, median: str, name: str) -> pd.Series:
+    """Such as "3 (1 to 7)", from the columns `median`, NAME_lower and NAME_upper."""
+    middle, lower, upper = (
+        table[c].map(readable) for c in (median, f"{name}_lower", f"{name}_upper")
+    )
+    return middle + " (" + lower + " to " + upper + ")"
+
+
+def _which(sites: int, shown: int) -> str:
+    return f" The first {shown} of {sites} sites are shown." if sites > shown else ""
 
 
 def _forecast(fit: Fit) -> Section:
@@ -282,7 +333,18 @@ def _forecast(fit: Fit) -> Section:
         f"The counts of the next {_FORECAST_YEARS} years, from {draws} simulated futures. The line "
         "is the median; a few large futures would pull a mean above most of them."
     )
-    chart = Chart(plot_forecast(result, fit.data), "Counts (dots), and their forecast with 95%.")
+    caption = "Counts (dots), and their forecast: the median, and a band that holds 95%."
+    chart = Chart(
+        plot_forecast(result, fit.data), caption + _which(result.sizes["site"], _SITES_SHOWN)
+    )
+    ends = ["count_median", "count_lower", "count_upper"]
+    chosen = (
+        result[ends]
+        .isel(year=[-_FORECAST_YEARS, -_FORECAST_YEARS // 2 - 1, -1])
+        .to_dataframe()
+        .dropna(subset=ends)
+    )
+    table = _with_interval(chosen, "count_median", "count").unstack("year").rename(columns=str)
     # The model's doubts about its data are findings of the section on limits.
     findings = [
         Finding(text, "warning") for text in warned if text not in fit.model.doubts(fit.data)
@@ -291,24 +353,31 @@ def _forecast(fit: Fit) -> Section:
         "Forecast",
         "\n\n".join([*(f"Warning: {text}" for text in warned), prose]),
         [chart],
-        findings=findings,
+        [Table(table, "The forecast count: median and 95% interval.", len(table) > _SITES_SHOWN)],
+        findings,
         points=result.attrs["notices"].splitlines(),
     )
 
 
 def _dynamics(fit: Fit) -> Section:
-    shares = regime_probabilities(fit, draws=1000 if fit.data.sizes["site"] < 30 else 200)
+    draws = 1000 if fit.data.sizes["site"] < 30 else 200
+    shares = regime_probabilities(fit, draws=draws, approach=True)
     mean = shares.mean()
+    mean = mean.groupby(lambda kind: "stable" if kind in APPROACHES else kind, sort=False).sum()
     likely = ", ".join(f"{name} ({percent(p)})" for name, p in mean[mean >= 0.005].items())
     whose = "the dynamics"
     if fit.data.sizes["site"] > 1:
         whose += " of a typical site" if len(shares) == 1 else ", on average over sites,"
     finding = f"Without noise, and under this growth function, {whose} are: {likely}."
+    if (damped := shares["damped"].mean()) >= 0.005:
+        finding += f" The chance of damped oscillations about the equilibrium is {percent(damped)}."
     return Section(
         "Density dependence",
         "Each posterior draw's growth function was iterated without noise, from near its largest "
         "equilibrium. The probabilities assume this form of growth, and some forms cannot cycle. "
-        "Any lags are included, removals are not, and a drifting capacity is held at its origin.",
+        "Any lags are included, removals are not, and a drifting capacity is held at its origin. "
+        "A stable equilibrium is approached monotonically or by damped oscillations. “statespace "
+        "analyse” draws bifurcation diagrams from this run.",
         [
             Chart(
                 plot_growth_curve(fit),
@@ -340,7 +409,7 @@ def _risk(fit: Fit) -> Section:
         "Risk of quasi-extinction",
         "".join(f"Warning: {warning}\n\n" for warning in warned)
         + f"{text} That comes from {draws} simulated futures, in which conditions vary as they did "
-        "during the counts. The threshold is a convention; quasi_extinction takes any other. "
+        "during the counts. The threshold is a convention; “statespace viability” takes any. "
         + " ".join(risk.attrs["notices"].splitlines()),
         [Chart(plot_quasi_extinction(risk), "The risk by each year, a line for each site.")],
         [Table(table, f"The risk within {_HORIZON} years.", folded=True)],
@@ -389,11 +458,14 @@ def _residuals(ax: Axes, years: np.ndarray, values: ArrayLike, label: str) -> No
     style.whole_ticks(ax, years)
 
 
-def _warn_in(ax: Axes, warnings: str) -> None:
+def warn_in(
+    ax: Axes, warnings: str, text: str = "Warning: the model does not suit these counts."
+) -> None:
     """A picture is often shown alone, so it carries its own warning."""
     if warnings:
-        _footnote(ax, "Warning: the model does not suit these counts.")
+        footnote(ax, text)
 
 
-def _footnote(ax: Axes, text: str) -> None:
+def footnote(ax: Axes, text: str) -> None:
+    """Write small print beneath the whole figure."""
     ax.figure.supxlabel(text, size=7, wrap=True)

@@ -45,7 +45,7 @@ def sum_by_square(data: xr.Dataset, km: float | None = 100.0) -> xr.Dataset:
         if not km > 0:
             raise InputError(f"A square's side must be above 0 km, not {km}.")
         side = 1000.0 * km
-        east, north, british = _positions(data, side)
+        east, north, british = positions(data, side, f"squares of {km:g} km")
         places["x"], places["y"] = east // side * side, north // side * side
         places["site"] = [
             _name(x, y, side, british) for x, y in zip(places.x, places.y, strict=True)
@@ -121,18 +121,24 @@ def select_by_square(
     return table
 
 
-def _positions(data: xr.Dataset, side: float) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Metres east and north, and whether they are on the British grid."""
+def positions(
+    data: xr.Dataset, coarsest: float, purpose: str, centred: bool = False
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Metres east and north, and whether they are on the British grid.
+
+    A grid reference stands for its south-west corner, or if `centred` for its middle. One whose
+    side is over `coarsest` (m) is refused for this `purpose`.
+    """
     british, axes = "grid_ref" in data.coords, position_names(data.variables)
     if british:
         east, north, precision = np.array(
             [grid_position(r) for r in data["grid_ref"].values.tolist()]
         ).T
-        if (precision > side).any():
+        if (precision > coarsest).any():
             vague = data["grid_ref"].values[precision.argmax()]
-            raise InputError(
-                f"The reference {vague} is too coarse for squares of {side / 1e3:g} km."
-            )
+            raise InputError(f"The reference {vague} is too coarse for {purpose}.")
+        if centred:
+            east, north = east + precision / 2, north + precision / 2
     elif axes == ["x", "y"]:
         if doubt := data.attrs.get("doubtful_positions"):
             raise InputError(doubt)

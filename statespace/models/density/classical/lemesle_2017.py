@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -52,6 +52,24 @@ def select_thesis_model(data: xr.Dataset) -> Selection:
     if data.sizes["site"] > 1:
         note += " All sites share every parameter, whatever their size; see select_by_square."
     return Selection(estimates, note)
+
+
+def thesis_growth(name: str, values: Mapping[str, float]) -> Callable[[np.ndarray], np.ndarray]:
+    """Next year's count from this year's, under one of the fitted models.
+
+    The function acts on the log count, as it was fitted. A count of 1 or less stays as it is.
+    """
+    form = next(form for form in _FORMS if form in name)
+    a, *rest = own = [values[key] for key in "ab" if key in values]
+    # With a below 0, Skellam's and Hassell's forms end at a pole, or for b below 0 at a root.
+    end = -1 / a if a < 0 and form != "Bellows" else np.inf
+    beyond = np.inf if min(rest, default=1) > 0 else 0.0
+
+    def grow(n: np.ndarray) -> np.ndarray:
+        x = np.log(np.maximum(n, np.exp(_LOG_OF_ONE)))
+        return np.where(n > 1, np.exp(np.where(x < end, _FORMS[form][0](x, *own), beyond)), n)
+
+    return grow
 
 
 @np.errstate(all="ignore")

@@ -30,7 +30,7 @@ import numpy as np
 from numba import njit
 
 from statespace.models.density import compiled_process as at
-from statespace.models.density.compiled_process import grown, widening
+from statespace.models.density.compiled_process import grown, moved, widening
 from statespace.models.density.conditions import (
     COUNT,
     EFFORT,
@@ -149,6 +149,11 @@ def joint_density(
     by_value = np.empty((size, 3, len(free)))  # the derivatives of the log of the growth function
     row, loaded, ends = np.empty(table.shape[1]), -1, np.empty(2)
     trend, drifting = places[at.TREND], places[at.DRIFTING]
+    # The driven parameter's value in each year, and that value's derivatives by its usual value
+    # and by the drivers' shift. The covariates before `on_growth` act on growth itself.
+    driven, on_growth = places[at.DRIVEN], covariates.shape[1] - places[at.DRIVERS]
+    driving = np.zeros((4, size))
+    now, per_usual, per_shift, by_now = driving[0], driving[1], driving[2], driving[3]
 
     factor = _correlation_factor(table, places, distances, 0.0, 0.0)
     years = year.max() + 1 if linked else 0
@@ -168,8 +173,15 @@ def joint_density(
         if age == 0:
             mean[i], sd[i] = rough[i], FIRST_SD
             continue
-        for c in range(covariates.shape[1]):
+        for c in range(on_growth):
             forcing[i] += row[effects + c] * covariates[i, c]
+        if driven >= 0:
+            shift = 0.0
+            for c in range(on_growth, covariates.shape[1]):
+                shift += row[effects + c] * covariates[i, c]
+            usual = table[site[i], driven]
+            now[i], per_usual[i], per_shift[i] = moved(usual, shift, places[at.LINK])
+            row[driven] = now[i]
         centre[i], sd[i] = rough[i - 1], row[process_sd]
         if removed[i] > 0:
             centre[i] = max(centre[i], math.log(_ABOVE_REMOVALS * removed[i]))
@@ -193,6 +205,8 @@ def joint_density(
         s, age, loaded = stretch[i], i - bounds[stretch[i]], _load(row, table, site[i], loaded)
         own[i], pull[i] = 1.0, h[i, 0]
         if age:
+            if driven >= 0:
+                row[driven] = now[i]
             n = math.exp(x[i - 1])
             f = _growth(
                 address, n, removed[i], time[i], row, trend, drifting, free, by_value, i, _ACTUAL
@@ -251,7 +265,10 @@ def joint_density(
         by_sd[i], by_forcing[i] = by_width * own[i] + by_mean * shared[i], by_mean + by_excess[i]
         by_x[i - 1] += by_forcing[i] * slope[i] - by_excess[i] * secant[i]
         for k in range(len(free)):
-            by_row[s, free[k]] += by_forcing[i] * by_value[i, _ACTUAL, k]
+            if free[k] == driven:
+                by_now[i] += by_forcing[i] * by_value[i, _ACTUAL, k]
+            else:
+                by_row[s, free[k]] += by_forcing[i] * by_value[i, _ACTUAL, k]
         for k in range(1, min(lags, age)):
             by_row[s, first_lag + k - 1] += by_mean * (x[i - 1 - k] - x[i - 1])
             by_x[i - 1 - k] += by_mean * beta[i, k]
@@ -275,9 +292,15 @@ def joint_density(
             by_b = by_beta[i, 0] - by_excess[i] * x[i - 1] - by_a * centre[i]
             for k in range(len(free)):
                 low, high = by_value[i, _LOW, k], by_value[i, _HIGH, k]
-                by_row[s, free[k]] += (by_a * (high + low) + by_b * (high - low) / _REACH) / 2
+                by_free = (by_a * (high + low) + by_b * (high - low) / _REACH) / 2
+                if free[k] == driven:
+                    by_now[i] += by_free
+                    by_row[s, driven] += by_now[i] * per_usual[i]
+                else:
+                    by_row[s, free[k]] += by_free
             for c in range(covariates.shape[1]):
-                by_row[s, effects + c] += (by_forcing[i] + by_a) * covariates[i, c]
+                by_term = by_forcing[i] + by_a if c < on_growth else by_now[i] * per_shift[i]
+                by_row[s, effects + c] += by_term * covariates[i, c]
             by_noise = by_sd[i] + 2 * sd[i] * by_variance
             wider = widening(row, first_lag, lags, age) if age < lags else 1.0
             by_row[s, process_sd] += by_noise * wider

@@ -2,7 +2,7 @@
 
 It is the same distribution as the model's PyMC graph, but nothing in it is compiled for the data
 or for the priors, so every series and every model reuses the same machine code. Site effects are
-partially non-centred, as the populations are in `joint_density`.
+partially non-centred, as the populations are in `joint_density`, which also applies any drivers.
 """
 
 from __future__ import annotations

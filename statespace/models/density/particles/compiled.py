@@ -23,7 +23,7 @@ from statespace.errors import InputError
 from statespace.inference.particles import CollapseWarning, Process
 from statespace.models.density import compiled_process as at
 from statespace.models.density.compiled_growth import address_of
-from statespace.models.density.compiled_process import grown, widening
+from statespace.models.density.compiled_process import grown, moved, widening
 from statespace.models.density.observation_density import guide, log_densities_of_records
 from statespace.models.density.particles.generic import COVARIATES, REMOVED, ROUGH, TIME, Filters
 from statespace.models.density.process import EXTINCT
@@ -32,7 +32,7 @@ from statespace.models.density.stretches import FIRST_SD
 
 # The parameter vector: these settings, the `places`, the record columns, and the site's row.
 _ADDRESS, _KIND, _WHOLE, _EFFECTS, _RECORDS, _PLACES = range(6)
-_RECORD_COLUMNS = _PLACES + at.LAGS + 1
+_RECORD_COLUMNS = _PLACES + at.DRIVERS + 1
 _UNGUIDED = 0.15  # this share of particles ignores the count, which bounds the weights
 _FORECAST_PARTICLES = 100  # guided ones, of which each future takes only one
 _LARGEST_LOG = 34.0  # NumPy draws no Poisson variate far beyond its exponential
@@ -113,16 +113,23 @@ def _expected(
     """Each particle's log expectation before noise, and the sd of the noise."""
     if step == 0:
         return np.full(previous.shape[1], inputs[0, ROUGH]), FIRST_SD
-    row, places, address = _row(parameters), parameters[_PLACES:], int(parameters[_ADDRESS])
+    row = _row(parameters).copy()  # in which drivers move their parameter
+    places, address = parameters[_PLACES:], int(parameters[_ADDRESS])
     process_sd, first_lag, lags = (
         int(places[at.PROCESS_SD]),
         int(places[at.FIRST_LAG]),
         int(places[at.LAGS]),
     )
     trend, drifting = int(places[at.TREND]), int(places[at.DRIFTING])
-    effects = 0.0
-    for c in range(int(parameters[_EFFECTS])):
-        effects += row[process_sd + 2 + c] * inputs[step, COVARIATES + c]
+    effects, shift, terms = 0.0, 0.0, int(parameters[_EFFECTS])
+    for c in range(terms):
+        if c < terms - places[at.DRIVERS]:
+            effects += row[process_sd + 2 + c] * inputs[step, COVARIATES + c]
+        else:
+            shift += row[process_sd + 2 + c] * inputs[step, COVARIATES + c]
+    driven = int(places[at.DRIVEN])
+    if driven >= 0:
+        row[driven] = moved(row[driven], shift, int(places[at.LINK]))[0]
     logs, removed, time = np.empty(previous.shape[1]), inputs[step, REMOVED], inputs[step, TIME]
     for i in range(len(logs)):
         left = 0.0 if previous[0, i] - removed <= EXTINCT else previous[0, i] - removed
