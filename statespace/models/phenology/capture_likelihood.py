@@ -44,6 +44,7 @@ class Flights:
         self.cells = year, series, day = np.nonzero(~np.isnan(counts))
         self.counts = counts[self.cells]
         years, self._year = np.unique(year, return_inverse=True)
+        self._by_year = [year == each for each in years]
         self.years, self._seasons = years, data["temperature"].isel(year=years)
         self.temperatures, levels = np.unique(self._seasons.values[:, :-1], return_inverse=True)
         self._levels = levels.reshape(len(years), -1)
@@ -105,9 +106,8 @@ class Flights:
         else:
             value, by_share, by_precision = n @ np.log(share), n / share, 0.0
         by_mass = (by_share - np.bincount(self._flight, by_share * share)[self._flight]) / total
-        by_curves = np.zeros_like(curves)
         by_cell = (rates.shares[:, None] * self._sexes * by_mass)[..., None] * self._window
-        np.add.at(by_curves.swapaxes(0, 1), self._year, by_cell.swapaxes(0, 1))
+        by_curves = np.stack([by_cell[:, own].sum(axis=1) for own in self._by_year], axis=1)
         by, by_hatched = cohort.pull_back(days, entries, by_curves.reshape(-1, curves.shape[-1]))
         gradient = by._replace(
             progress=by_temperature(by.progress),

@@ -108,7 +108,8 @@ class Cohort:
         self._lagging_share, self._lagging_speed = laggards.T[:, :, None, None]
         self._lagging = None
         varies = model.thermal_mortality != "none" or model.hatching_dates == "estimated"
-        self._steady = not (varies or model.laggards or model.moult_deaths)
+        plain = not (varies or model.laggards or model.moult_deaths)
+        self._steady = plain and model.substages != 1
         if model.laggards:
             erratic = np.full((1, len(substages)), LAGGARD_SUBSTAGES)
             self._lagging = _Thresholds(erratic, head_start(model))
@@ -266,25 +267,30 @@ def _pull_back(
         for entry in range(days):
             if entering[c, entry] == 0:
                 continue
-            alive, made, last = 1.0, head_start * daily[entry], entry
+            alive, made, gone, last = 1.0, head_start * daily[entry], 0.0, entry
             for last in range(entry, days):
                 made += daily[last]
                 present[last], roots[last] = alive, np.sqrt(made)
-                alive *= lives[last]
-                if roots[last] - low >= spacing * len(table):
+                place = (roots[last] - low) / spacing
+                # Summed day by day, since the weight of an improbable day would swamp any other.
+                if place >= len(table):
+                    by_entering[c, entry] += alive * by_leaving[c, last + 1] * (1 - gone)
                     break
+                if place > 0:
+                    u, t = place - int(place), table[int(place)]
+                    now = t[0] + u * (t[1] + u * (t[2] + u * t[3]))
+                    by_entering[c, entry] += alive * by_leaving[c, last + 1] * max(now - gone, 0.0)
+                    gone = now
+                alive *= lives[last]
             next_worth, running = 0.0, 0.0
             # By parts: having left by a day is worth that day's weight less the next's.
             for day in range(last, entry - 1, -1):
                 worth = present[day] * by_leaving[c, day + 1]
                 gain, next_worth = worth - next_worth, worth
                 place = (roots[day] - low) / spacing
-                if place >= len(table):
-                    by_entering[c, entry] += gain
-                elif place > 0:
+                if 0 < place < len(table):
                     i = int(place)
                     u, t, k = place - i, table[i], table_by_k[i]
-                    by_entering[c, entry] += gain * (t[0] + u * (t[1] + u * (t[2] + u * t[3])))
                     gain *= entering[c, entry]
                     by_k += gain * (k[0] + u * (k[1] + u * (k[2] + u * k[3])))
                     slope = t[1] + u * (2 * t[2] + 3 * u * t[3])

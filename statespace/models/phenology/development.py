@@ -25,8 +25,8 @@ _CERTAIN = 1 - 1e-14  # the cap on a daily chance; 1 itself would be infinite pr
 #: Laggards are erratic as well as slow: their durations have a CV of a half.
 LAGGARD_SUBSTAGES = 4.0
 #: A stage's slope keeps its meaning at this many degrees above T₀, whatever its exponent.
-_REFERENCE_WARMTH = 15.0
-_REFERENCE_TEMPERATURE, _TEMPERATURE_STEP = 20.0, 10.0  # °C, of the curves of mortality
+REFERENCE_WARMTH = 15.0
+_REFERENCE_TEMPERATURE, TEMPERATURE_STEP = 20.0, 10.0  # °C, of the curves of mortality
 
 
 class Development(NamedTuple):
@@ -142,7 +142,7 @@ def _effective_warmth(
     warmth = xp.maximum(temperatures - threshold[..., None], 0.0)
     positive, power = xp.maximum(warmth, 1e-9), _exponents(model, values, xp)
     if "exponent" in model.stage_curves:
-        warmth = warmth * xp.exp((power[..., None] - 1) * xp.log(positive / _REFERENCE_WARMTH))
+        warmth = warmth * xp.exp((power[..., None] - 1) * xp.log(positive / REFERENCE_WARMTH))
     if model.rates == "optimum":
         halving = _by_stage(model, values, "halving_temperature", xp)
         relative = positive / _halving_warmth(halving, threshold, xp)[..., None]
@@ -173,7 +173,7 @@ def _risks(
     if model.mortality_range:  # the curves are not to be trusted beyond their data
         coldest, warmest = model.mortality_range
         temperatures = np.clip(temperatures, coldest, warmest)
-    z = (temperatures - _REFERENCE_TEMPERATURE) / _TEMPERATURE_STEP
+    z = (temperatures - _REFERENCE_TEMPERATURE) / TEMPERATURE_STEP
     if model.thermal_mortality == "quadratic":
         bend = stacked("_curvature") * z**2
     else:  # above the limit, each degree multiplies the odds by e

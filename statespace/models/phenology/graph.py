@@ -22,6 +22,9 @@ from statespace.models.phenology.hatching import snowmelt_days
 from statespace.models.phenology.rearing_likelihood import Histories
 from statespace.models.phenology.spec import PhenologySpec
 
+#: About how well, in days, a year's captures date its hatch. It bears on speed alone.
+_DATING_ERROR = 2.0
+
 
 class _Likelihood:
     """Both sources as one function, so that the graph holds the rates only once."""
@@ -89,6 +92,10 @@ def _hatching_days(model: PhenologySpec, data: xr.Dataset, values: Mapping[str, 
     if model.hatching_dates == "given":
         return snowmelt
     pm.modelcontext(None).add_coord("year", data["year"].values)
-    standard = pm.Normal("hatching_effect_raw", dims="year")
-    effect = pm.Deterministic("hatching_effect", values["hatching_sd"] * standard, dims="year")
+    # Each effect is sampled in units of its posterior sd given `hatching_sd`, roughly. That is
+    # centred where captures decide it and non-centred where they do not, so neither has a funnel.
+    sd, caught = values["hatching_sd"], data["first_captures"].sum(["series", "sampling_day"]) > 0
+    narrowing = pt.sqrt(1 + caught.values * (sd / _DATING_ERROR) ** 2)
+    scaled = pm.Normal("hatching_effect_raw", 0, narrowing, dims="year")
+    effect = pm.Deterministic("hatching_effect", sd * scaled / narrowing, dims="year")
     return snowmelt + values["hatching_delay"] + effect

@@ -17,6 +17,7 @@ from statespace.models.phenology.temperature import for_whole_seasons, season_an
 
 #: An estimated hatch is spread over days with this sd, so that it moves smoothly with its date.
 HATCHING_SPREAD = 2.0
+_NEGLIGIBLE = -32.0  # the log of a share of the hatch: eight sds from its middle
 _COLUMNS = (Column("date", "date", aliases=("snowmelt", "melt", "hatching", "hatch")),)
 
 
@@ -77,7 +78,8 @@ def hatch(model: PhenologySpec, dates: np.ndarray, days: int) -> np.ndarray:
         return (distance == 0).astype(float)
     exponent = -0.5 * (distance / HATCHING_SPREAD) ** 2
     exponent[..., -1] = -np.inf
-    weights = np.exp(exponent - exponent.max(axis=-1, keepdims=True))
+    exponent -= exponent.max(axis=-1, keepdims=True)
+    weights = np.where(exponent > _NEGLIGIBLE, np.exp(exponent), 0)  # empty days cost nothing
     return weights / weights.sum(axis=-1, keepdims=True)
 
 

@@ -20,7 +20,7 @@ import xarray as xr
 from statespace.errors import InputError
 from statespace.io.tables import Source
 from statespace.models.arguments import check_steps
-from statespace.models.contract import Input, Statistic, Use
+from statespace.models.contract import NUTS, Input, Method, Statistic, Use
 from statespace.models.observations import Part
 from statespace.models.phenology import captures, rearing, statistics
 from statespace.models.phenology.design import example_tables
@@ -32,6 +32,8 @@ from statespace.models.phenology.temperature import read_daily, seasons_of
 
 if TYPE_CHECKING:
     import pymc as pm
+
+    from statespace.inference.kernel import Target
 
 #: What is observed of a larva.
 _RECORD = ["last_day", "entered", "died", "earliest", "last_alive"]
@@ -111,6 +113,12 @@ class Phenology(PhenologySpec):
         Input("snowmelt", "date, of snowmelt or of hatching, for each year", required=False),
     )
     conditionally_independent: ClassVar[bool] = True
+
+    @property
+    def methods(self) -> tuple[Method, ...]:
+        if self.hatching_dates == "estimated":  # a few years leave a long tail to `hatching_sd`
+            return (dataclasses.replace(NUTS, target_accept=0.95),)
+        return (NUTS,)
 
     def adapted_to(self, data: xr.Dataset) -> Self:
         if "stage" in data.coords and tuple(data["stage"].values[:-1]) != self.stages:
@@ -241,6 +249,17 @@ class Phenology(PhenologySpec):
         from statespace.models.phenology.graph import build
 
         return build(self, data)
+
+    def target(self, data: xr.Dataset, method: Method) -> Target | None:
+        """See `statespace.models.abilities.HasOwnTarget`."""
+        from statespace.inference.graph import FlatGraph
+        from statespace.models.phenology.coordinates import Straightened
+
+        has_ridges = self.thermal_mortality == "heat_limit" or "exponent" in self.stage_curves
+        if not (has_ridges and "entered" in data):
+            return None
+        graph = FlatGraph(self.build(data), self.initial_values(data), method.backend)
+        return Straightened(graph, self, data)
 
     def initial_values(self, data: xr.Dataset) -> dict[str, Any]:
         """Share the degree-days from each dated stage to the next equally among those between."""

@@ -1,8 +1,8 @@
-"""The adjoint of `cohort` for one day of hatching, a constant mortality and no laggards.
+"""The adjoint of `cohort` for sub-stages, one day of hatching, constant mortality, no laggards.
 
-`Cohort.pull_back` covers this case too, and agrees with it but for rounding. Where captures are all
-but impossible, though, rounding decides the gradient, and the first release pinned such a point.
-So the models of that release keep its arithmetic.
+`Cohort.pull_back` covers this case too. The two agree unless a capture has a share below about
+1e-25. There this one's sum by parts cancels, and rounding decides the gradient, which can slow a
+chain but not bias it. The first release pinned such a gradient, so its models keep this arithmetic.
 """
 
 import numpy as np
@@ -30,44 +30,33 @@ def pull_back_steady(
         for s in range(stages - 1, -1, -1):
             daily, entering, survival = progress[c, s], entries[c, s], 1 - mortality[s]
             by_entering = np.zeros(days + 1)
-            if table.shape[1] == 0:
-                present, later = np.zeros(days + 1), 0.0
-                for day in range(days):
-                    lives = 1.0 if s == 0 and day == 0 else survival
-                    present[day] = (later + entering[day]) * lives
-                    later = present[day] * np.exp(-daily[day])
-                for day in range(days - 1, -1, -1):
-                    stay, later = np.exp(-daily[day]), by_entering[day + 1]
-                    by_progress[c, s, day] = present[day] * stay * (by_leaving[day + 1] - later)
-                    by_entering[day] = survival * (by_leaving[day + 1] * (1 - stay) + later * stay)
-            else:
-                for day in range(days):
-                    made[day + 1] = made[day] + daily[day]
-                for entry in range(days):
-                    if entering[entry] == 0:
-                        continue
-                    origin = made[entry] - head_start * daily[entry]
-                    alive = survival ** (days - entry - (s == 0))
-                    next_worth, running = 0.0, 0.0
-                    # By parts: having left by a day is worth that day's weight less the next's.
-                    for day in range(days - 1, entry - 1, -1):
-                        worth = alive * by_leaving[day + 1]
-                        gain, next_worth = worth - next_worth, worth
-                        alive /= survival
-                        root = np.sqrt(max(made[day + 1] - origin, 0.0))
-                        place = (root - low[s]) / spacing[s]
-                        if place >= table.shape[1]:
-                            by_entering[entry] += gain
-                        elif place > 0:
-                            i = int(place)
-                            u, t, k = place - i, table[s, i], table_by_k[s, i]
-                            by_entering[entry] += gain * (t[0] + u * (t[1] + u * (t[2] + u * t[3])))
-                            gain *= entering[entry]
-                            by_k[s] += gain * (k[0] + u * (k[1] + u * (k[2] + u * k[3])))
-                            slope = t[1] + u * (2 * t[2] + 3 * u * t[3])
-                            running += gain * slope / (2 * root * spacing[s])
-                        by_progress[c, s, day] += running
-                    by_progress[c, s, entry] += head_start * running
+            for day in range(days):
+                made[day + 1] = made[day] + daily[day]
+            for entry in range(days):
+                if entering[entry] == 0:
+                    continue
+                origin = made[entry] - head_start * daily[entry]
+                alive = survival ** (days - entry - (s == 0))
+                next_worth, running = 0.0, 0.0
+                # By parts: having left by a day is worth that day's weight less the next's.
+                for day in range(days - 1, entry - 1, -1):
+                    worth = alive * by_leaving[day + 1]
+                    gain, next_worth = worth - next_worth, worth
+                    alive /= survival
+                    root = np.sqrt(max(made[day + 1] - origin, 0.0))
+                    place = (root - low[s]) / spacing[s]
+                    if place >= table.shape[1]:
+                        by_entering[entry] += gain
+                    elif place > 0:
+                        i = int(place)
+                        u, t, k = place - i, table[s, i], table_by_k[s, i]
+                        by_entering[entry] += gain * (t[0] + u * (t[1] + u * (t[2] + u * t[3])))
+                        gain *= entering[entry]
+                        by_k[s] += gain * (k[0] + u * (k[1] + u * (k[2] + u * k[3])))
+                        slope = t[1] + u * (2 * t[2] + 3 * u * t[3])
+                        running += gain * slope / (2 * root * spacing[s])
+                    by_progress[c, s, day] += running
+                by_progress[c, s, entry] += head_start * running
             # Each path is weighted by survival to the power of its exit less its entry.
             exposure = 0.0
             for day in range(days + 1):

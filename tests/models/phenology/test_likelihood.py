@@ -92,6 +92,22 @@ def test_gradient_matches_finite_differences(options, rng):
         assert (up - down) / 2 == pytest.approx(np.sum(gradient[name] * step), rel=1e-3)
 
 
+def test_the_gradient_holds_where_a_capture_is_all_but_impossible():
+    model = Phenology(stages=("larva", "pupa"), substages=15, moult_deaths=("pupa",))
+    dates = pd.date_range("2021-05-02", periods=139)
+    tables = {"temperature": pd.DataFrame({"date": dates, "temperature": 25})}
+    tables["captures"] = pd.DataFrame({"date": dates[[10, 20, 38, 41]], "count": [50, 9, 0, 1]})
+    likelihood = _Likelihood(model, model.read(tables))
+    values = as_arrays(model, model.values())
+    rates = development(model, values, likelihood.sources[0].temperatures)
+    point = {name: one[0] for name, one in rates._asdict().items()}
+    point |= {"precision": np.array(50.0), "hatching": np.zeros(1)}
+    step = 1e-5 * point["mortality"]
+    up, down = (likelihood(point | {"mortality": point["mortality"] + s})[0] for s in (step, -step))
+    slope = np.sum(likelihood(point)[1]["mortality"] * step)
+    assert slope == pytest.approx((up - down) / 2, rel=1e-4)
+
+
 def test_captures_are_dirichlet_multinomial_and_validated_by_least_squares(rng):
     model = Phenology()
     data = model.simulate({}, 1, rng).drop_dims(["individual", "stage"])
