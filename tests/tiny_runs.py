@@ -20,6 +20,8 @@ _DATA = {
     "movement": lambda model, rng: model.simulate({}, 6, rng),
     "phenology": lambda model, rng: ss.read_model_file("demo-phenology").read(),
     "spread-counts": lambda model, rng: model.simulate({}, 6, rng),
+    "spread-map": lambda model, rng: model.simulate({}, 3, rng),
+    "dispersal-distances": lambda model, rng: model.simulate({}, 30, rng),
 }
 MODELS = tuple(_DATA)
 

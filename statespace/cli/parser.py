@@ -203,7 +203,12 @@ def _add_inputs(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--option", **repeated, metavar="NAME=VALUE", help="an option of the model")
     add("--prior", **repeated, metavar="NAME=SPEC", help="such as 'mortality=LogNormal(-2, 0.3)'")
-    add("--prior-from", type=Path, metavar="RUN", help="take movement priors from this run")
+    add(
+        "--prior-from",
+        type=Path,
+        metavar="RUN",
+        help="take movement or dispersal priors from this run",
+    )
     add("--prior-group", metavar="GROUP", help="the group of that run to use, such as female")
 
 

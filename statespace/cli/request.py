@@ -52,7 +52,12 @@ def requested(flags: Namespace) -> ModelFile:
     base = named(flags.model, flags.data)
     options = base.model.options() | assignments(flags.option, "--option")
     options = with_priors(options, assignments(flags.prior, "--prior"))
-    if flags.prior_from:
+    if flags.prior_from and base.model.family == "spread":
+        model = create_model(base.model.name, options | {"joint_prior": None})
+        options["joint_prior"] = ss.models.spread.kernel_prior(
+            flags.prior_from, model, flags.prior_group
+        )
+    elif flags.prior_from:
         options["joint_prior"] = ss.prior_from(flags.prior_from, flags.prior_group)
 
     inputs = {name: dataclasses.asdict(source) for name, source in base.sources.items()}

@@ -35,6 +35,8 @@ if TYPE_CHECKING:
     from statespace.models.priors import JointPrior as JointPrior
     from statespace.models.registry import create_model as create_model
     from statespace.models.spread.fitted.counts import SpreadCounts as SpreadCounts
+    from statespace.models.spread.fitted.distances import DispersalDistances as DispersalDistances
+    from statespace.models.spread.fitted.map_model import SpreadMap as SpreadMap
     from statespace.models.spread.fitted.range import Spread as Spread
 else:
     __getattr__, __dir__, __all__ = lazy_exports(__name__)

@@ -28,6 +28,8 @@ BUILT_IN: dict[str, Entry] = {
     "movement": Entry("statespace.models.movement.model", "Movement"),
     "spread": Entry("statespace.models.spread.fitted.range", "Spread"),
     "spread-counts": Entry("statespace.models.spread.fitted.counts", "SpreadCounts"),
+    "spread-map": Entry("statespace.models.spread.fitted.map_model", "SpreadMap"),
+    "dispersal-distances": Entry("statespace.models.spread.fitted.distances", "DispersalDistances"),
     "density-independent": Entry("statespace.models.density.model", "DensityIndependent"),
     "ricker": Entry("statespace.models.density.model", "Ricker"),
     "gompertz": Entry("statespace.models.density.model", "Gompertz"),

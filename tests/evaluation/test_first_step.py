@@ -18,7 +18,7 @@ from tests.models.metapopulation import tiny
 
 YEARS, DRAWS, ERRORS = 7, 1000, 4.5
 RAIN = [3.0, -2, 1, -4, 2, 0, -5, 6]  # the last fitted year and the next are the extremes
-WITHOUT_FUTURES = {"movement", "phenology"}
+WITHOUT_FUTURES = {"movement", "phenology", "dispersal-distances"}
 #: Filters that match a distribution only in its moments, and by how much a chance may then be off.
 APPROXIMATION = {"ibm": 0.02, "incidence": 0.01}
 #: Populations that last, and years that differ less than the covariates make them.

@@ -27,6 +27,8 @@ SUITED = {
     "movement": "movement",
     "phenology": "phenology",
     "spread": "spread-counts",
+    **dict.fromkeys(("spread_map", "arrival_by_cell"), "spread-map"),
+    **dict.fromkeys(("spread_kernel", "dispersal"), "dispersal-distances"),
     "arrival_map": "spread-counts",
     "patch_persistence": "ricker",
     **dict.fromkeys(("effects", "predict_rates", "plot_effects"), "occupancy"),
@@ -47,6 +49,8 @@ ARGUMENTS = {
     "analyse_dynamics": {"vary": (), "draws": 4},
     "quasi_extinction": {"threshold": 5} | BRIEFLY,
     "arrival_map": {"habitat": MEADOW, "sites": (0, 0), "steps": 2, "draws": 1},
+    "arrival_by_cell": BRIEFLY,
+    "kernel_prior": {"model": ss.models.SpreadMap()},
     "arrival_time": {"distances": [100], "draws": 4},
     "patch_persistence": {"kernel": ss.models.spread.Gaussian(1.0), "radius": 3.0, "draws": 4},
     "predict_rates": {"table": pd.DataFrame({"area": [500.0]})},
@@ -123,7 +127,7 @@ def test_a_folder_that_holds_no_run_is_refused(function, tmp_path):
 )
 @pytest.mark.filterwarnings("ignore::statespace.ConvergenceWarning")
 def test_another_family_s_fit_is_refused_in_words(function):
-    other = "ricker" if function.__module__.endswith("movement") else "movement"
+    other = "ricker" if function.__module__.endswith(("movement", "dispersal")) else "movement"
     with pytest.raises(ss.InputError):
         call(function, tiny_fit(other))
 

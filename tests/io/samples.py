@@ -125,6 +125,14 @@ STUDIES = {
             )
         },
     ),
+    "mapped invasion": (
+        "spread-map",
+        {
+            "records": _YEARLY.rename(columns={"patch": "place"}).assign(
+                x=np.repeat([100, 1500.5, 4250, 3000], 3), y=np.repeat([200, 900, 2500.5, 40], 3)
+            )
+        },
+    ),
 }
 #: Every table, as (study, input).
 READERS = [(study, name) for study, (_, tables) in STUDIES.items() for name in tables]

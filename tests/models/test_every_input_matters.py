@@ -34,7 +34,7 @@ REFUSED = {
     (name, study) for name in ("ibm", "abundance") for study in ("visits", "totals of visits")
 }
 #: Columns that tell rows apart. Any change but a new label makes a clash, which is refused.
-KEYS = {"surveys.visit", "series.visit", "rearing.individual"}
+KEYS = {"surveys.visit", "series.visit", "records.visit", "rearing.individual"}
 KEYS |= {"temperature.year", "temperature.month", "temperature.day"}
 
 #: Values other than the default, for each option but the priors.
@@ -98,6 +98,16 @@ OTHER_VALUES = {
     "count_scale": [7.0],
     "dimensions": [1],
     "threshold": [3.0],
+    "habitat_acts_on": [["distance"], ["growth", "leaving"]],
+    "recorded": ["presence"],
+    "cell": [1.1],
+    "margin": [1.5],
+    "habitat_classes": [{"good": [1], "unsuitable": [2]}],
+    "habitat_range": [[0.0, 3.0]],
+    "crs": ["km"],
+    "band": [2],
+    "no_data": [2.0],
+    "crop": [[0.0, 0.0, 9000.0, 9000.0]],
     "stages": [["larva"]],
     "rates": ["optimum"],
     "substages": [3, "estimated"],

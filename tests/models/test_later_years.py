@@ -34,12 +34,17 @@ class Study:
             self.response, self.header = "distance", "distance (km)"
         elif self.key == "counts":
             rows["distance (km)"] = [1, 2] * 6
+        elif self.key == "records":  # which need a zero, and whose grid follows their years
+            self.model = create_model(name, {"cell": 0.2})
+            rows["x (km)"], rows["y (km)"] = [1, 2] * 6, 0
+            rows.loc[[1, 9], "count"] = 0
         self.rows, self.later = rows, rows[rows.year > 2004]
         self.data = self.read(rows[rows.year <= 2004])
 
     def read(self, rows):
         patches = {"patches": ss.Source(PATCHES)} if self.key == "surveys" else {}
-        return self.model.read({self.key: ss.Source(rows), **patches})
+        data = self.model.read({self.key: ss.Source(rows), **patches})
+        return data.assign(first_spread=1.0) if self.key == "records" else data
 
     def append(self, rows):
         joined = self.model.append(self.data, ss.Source(rows))

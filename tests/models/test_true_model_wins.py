@@ -91,6 +91,7 @@ def density_study(name, rng):
 def spread_counts_study(name, rng):
     model = create_model(name)
     data = model.simulate({}, 10, rng)
+    model = model.adapted_to(data)
     effects = rng.normal(0, model.values()["year_sd"], 9)
     effects = xr.Dataset({"year_effect": ("year", effects)}, {"year": data.year.values[1:]})
     truth = effects.assign(model.values()).expand_dims("draw")
@@ -110,6 +111,8 @@ FAMILIES = {"metapopulation": patch_study, "density": density_study}
 OTHERS = {
     "spread": plain_study(40, {"speed": 12.0}),
     "spread-counts": spread_counts_study,
+    "spread-map": spread_counts_study,
+    "dispersal-distances": plain_study(200, {"variance": 1.0}),
     "movement": plain_study(8, {"mortality": 1.0}),
     "phenology": plain_study(6, {"development_larva": 0.003}, RATES, stages=STAGES),
 }

@@ -136,6 +136,26 @@ _FRONT = pd.DataFrame({"year": [1990, 1993, 1994, 1999], "distance": [1.5, 12, 1
 _INVASION = _crossed(place=list("abc"), year=_YEARS[:3]).assign(
     distance=np.repeat([0, 2.5, 6], 3), count=[12, 25, 40, 3, 9, 22, 0, 1, 5]
 )
+_RECORDS = _crossed(place=list("abcd"), year=_YEARS[:3]).assign(
+    x=np.repeat([2000, 4500, 8000, 3000], 3),
+    y=np.repeat([3000, 3500, 2000, 8000], 3),
+    count=[12, 25, 40, 3, 9, 22, 0, 1, 5, 0, 0, 2],
+    effort=[1, 2, 1.5] * 4,
+)
+_PRESENCE = _RECORDS.assign(occupied=_RECORDS["count"].clip(upper=1)).drop(columns="count")
+_PRESENCE["date"] = pd.to_datetime(_PRESENCE.pop("year").astype(str) + "-06-21")
+_VISITED = pd.concat([_RECORDS.assign(visit=1), _RECORDS[:4].assign(visit=2)], ignore_index=True)
+_COVER = _crossed(x=[1000, 3000, 5000, 7000, 9000], y=[1000, 3000, 5000, 7000, 9000]).assign(
+    habitat=[1, 1, 2] * 8 + [2]
+)
+_MOVES = pd.DataFrame(
+    {
+        "distance (m)": [0, 40, 75, 120, 300],
+        "up_to (m)": [20, 60, None, None, 400],
+        "limit (m)": [500, 500, 200, 200, 500],
+        "count": [3, 2, 1, 1, 2],
+    }
+)
 
 STUDIES = {
     "sites": Study("density", {"series": _PLACED_SERIES}),
@@ -241,4 +261,7 @@ STUDIES = {
     ),
     "front": Study("spread", {"range": _FRONT}),
     "invasion": Study("spread", {"counts": _INVASION}),
+    "counts on a map": Study("spread", {"records": _VISITED, "habitat": _COVER}),
+    "presence in degrees": Study("spread", {"records": _in_degrees(_PRESENCE)}),
+    "moves": Study("spread", {"moves": _MOVES}),
 }

@@ -111,7 +111,7 @@ def prior_from(fit: FitSource, group: str | None = None) -> JointPrior:
     >>> model = ss.models.IBM(joint_prior=prior)
     """
     fit = open_fit(fit)
-    group = _choose(fit, group)
+    group = choose_group(fit, group)
     sample = dispersal_draws(fit, group)
     if len(sample) < _FEWEST_DRAWS or np.linalg.matrix_rank(sample.cov()) < max(sample.shape[1], 1):
         raise InputError(
@@ -183,7 +183,8 @@ def _unexplained(response: pd.Series, terms: list[np.ndarray]) -> float:
     return float(np.var(response - design @ np.linalg.lstsq(design, response)[0]))
 
 
-def _choose(fit: Fit, group: str | None) -> str | None:
+def choose_group(fit: Fit, group: str | None) -> str | None:
+    """The group that was asked for; by default the only one, or else the females."""
     groups = fit.posterior["group"].values.tolist() if "group" in fit.posterior.coords else []
     if group is None:
         likely = groups if len(groups) < 2 else [g for g in groups if g.casefold() in _FEMALE]

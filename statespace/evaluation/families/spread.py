@@ -8,12 +8,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from statespace.errors import InputError
-from statespace.evaluation.fits import FitSource
+from statespace.evaluation.fits import FitSource, posterior_for
 from statespace.fitting.result import open_fit, warn_of_priors
 from statespace.models.arguments import check_count, check_positive
 from statespace.models.density.model import DensityModel
+from statespace.models.effects import fitted_or_fresh
 from statespace.models.growth.analysis import fastest_growth
 from statespace.models.spread.fitted.base import FrontModel
+from statespace.models.spread.fitted.map_model import SpreadMap
+from statespace.models.spread.fitted.waves import densities, year_effects
 from statespace.models.spread.theory.kernels import DispersalKernel
 from statespace.models.spread.theory.patch_size import average_success, critical_radius, retention
 from statespace.models.spread.theory.persistence import patch_outcome
@@ -53,7 +56,10 @@ def arrival_time(
     """
     fit = open_fit(fit)
     if not isinstance(fit.model, FrontModel):
-        raise InputError("Arrival times need the fit of a spread model.")
+        raise InputError(
+            "Arrival times at distances need a fit of spread or spread-counts. For spread-map, "
+            "use arrival_by_cell."
+        )
     check_positive("distances", distances)
     check_count("horizon", horizon)
     warn_of_priors(fit)
@@ -65,6 +71,63 @@ def arrival_time(
     table = {"median": median, "lower": lower, "upper": upper}
     table["p_arrived"] = np.isfinite(year).mean(axis=1)
     return pd.DataFrame(table, pd.Index(targets, name="distance"))
+
+
+def arrival_by_cell(
+    fit: FitSource, steps: int = 10, draws: int = 200, seed: int | None = 0
+) -> xr.Dataset:
+    """The year of arrival in each cell of a fitted map, in the past or the next `steps` years.
+
+    Parameters
+    ----------
+    fit : Fit or path
+        Of `SpreadMap`, whose ``threshold`` says what counts as arrival.
+    steps : int
+        How many years to look ahead.
+    draws, seed : int
+        How many futures to simulate, and their seed.
+
+    Returns
+    -------
+    xarray.Dataset
+        By ``north`` and ``east`` (km): the ``median`` year, the ``lower`` and ``upper`` ends of its
+        95% interval (infinite if later than that), and ``p_arrived`` by then. Cells with no habitat
+        are NaN. ``area`` (draw, year) is the habitat, in km², at the threshold or above.
+
+    Examples
+    --------
+    >>> arrival = ss.models.spread.arrival_by_cell("runs/map", steps=5)  # doctest: +SKIP
+    >>> arrival["median"].sel(east=450, north=6750, method="nearest")  # doctest: +SKIP
+    """
+    fit, sample = posterior_for(fit, steps, draws, seed)
+    model, data = fit.model, fit.data
+    if not isinstance(model, SpreadMap):
+        raise InputError("A map of arrival needs a fit of spread-map.")
+    years = np.arange(int(data["year"][0]), int(data["year"][-1]) + steps + 1)
+    wave, rng = model.wave_on(data, sample), np.random.default_rng(seed)
+    effects = fitted_or_fresh(year_effects(sample, years), 0, sample["year_sd"].values, rng)
+    habitat = data["share"].sum("habitat").transpose("north", "east")
+    arrival, area = np.full((draws, habitat.size), np.inf), []
+    for year, density in zip(
+        years, densities(wave, len(years), lambda t, _: effects[t]), strict=True
+    ):
+        arrival[np.isinf(arrival) & (density >= model.threshold)] = year
+        area.append(wave.extent(density)["area"])
+    median, lower, upper = np.quantile(arrival, [0.5, 0.025, 0.975], axis=0, method="inverted_cdf")
+    maps = {
+        "median": median,
+        "lower": lower,
+        "upper": upper,
+        "p_arrived": np.isfinite(arrival).mean(axis=0),
+    }
+    result = xr.Dataset(
+        {name: habitat.copy(data=m.reshape(habitat.shape)) for name, m in maps.items()}
+    )
+    return (
+        result.where(habitat > 0)
+        .assign(area=(("draw", "year"), np.transpose(area)))
+        .assign_coords(year=years)
+    )
 
 
 def patch_persistence(

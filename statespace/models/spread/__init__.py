@@ -1,6 +1,7 @@
 """Spatial spread and persistence: integrodifference models, and fits to records of invasions.
 
-The fitted models are `statespace.models.Spread` and `SpreadCounts`. This namespace has the theory.
+The fitted models are `statespace.models.Spread`, `SpreadCounts`, `SpreadMap` and
+`DispersalDistances`. This namespace has the questions to put to their fits, and the theory.
 """
 
 from typing import TYPE_CHECKING
@@ -8,7 +9,12 @@ from typing import TYPE_CHECKING
 from statespace._lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from statespace.evaluation.families.dispersal import (
+        fitted_kernel as fitted_kernel,
+        kernel_prior as kernel_prior,
+    )
     from statespace.evaluation.families.spread import (
+        arrival_by_cell as arrival_by_cell,
         arrival_time as arrival_time,
         patch_persistence as patch_persistence,
     )

@@ -17,6 +17,8 @@ from statespace.models.abilities import HasHiddenStates
 from statespace.models.spread.fitted.base import FrontModel
 from statespace.report.estimates import result_finding
 from statespace.report.section import Chart, Finding, Section, Table
+from statespace.report.spread_kernel import kernel_section, plot_kernel
+from statespace.report.spread_map import map_section, plot_arrival, plot_waves
 from statespace.report.style import (
     ORANGE,
     Panels,
@@ -29,7 +31,7 @@ from statespace.report.style import (
 )
 from statespace.wording import percent, readable
 
-__all__ = ["plot_front", "plot_profiles"]
+__all__ = ["plot_arrival", "plot_front", "plot_kernel", "plot_profiles", "plot_waves"]
 
 _DRAWS = 400
 _HORIZON = 60  # years
@@ -83,6 +85,10 @@ def plot_profiles(fit: FitSource, ax: Panels = None) -> np.ndarray:
 
 def sections(fit: Fit) -> list[Section]:
     """The speed, the front with its forecast, and a table of arrival times."""
+    if "move" in fit.data.dims:
+        return [kernel_section(fit)]
+    if "share" in fit.data:
+        return [map_section(fit)]
     figures = [Chart(plot_front(fit), "The front and its forecast, with 50% and 95% intervals.")]
     prose = (
         "Range data alone identify the speed and not its parts: growth and dispersal cannot be "
@@ -93,9 +99,12 @@ def sections(fit: Fit) -> list[Section]:
         figures.append(Chart(plot_profiles(fit), caption))
         prose = (
             "The front is the greatest distance at which the expected count reaches "
-            f"{fit.model.options()['threshold']:g}. The speed is the one that it approaches, "
-            "from below, in the long run."
+            f"{fit.model.options()['threshold']:g}. "
         )
+        if "speed" in fit.posterior:
+            prose += "The speed is the one that it approaches, from below, in the long run."
+        else:
+            prose += "Under a fat tail it accelerates, and under an Allee effect it may stall."
     prose += (
         "\n\nForecasts assume that the fitted pattern of expansion goes on, through habitat like "
         "that crossed so far. Their intervals do not allow for the pattern being the wrong one."
@@ -110,6 +119,8 @@ def _near_future(fit: Fit) -> int:
 
 
 def _speed(fit: Fit) -> Finding:
+    if not any(name in fit.posterior for name in _SPEEDS):
+        return _recent_speed(fit)
     sentences = []
     for name, (opening, unit) in _SPEEDS.items():
         if name in fit.posterior:
@@ -118,13 +129,28 @@ def _speed(fit: Fit) -> Finding:
     return result_finding(fit, " ".join(sentences), _SPEEDS)
 
 
+def _recent_speed(fit: Fit) -> Finding:
+    """Where no formula gives a speed: the front's own, over the later half of the years."""
+    model = cast(HasHiddenStates, fit.model)
+    front = model.hidden_states(fit.data, fit.draws(_DRAWS), np.random.default_rng(0))["front"]
+    front = front.isel(year=[(front.sizes["year"] - 1) // 2, -1])
+    first, last = front["year"].values
+    speed = front.diff("year").values.ravel() / (last - first)
+    median, low, high = map(readable, quantiles(speed, [0.5, 0.025, 0.975]))
+    text = (
+        f"From {first} to {last} the front advanced by {median} km a year (95%: {low} to {high})."
+    )
+    return result_finding(fit, text)
+
+
 def _arrivals(fit: Fit) -> pd.DataFrame:
     model = cast(FrontModel, fit.model)
     targets = model.targets
     if not targets:
         rng = np.random.default_rng(0)
         front = model.forecast(fit.data, fit.draws(_DRAWS), _near_future(fit), rng)["front"]
-        near, far = front.median("draw").values[[0, -1]]
+        near, far = np.nan_to_num(front.median("draw").values[[0, -1]], posinf=0)
+        near = near or float(fit.data["distance"].max())  # a fat tail may outrun the grid
         ticks = MaxNLocator(5).tick_values(near, max(far, 1.2 * near, 1e-3))
         targets = tuple(tick for tick in ticks if tick > near)
     years = arrival_time(fit, targets, _HORIZON, _DRAWS)

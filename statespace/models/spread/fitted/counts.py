@@ -7,7 +7,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ import xarray as xr
 from statespace.errors import InputError
 from statespace.io.tables import Source
 from statespace.models.arguments import check_positive, check_steps
-from statespace.models.contract import NUTS, Input, Method, Parameter, Statistic
+from statespace.models.contract import NUTS, Input, Method, Parameter, Shortcut, Statistic
 from statespace.models.growth.definition import Growth, Rate, Size
 from statespace.models.growth.functions import CROWDED_GROWTH, GROWTH_FUNCTIONS
 from statespace.models.option_types import Positive, one_of
@@ -27,7 +27,14 @@ from statespace.models.spread.fitted.reading import (
     observed_years,
     read_spread_counts,
 )
-from statespace.models.spread.fitted.waves import DISPERSION, YEAR_SD, Wave, WaveModel
+from statespace.models.spread.fitted.waves import (
+    DISPERSION,
+    YEAR_SD,
+    Wave,
+    WaveModel,
+    declare_year_effects,
+    effect_error,
+)
 from statespace.models.spread.theory.fronts import BoundaryWarning, furthest_reach
 from statespace.models.spread.theory.kernels import SHAPES
 
@@ -81,6 +88,7 @@ class SpreadCounts(WaveModel, FrontModel):
         "all places. Counts were negative binomial about that density."
     )
     inputs = (Input("counts", "place, distance, year, count"),)
+    default_shortcut: ClassVar[Shortcut] = "full"
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -173,8 +181,9 @@ class SpreadCounts(WaveModel, FrontModel):
 
         with pm.Model(coords={"year": counts["year"].values[1:]}) as graph:
             values = self.declare()
-            standard = pm.Normal("year_effect_raw", dims="year")
-            effects = pm.Deterministic("year_effect", values["year_sd"] * standard, dims="year")
+            # A run of version 0.1.0 must resume in the coordinates that it began with.
+            error = math.inf if self.default_priors == "fixed" else effect_error(counts)
+            effects = declare_year_effects(values["year_sd"], error)
             if self.has_speed:
                 unit = SHAPES[self.dispersal]
                 decay = np.geomspace(1e-3, min(unit.decay_limit * 0.999, 10), 4000)

@@ -6,6 +6,7 @@ runs outwards from a point or over a map.
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from statespace.models.learning import Learner, Row, resampled
 from statespace.models.option_types import Positive
 from statespace.models.spread.fitted.base import SpreadModel, centred
 from statespace.models.spread.fitted.counts_likelihood import log_negative_binomial
+from statespace.models.tensors import Quantity
 
 DISPERSION = Parameter(
     "dispersion", "k", "none", "counts have the variance mean + mean²/k", "LogNormal(2, 1.5)",
@@ -217,6 +219,25 @@ def densities(wave: Wave, years: int, effect: _Effects) -> Iterator[np.ndarray]:
         density = density * factor[:, None]
         density[density < 1e-200] = 0  # subnormal numbers are very slow
         yield density
+
+
+def effect_error(records: xr.DataArray, presence: bool = False) -> float:
+    """Roughly how well records (year, place) fix the effect of one year."""
+    finds_a_year = max(int((records > 0).sum()), 1) / records.sizes["year"]
+    return (4 if presence else 1.5) / math.sqrt(finds_a_year)
+
+
+def declare_year_effects(sd: Quantity, error: float) -> Quantity:
+    """Add normal effects along ``year`` to the open graph.
+
+    They are sampled as they are if their `error` is small beside `sd`, and in multiples of `sd` if
+    it is large, which keeps the posterior's scale even. The model is the same either way.
+    """
+    import pymc as pm
+
+    spread = pm.math.sqrt(1 + (sd / error) ** 2) if math.isfinite(error) else 1.0
+    raw = pm.Normal("year_effect_raw", 0, spread, dims="year")
+    return pm.Deterministic("year_effect", raw * sd / spread, dims="year")
 
 
 def year_effects(draws: xr.Dataset, years: np.ndarray) -> np.ndarray:

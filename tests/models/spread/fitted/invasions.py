@@ -1,0 +1,33 @@
+"""Invasions from the simulator of the examples, which shares no code with the fitted models."""
+
+import runpy
+
+import numpy as np
+import xarray as xr
+
+import statespace as ss
+
+MAKE = runpy.run_path(str(ss.bundled_path("data/spread/make.py")))
+
+
+def tables(rng, **changes):
+    records, habitat = MAKE["tables"](MAKE["TRUTH"] | changes, rng)
+    return {"records": records, "habitat": habitat}
+
+
+def read(model, tables):
+    """The model, adapted, and its data."""
+    data = model.read({name: ss.Source(table) for name, table in tables.items()})
+    return model.adapted_to(data), data
+
+
+def draws_of(model, data, values=(), count=1):
+    """Copies of one set of values. A list is by habitat, in the order of the data's."""
+    values, draws = model.values() | dict(values), xr.Dataset()
+    for p in model.parameters:
+        shape = (count, *(data.sizes[dim] for dim in p.dims))
+        labels = {dim: data[dim].values for dim in p.dims}
+        draws[p.name] = xr.DataArray(
+            np.broadcast_to(values[p.name], shape), labels, ("draw", *p.dims)
+        )
+    return draws
