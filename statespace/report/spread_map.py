@@ -35,7 +35,7 @@ _EDGE = 2  # cells
 
 
 @styled
-def plot_arrival(fit: FitSource, steps: int | None = None, ax: Panels = None) -> np.ndarray:
+def plot_expansion(fit: FitSource, steps: int | None = None, ax: Panels = None) -> np.ndarray:
     """Map the median year of arrival, and plot the area held, to `steps` years after the data."""
     fit = open_fit_of(fit, _WHAT, "share")
     with warned_already():

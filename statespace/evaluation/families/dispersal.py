@@ -47,8 +47,8 @@ def kernel_prior(fit: FitSource, model: Model, group: str | None = None) -> Join
 
     Examples
     --------
-    >>> model = ss.models.SpreadMap(dispersal="laplace")
-    >>> ss.models.spread.kernel_prior("runs/movement", model, "female").names
+    >>> model = ss.models.SpreadMap()
+    >>> ss.models.spread.kernel_prior("runs/dispersal-distances", model).names
     ('variance',)
     """
     fit = open_fit(fit)
@@ -104,7 +104,7 @@ def fitted_kernel(fit: FitSource, group: str | None = None) -> DispersalKernel:
 
     Examples
     --------
-    >>> kernel = ss.models.spread.fitted_kernel("runs/movement", "female")
+    >>> kernel = ss.models.spread.fitted_kernel("runs/dispersal-distances")
     >>> speed = ss.models.spread.asymptotic_speed(kernel, 2.0)  # km a generation
     """
     shape, sample = _kernel_draws(open_fit(fit), group)

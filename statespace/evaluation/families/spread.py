@@ -96,8 +96,9 @@ def arrival_by_cell(
 
     Examples
     --------
-    >>> arrival = ss.models.spread.arrival_by_cell("runs/map", steps=5)  # doctest: +SKIP
-    >>> arrival["median"].sel(east=450, north=6750, method="nearest")  # doctest: +SKIP
+    >>> arrival = ss.models.spread.arrival_by_cell("runs/spread-map", steps=5, draws=10)
+    >>> float(arrival["median"].sel(east=0, north=0, method="nearest"))
+    2000.0
     """
     fit, sample = posterior_for(fit, steps, draws, seed)
     model, data = fit.model, fit.data

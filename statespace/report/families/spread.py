@@ -18,7 +18,7 @@ from statespace.models.spread.fitted.base import FrontModel
 from statespace.report.estimates import result_finding
 from statespace.report.section import Chart, Finding, Section, Table
 from statespace.report.spread_kernel import kernel_section, plot_kernel
-from statespace.report.spread_map import map_section, plot_arrival, plot_waves
+from statespace.report.spread_map import map_section, plot_expansion, plot_waves
 from statespace.report.style import (
     ORANGE,
     Panels,
@@ -31,7 +31,7 @@ from statespace.report.style import (
 )
 from statespace.wording import percent, readable
 
-__all__ = ["plot_arrival", "plot_front", "plot_kernel", "plot_profiles", "plot_waves"]
+__all__ = ["plot_expansion", "plot_front", "plot_kernel", "plot_profiles", "plot_waves"]
 
 _DRAWS = 400
 _HORIZON = 60  # years

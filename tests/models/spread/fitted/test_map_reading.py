@@ -9,7 +9,7 @@ from statespace.models.later_years import later_notices
 from tests.models.spread.fitted.invasions import read, tables
 
 STUDY = tables(np.random.default_rng(0))
-RECORDS, HABITAT = STUDY["records"], STUDY["habitat"]
+RECORDS, HABITAT = STUDY["records"].drop_duplicates(["x", "y", "year"]), STUDY["habitat"]
 CODES = HABITAT.assign(habitat=np.where(HABITAT["habitat"] == "farmland", 1, 2))
 
 
