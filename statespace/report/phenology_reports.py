@@ -9,32 +9,38 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 
 from statespace.evaluation.families.phenology.captures import CaptureAnalysis
 from statespace.evaluation.families.phenology.flight import FlightForecast
 from statespace.io.destinations import check_report_folder, report_files
 from statespace.io.ownership import REPORT
 from statespace.io.tables import write_table
-from statespace.report.families.phenology import draw_capture_shares
+from statespace.models.phenology.captures import dates_of
+from statespace.report.families.phenology import CAPTURE_CAPTION, PAPERS_TESTS, draw_capture_shares
 from statespace.report.page import banners_for, write_page
 from statespace.report.section import Chart, Finding, Section, Table
 from statespace.report.style import POSTERIOR, PRIOR, Panels, band, panels, single, styled
 
 FLIGHT_FILES = ("flight-dates.csv",)
 CAPTURE_FILES = ("flights.csv", "survival.csv")
+_OF_THE_PAPER = "sampling_days|t_|wilcoxon|slope|intercept|f$|f_"
 
 
 @styled
 def plot_flight(forecast: FlightForecast, ax: Panels = None) -> np.ndarray:
     """This year's daily emergence, and the share of its adults that have emerged by each day."""
     axes, curves = panels(2, ax, height=3.2), forecast.emergence
-    days, emerged = curves["day"].values, curves.cumsum("day")
-    band(axes[0], days, curves)
-    band(axes[1], days, emerged / emerged.isel(day=-1).where(lambda total: total > 0))
+    dates = dates_of(np.array(forecast.year), curves["day"].values).astype("datetime64[D]")
+    known = dates[0] + np.timedelta64(max(forecast.known_until - int(curves["day"][0]), 0), "D")
+    emerged = curves.cumsum("day")
+    band(axes[0], dates, curves)
+    band(axes[1], dates, emerged / emerged.isel(day=-1).where(lambda total: total > 0))
     labels = "Adults a day, for each egg", "Share of the adults that have emerged"
     for panel, label in zip(axes, labels, strict=True):
-        panel.axvspan(days[0], forecast.known_until, color=PRIOR, alpha=0.15, label="known weather")
-        panel.set(xlabel=f"Day of {forecast.year}", ylabel=label)
+        panel.axvspan(dates[0], known, color=PRIOR, alpha=0.15, label="known weather")
+        panel.xaxis.set_major_formatter(ConciseDateFormatter(panel.xaxis.get_major_locator()))
+        panel.set(ylabel=label)
     axes[1].legend()
     return axes
 
@@ -57,7 +63,7 @@ def plot_abundance(analysis: CaptureAnalysis, ax: Axes | None = None) -> Axes:
     labels = [f"{year}, {series}" for year, series in flights.index]
     ax.set_xticks(places, labels, rotation=30, ha="right")
     ax.set(ylabel="Adults in the season", ylim=(0, None))
-    ax.legend()
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
@@ -99,13 +105,16 @@ def write_captures(analysis: CaptureAnalysis, folder: str | os.PathLike[str]) ->
     test = Section(
         "The test",
         "Nothing was refitted. A flight is held out if the run was fitted to no captures of its "
-        "year. The prediction and the paper's two tests take each adult to be caught on its first "
-        "sampling day. With recaptures, the delayed day allows for those caught later or never.\n\n"
-        "The signed-rank test has almost no power, since both sets of shares sum to 1. The F test "
-        "asks whether observed shares rise one for one with those predicted. A large p-value "
-        "does not show that the prediction is good: look at the error in days.",
-        [Chart(plot_capture_test(analysis), "Expected shares, without sampling scatter.")],
-        [Table(flights.drop(columns=numbers.filter(like="adults").columns), "Each flight.")],
+        "year. The predicted day takes each adult to be caught on its first sampling day. With "
+        "recaptures, the delayed day, the p-value and the plot allow for those caught later or "
+        "never. The p-value is the share of simulated flights that stray as far from the "
+        "prediction as the real one. A large one does not show that the prediction is good: look "
+        "at the error in days.",
+        [Chart(plot_capture_test(analysis), CAPTURE_CAPTION)],
+        [
+            Table(flights.filter(regex="^(year|series|held|caught|p_value)|_day(_|$)"), "Flights."),
+            Table(flights.filter(regex=f"^(year|series|{_OF_THE_PAPER})"), PAPERS_TESTS, True),
+        ],
         [*map(Finding, analysis.findings), *(Finding(w, "warning") for w in analysis.warnings)],
         analysis.notices,
     )

@@ -87,9 +87,61 @@ def test_the_test_catches_a_wrong_rate_and_knows_what_was_fitted(rng):
     assert (abs(right.flights["mean_day"] - right.flights["predicted_day"]) < 2.5).all()
     assert "In 0 of 1 held-out flight," in wrong.findings[0]
     assert "later than predicted" in wrong.findings[0]
-    assert (wrong.flights["f_p"] < 0.05).all()
+    assert (wrong.flights[["f_p", "p_value"]] < 0.05).all(axis=None)
+    assert (right.flights["p_value"] > 0.002).all()
     assert right.survival.empty
     assert "rain" in " ".join(right.notices)
+
+
+@pytest.mark.slow
+def test_the_p_value_holds_its_level_in_meadows_simulated_apart(rng):
+    weather, species = weather_table([2001], rng), Species(["larva"], TRUTH | {"substages": 40})
+    meadows = []
+    for site in range(200):
+        emerged = species.emergence_days(weather.temperature.tolist(), [0] * 95, rng)
+        counts = np.bincount(np.searchsorted(VISITS, emerged), minlength=len(VISITS) + 1)[:-1]
+        meadows.append(pd.DataFrame({"date": weather.date[VISITS], "site": site, "count": counts}))
+    fit = known_fit({"temperature": weather})
+    flights = ss.analyse_captures(fit, pd.concat(meadows), draws=400, seed=0).flights
+    for level in (0.05, 0.5):
+        error = np.sqrt(level * (1 - level) / len(flights))
+        assert (flights["p_value"] <= level).mean() == pytest.approx(level, abs=3 * error)
+
+
+def test_the_test_and_its_plot_allow_for_late_capture(rng):
+    weather = weather_table([2001], rng)
+    table = meadow(weather, 3000, rng, mortality=0.08, catch=0.2)[0]
+    result = ss.analyse_captures(known_fit({"temperature": weather}), table, seed=0)
+    flight = result.flights.iloc[0]
+    assert flight["mean_day"] > flight["predicted_day_upper"] + 2
+    assert flight["p_value"] > 0.002
+    expected_day = result.shares.mean(axis=0) @ result.data["sampling_day"].values
+    assert flight["delayed_day_lower"] < expected_day < flight["delayed_day_upper"]
+
+
+@pytest.mark.parametrize(
+    ("column", "values", "said"),
+    [("sex", ["m", "f", "f"], "both sexes"), ("site", ["top", "foot", "top"], "one site")],
+)
+def test_a_mark_that_counts_as_two_adults_is_noticed(column, values, said, rng):
+    table = pd.DataFrame({"date": ["2001-07-01", "2001-07-04", "2001-07-04"], column: values})
+    tables = {"temperature": weather_table([2001], rng)}
+    data = MODEL.read(tables | {"captures": table.assign(individual=["A7", "A7", "B2"])})
+    assert data["first_captures"].sum() == 3
+    assert f"{said} in one season (A7)" in data.attrs["notices"]
+
+
+def test_a_forecast_made_with_hindsight_says_so(rng):
+    weather = weather_table([2001, 2002], rng)
+    tables = {"temperature": weather, "captures": pd.DataFrame({"date": ["2002-07-20"]})}
+    fit = known_fit(tables | {"snowmelt": pd.DataFrame({"date": ["2001-05-02", "2002-05-30"]})})
+    before_melt, before_flight, after = (
+        " ".join(ss.forecast_flight(fit, weather, until=date, draws=2).warnings)
+        for date in ("2002-05-20", "2002-06-20", "2002-08-01")
+    )
+    assert "fitted and the date of snowmelt" in before_melt
+    assert "day 171 of 2002: the captures to which the run was fitted." in before_flight
+    assert "came after" not in after
 
 
 def test_a_forecast_is_this_season_finished_by_each_earlier_one(rng):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from statespace.io.tables import Column, Source, Table, read_table
+from statespace.io.tables import Column, Source, Table, read_table, some
 from statespace.models.phenology.rearing import read_sexes
 from statespace.models.phenology.spec import PhenologySpec
 from statespace.models.phenology.temperature import for_whole_seasons, is_chosen, season_and_day
@@ -62,6 +62,7 @@ def read_capture_rows(source: Source, model: PhenologySpec, temperature: xr.Data
         again = frame.sort_values("day").duplicated([*key, "sex"]).sort_index() & marked
         frame["count"] = np.where(again, 0, frame.get("count", marked.astype(int)))
         table.notices.append(f"{again.sum()} recaptures served only to mark the sampling days.")
+        _notice_shared_marks(table)
     elif "count" in table:
         table.refuse(
             frame.duplicated(["date", "site", "sex"]),
@@ -71,6 +72,20 @@ def read_capture_rows(source: Source, model: PhenologySpec, temperature: xr.Data
         frame["count"] = 1
         table.notices.append("With no count or individual, each row was taken as a first capture.")
     return table
+
+
+def _notice_shared_marks(table: Table) -> None:
+    """Marks may start afresh at each site or for each sex. If they do not, adults count twice."""
+    marked = table.frame.dropna(subset="individual")
+    sexed = marked[marked.sex != "unknown"]
+    sexes = sexed.groupby(["individual", "year", "site"]).sex.nunique()
+    sites = marked.groupby(["individual", "year"]).site.nunique()
+    for counts, where in ((sexes, "with both sexes"), (sites, "at more than one site")):
+        if len(marks := counts.index[counts > 1].unique("individual")):
+            table.notices.append(
+                f"Some marks are recorded {where} in one season ({some(marks)}). Each is taken "
+                "for different adults, so none is a recapture of another."
+            )
 
 
 def first_captures(table: Table, temperature: xr.DataArray, notices: list[str]) -> xr.Dataset:

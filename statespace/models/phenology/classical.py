@@ -103,8 +103,9 @@ def validation_tests(
     """Compare the observed and predicted shares of first captures among sampling days.
 
     The prediction is the mean over `draws`, or at the model's defaults. It is a validation only
-    if the draws were not fitted to these captures. Both sets of shares sum to 1, so the
-    signed-rank test has almost no power.
+    if the draws were not fitted to these captures. Neither test holds its level: counts scatter
+    most at the peak, and not at all on days outside the flight. `statespace.analyse_captures`
+    has one that does.
 
     Returns
     -------

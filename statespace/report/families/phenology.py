@@ -55,6 +55,13 @@ __all__ = [
 
 _DRAWS, _CURVES, _MOST_FLIGHTS, _MOST_BARS = 1000, 200, 12, 10
 _SHIFT = "Temperature shift (°C)"
+CAPTURE_CAPTION = (
+    f"Expected shares, without sampling scatter, in up to the {_MOST_FLIGHTS} largest flights."
+)
+PAPERS_TESTS = (
+    "The paper's signed-rank and regression tests. Do not rely on their p-values: both seldom "
+    "reject if the flight spans many sampling days, and reject a true model if it spans few."
+)
 
 
 def _open(fit: FitSource) -> Fit:
@@ -244,7 +251,8 @@ def plot_thermal_curves(fit: FitSource, ax: Panels = None) -> np.ndarray:
     """Development, and below it the chances of dying, against temperature for each stage."""
     fit = open_fit_of(fit, "rearing records", "entered")
     model, reared = _model(fit), fit.data["rearing_temperature"].values
-    grid, count = np.linspace(reared.min() - 1, reared.max() + 1, 80), len(model.stages)
+    margin = 0 if np.ptp(reared) else 1  # beyond the chambers, mortality is merely held level
+    grid, count = np.linspace(reared.min() - margin, reared.max() + margin, 80), len(model.stages)
     rates = development(model, as_arrays(model, fit.draws(_CURVES)), grid)
     daily = -np.expm1(-rates.progress) if model.substages == 1 else rates.progress
     speed = np.einsum("ds,dsit->dit", rates.shares, daily)
@@ -299,7 +307,7 @@ def _projections(fit: Fit, outcomes: xr.Dataset) -> Section:
     finding = (
         f"In a year taken at random, {eggs:,g} eggs fail to replace themselves with "
         f"probability {percent(decline[0])}{''.join('; ' + text for text in changed)}. At the "
-        f"recorded temperatures, no population is large enough with probability {percent(none)}."
+        f"recorded temperatures, the probability that any number would fail is {percent(none)}."
     )
     return Section(
         "Emergence and persistence",
@@ -391,8 +399,8 @@ def sections(fit: Fit) -> list[Section]:
                 "First captures",
                 "These captures were used in the fit, so the tests are no independent validation. "
                 "For that, fit without them and run the command `captures`.",
-                [Chart(plot_captures(fit), "Expected shares, without sampling scatter.")],
-                [Table(tests.astype({"year": str}), "Signed-rank and regression tests.", True)],
+                [Chart(plot_captures(fit), CAPTURE_CAPTION)],
+                [Table(tests.astype({"year": str}), PAPERS_TESTS, True)],
             )
         )
     if "entered" in data and (data["check_interval"] == 1).all():

@@ -34,6 +34,7 @@ from statespace.wording import counted
 
 _FEWEST_RECAPTURES = 10
 _OF_A_ROW = ["year", "day", "site", "sex", "individual"]
+_SHOWN = ["held_out", "caught", "mean_day", "predicted_day", "delayed_day", "p_value", "adults"]
 _QUANTILES = (0.5, 0.025, 0.975)
 
 
@@ -50,13 +51,16 @@ class CaptureAnalysis(Displayed):
         their ``mean_day`` of first capture and the ``predicted_day``, and the columns of
         `validation_tests`. With recaptures, also the ``adults`` that emerged in the season, and
         the ``delayed_day``: the prediction, allowing for adults that are caught late or never.
+        ``p_value`` is the share of simulated flights whose cumulative captures stray as far from
+        those expected. It too allows for late capture. Unlike the paper's, it holds its level.
     survival : pandas.DataFrame
         By ``sex``: ``recaptures``, ``mortality`` (1/day), ``lifespan`` (days) and ``catch``, the
         chance of being caught on a sampling day. Empty without recaptures.
     data : xarray.Dataset
         The captures and their seasons.
     shares : numpy.ndarray
-        (draw, sampled cell of ``first_captures``): the expected share of the flight's captures.
+        (draw, sampled cell of ``first_captures``): the expected share of the flight's captures,
+        allowing for late capture where there are recaptures.
     notices, warnings : tuple of str
     fit : Fit
     """
@@ -93,11 +97,10 @@ class CaptureAnalysis(Displayed):
         return said
 
     def _overview(self) -> Overview:
-        shown = ["held_out", "caught", "mean_day", "predicted_day", "delayed_day", "f_p", "adults"]
         labels = [f"{year}, {series}" for year, series in self.flights.index]
         return Overview(
             "Captures against predicted emergence",
-            self.flights.filter(shown).set_axis(labels),
+            self.flights.filter(_SHOWN).set_axis(labels),
             ".flights",
             unconverged="" if self.fit.converged else "Do not rely on these results.",
             simulated=bool(self.fit.data.attrs.get("simulated")),
@@ -152,6 +155,7 @@ def analyse_captures(
     survival, rates = _survival(rows, draws, rng, warnings)
     curves = Seasons(model, data["temperature"], posterior, rng).emergence(by_sex=True)
     drawn, _ = cells.draw_counts(posterior, rng, follow_data=False)
+    shares = cells.shares(posterior, rng)
     fitted = fit.data.get("first_captures", data["first_captures"][:0]).dropna("year", how="all")
     table, (years, series, sampled) = {}, cells.cells
     for i, j in np.argwhere(data["first_captures"].sum("sampling_day").values > 0):
@@ -165,16 +169,22 @@ def analyse_captures(
             curve = curves.sel(year=year)
             curve = curve.sum("sex") if sex == "unknown" else curve.sel(sex=sex)
             chances = recaptures.first_caught(curve.values, days - model.hatching_day, *rates[sex])
-            delayed = _scattered(chances, caught, posterior, rng)
-            row |= _summary("delayed_day", delayed @ days / caught)
+            shares[:, own] = (chances + 1e-150) / (chances + 1e-150).sum(axis=1, keepdims=True)
+            drawn[:, own] = _scattered(shares[:, own], caught, posterior, rng)
+            row |= _summary("delayed_day", drawn[:, own] @ days / caught)
             row |= _summary("adults", recaptures.draw_abundance(caught, chances.sum(axis=1), rng))
+        row["p_value"] = _p_value(counts, drawn[:, own])
         table[year, str(data["series"].values[j])] = row
     flights = pd.DataFrame.from_dict(table, "index").rename_axis(["year", "series"])
     flights = flights.join(validation_tests(model, data, posterior))
+    if not model.overdispersion:
+        notices.append(
+            "This run has no overdispersion, so the intervals and p_value allow for no scatter "
+            "but that of counting. A day of bad weather for catching can fail the test."
+        )
     if survival.empty and not warnings:
         notices.append("Survival and abundance need recaptures, with a column `individual`.")
     warnings += _doubts_of_abundance(flights) + doubts_of(fit, data["temperature"])
-    shares = cells.shares(posterior, rng)
     return CaptureAnalysis(flights, survival, data, shares, tuple(notices), tuple(warnings), fit)
 
 
@@ -223,14 +233,20 @@ def _survival(
 
 
 def _scattered(
-    chances: np.ndarray, caught: int, posterior: xr.Dataset, rng: np.random.Generator
+    shares: np.ndarray, caught: int, posterior: xr.Dataset, rng: np.random.Generator
 ) -> np.ndarray:
     """Share out those caught, for each draw, with the fit's overdispersion if it has any."""
-    shares = (chances + 1e-150) / (chances + 1e-150).sum(axis=1, keepdims=True)
     if "capture_precision" in posterior:
         weights = rng.gamma(posterior["capture_precision"].values[:, None] * shares) + 1e-300
         shares = weights / weights.sum(axis=1, keepdims=True)
     return rng.multinomial(caught, shares)
+
+
+def _p_value(counts: np.ndarray, simulated: np.ndarray) -> float:
+    """A Monte Carlo test of Kolmogorov's distance, from the mean of them all."""
+    cumulative = np.vstack([counts, simulated]).cumsum(axis=1)
+    distances = np.abs(cumulative - cumulative.mean(axis=0)).max(axis=1)
+    return float(np.mean(distances >= distances[0]))
 
 
 def _summary(name: str, draws: np.ndarray) -> dict[str, float]:

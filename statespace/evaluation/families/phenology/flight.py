@@ -150,6 +150,7 @@ def forecast_flight(
     coords = {"day": days, "weather_year": ("draw", weather_years)}
     curves = xr.DataArray(emergence, coords, ("draw", "day"))
     warnings = doubts_of(fit, seasons) + _warnings(curves, events, known)
+    warnings += _hindsight(fit, seasons, known_until)
     notices += account_of_tables(fit, data)
     table = _dates(events, year, known_until)
     return FlightForecast(
@@ -277,3 +278,21 @@ def _warnings(emergence: xr.DataArray, events: xr.DataArray, known: int) -> list
             "emerge by season_end."
         )
     return said
+
+
+def _hindsight(fit: Fit, seasons: xr.DataArray, known_until: int) -> list[str]:
+    """Warn if the forecast knows more of this season than its weather so far."""
+    this, later = seasons.isel(year=-1), []
+    year = int(this["year"])
+    if "first_captures" in fit.data and year in fit.data["year"]:
+        captures = fit.data["first_captures"].sel(year=year)
+        if captures.where(captures["sampling_day"] > known_until).notnull().any():
+            later.append("the captures to which the run was fitted")
+    if "snowmelt" in this.coords and this["snowmelt"] > max(known_until, this["day"][0]):
+        later.append("the date of snowmelt")
+    if not later:
+        return []
+    return [
+        f"This forecast uses what came after day {known_until} of {year}: {' and '.join(later)}. "
+        "It is surer than one made on that day could have been, and so no test of the model."
+    ]
