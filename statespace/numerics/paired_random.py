@@ -16,6 +16,7 @@ Management Science 38, 884–908.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 from numba import njit
@@ -25,6 +26,10 @@ from statespace.numerics.splitmix import splitmix64
 _LARGEST_MEAN = 500.0  # the chance of a zero, at least exp(-500), is then far from underflow
 _LARGEST_RATE = 1e9  # a draw from a wide prior must not overflow a count
 
+# Counting references to the generator would cost as much as a paired draw. Its own methods need it.
+_lean = partial(njit, cache=True, error_model="numpy", _nrt=False)
+_counting = partial(njit, cache=True, error_model="numpy", _nrt=True)
+
 
 @njit(cache=True, inline="always")
 def stream_of(key: int, year: int, patch: int) -> np.uint64:
@@ -32,7 +37,7 @@ def stream_of(key: int, year: int, patch: int) -> np.uint64:
     return splitmix64(np.uint64(key), (year << 32) + patch + 1) if key else np.uint64(0)
 
 
-@njit(cache=True)
+@_lean
 def uniform(stream: np.uint64, stage: int, rng: np.random.Generator) -> float:
     """A number in [0, 1)."""
     return (splitmix64(stream, stage + 1) >> np.uint64(11)) * 2.0**-53 if stream else rng.random()
@@ -51,36 +56,51 @@ def _quantile(level: float, zero: float, a: float, b: float) -> int:
     return count
 
 
-@njit(cache=True, error_model="numpy")
+@_lean
 def poisson(mean: float, stream: np.uint64, stage: int, rng: np.random.Generator) -> int:
     """A Poisson count."""
     if not stream or mean > _LARGEST_MEAN:
-        return rng.poisson(min(mean, _LARGEST_RATE))
+        return _unpaired_poisson(mean, rng)
     level = uniform(stream, stage, rng)
     return 0 if level < 1 - mean else _quantile(level, math.exp(-mean), 0.0, mean)
 
 
-@njit(cache=True, error_model="numpy")
+@_lean
 def negative_binomial(
     shape: float, scale: float, stream: np.uint64, stage: int, rng: np.random.Generator
 ) -> int:
     """A Poisson count whose mean is gamma with this shape and scale."""
     if not stream or shape * scale > _LARGEST_MEAN:
-        return rng.poisson(min(rng.gamma(shape, scale), _LARGEST_RATE))
+        return _unpaired_negative_binomial(shape, scale, rng)
     ratio, zero = scale / (1 + scale), math.exp(-shape * math.log1p(scale))
     return _quantile(uniform(stream, stage, rng), zero, ratio, ratio * (shape - 1))
 
 
-@njit(cache=True, error_model="numpy")
+@_lean
 def binomial(
     trials: int, chance: float, stream: np.uint64, stage: int, rng: np.random.Generator
 ) -> int:
     """A binomial count."""
     rarer = min(chance, 1 - chance)
     if not stream or 2 * trials * rarer > _LARGEST_MEAN:
-        return rng.binomial(trials, chance)
+        return _unpaired_binomial(trials, chance, rng)
     level, odds = uniform(stream, stage, rng), rarer / (1 - rarer)
     flip = chance > 0.5  # count the failures, from the other end
     zero = math.exp(trials * math.log1p(-rarer))
     count = min(_quantile(1 - level if flip else level, zero, -odds, odds * (trials + 1)), trials)
     return trials - count if flip else count
+
+
+@_counting
+def _unpaired_poisson(mean: float, rng: np.random.Generator) -> int:
+    return rng.poisson(min(mean, _LARGEST_RATE))
+
+
+@_counting
+def _unpaired_negative_binomial(shape: float, scale: float, rng: np.random.Generator) -> int:
+    return _unpaired_poisson(rng.gamma(shape, scale), rng)
+
+
+@_counting
+def _unpaired_binomial(trials: int, chance: float, rng: np.random.Generator) -> int:
+    return rng.binomial(trials, chance)

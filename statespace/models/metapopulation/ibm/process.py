@@ -18,6 +18,7 @@ from statespace.models.metapopulation.life_cycle.process import Predictor, Proce
 from statespace.models.metapopulation.life_cycle.simulation import (
     SimulationInputs,
     Spring,
+    future_nests,
     simulate_nests,
 )
 from statespace.models.metapopulation.survey.detection import Detection
@@ -73,6 +74,16 @@ class NestProcess(Process[CountForecast]):
             "p_detected": detected,
             "abundance": nests.astype(np.float32),
         }
+
+    def future(
+        self,
+        first: np.ndarray,
+        inputs: SimulationInputs,
+        drivers: Drivers,
+        rng: np.random.Generator,
+    ) -> dict[str, np.ndarray]:
+        nests = future_nests(first, inputs, drivers["patch_year_variance"], rng).astype(np.float32)
+        return {"p_occupied": nests > 0, "abundance": nests}
 
     def last_spring(self, data: xr.Dataset, patches: int) -> Spring:
         if "spring" not in data:

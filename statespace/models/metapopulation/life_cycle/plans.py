@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse, special
 
-from statespace.landscape.between_networks import RegionalFlow
+from statespace.landscape.between_networks import Crossings, RegionalFlow
 from statespace.landscape.circles import Circles
 from statespace.models.metapopulation.life_cycle.coming_years import (
     with_changed_quality,
@@ -18,10 +18,8 @@ from statespace.models.metapopulation.life_cycle.coming_years import (
 from statespace.models.metapopulation.life_cycle.drivers import Drivers, Setting, by_year, one_draw
 from statespace.models.metapopulation.life_cycle.process import Process
 from statespace.models.metapopulation.life_cycle.simulation import (
-    Crossings,
     SimulationInputs,
     changing_inputs,
-    one_below_another,
 )
 from statespace.models.metapopulation.survey.layout import VISITS
 from statespace.models.plan import Plan
@@ -46,7 +44,7 @@ def futures(
             spared=plan.spared(len(setting.years), key), spring=spring, key=key
         )
         changed = _under_plan(setting, drivers, plan)
-        return process.project(first * plan.present, inputs, changed, np.random.default_rng(key))
+        return process.future(first * plan.present, inputs, changed, np.random.default_rng(key))
 
     keys = rng.integers(1, 2**62, len(starts)).tolist()
     for (first, drivers), key in zip(starts, keys, strict=True):
@@ -112,7 +110,8 @@ def planned_inputs(
     years, size = setting.landscapes[0], len(network)
     crossing = crossing and len(np.unique(network[plan.present])) > 1
     residence = np.zeros((len(years), size))  # nothing is laid in an absent patch
-    visits, crossings = ([sparse.csr_array((size, size))] * len(years) for _ in range(2))
+    visits = [sparse.csr_array((size, size))] * len(years)
+    crossings = [Crossings().among(np.zeros(size, bool))] * len(years)
     for number, year in enumerate(years):
         here = plan.present & setting.habitat[:, year]
         if not here.any():
@@ -122,10 +121,10 @@ def planned_inputs(
         residence[number, here] = flow.residence
         visits[number] = _among_all(flow.visit_matrix(), here)
         if crossing:
-            crossings[number] = _among_all(flow.crossing_matrix(), here)
+            crossings[number] = flow.crossings().among(here)
     inputs = changing_inputs(setting, changed, residence, visits)
     if crossing:
-        inputs = inputs._replace(crossings=Crossings.of(one_below_another(crossings)))
+        inputs = inputs._replace(crossings=Crossings.stacked(crossings))
     return inputs._replace(releases=plan.releases)
 
 

@@ -210,6 +210,15 @@ class Process(ABC, Generic[Forecast]):
         named = [{self.state: s, "true_occupancy": (s > 0).astype(np.int8)} for s in states]
         return by_draw(named, data)
 
+    def rehearse(
+        self, simulated: xr.Dataset, values: Mapping[str, float], rng: np.random.Generator
+    ) -> None:
+        """Run the exact updates on a simulated survey, and so compile them without the filter."""
+        setting = self.setting(simulated)
+        drivers = next(setting.each_draw(one_draw(values, setting), rng))
+        hidden = self.exact_updates(setting, simulated)
+        hidden.update(drivers, hidden.start(drivers, simulated[self.state].values), rng, None, 2)
+
     def _kept_states(self, data: xr.Dataset, draws: xr.Dataset) -> np.ndarray | None:
         """The states (draw, patch, year) among the draws, if they are for this survey."""
         if self.state not in draws or not sampled_for(draws[self.state], data):
@@ -280,6 +289,16 @@ class Process(ABC, Generic[Forecast]):
         states = self.last_states(data, draws, rng)
         states = np.pad(states, [(0, 0), (0, len(setting.patches) - len(surveyed))])
         return setting, list(zip(states, all_drivers, strict=True))
+
+    def future(
+        self,
+        first: np.ndarray,
+        inputs: SimulationInputs,
+        drivers: Drivers,
+        rng: np.random.Generator,
+    ) -> dict[str, np.ndarray]:
+        """As `project`, but what a survey would find may be left out."""
+        return self.project(first, inputs, drivers, rng)
 
     def forecast(
         self, data: xr.Dataset, draws: xr.Dataset, ahead: xr.Dataset, rng: np.random.Generator

@@ -10,6 +10,7 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
+from statespace.landscape.between_networks import Crossings
 from statespace.landscape.circles import Flow
 from statespace.models.metapopulation.life_cycle.drivers import Drivers, Setting, by_year
 from statespace.numerics.paired_random import (
@@ -19,28 +20,12 @@ from statespace.numerics.paired_random import (
     stream_of,
     uniform,
 )
+from statespace.numerics.vector_math import lean_kernel
 
 # The uses of a patch-year's stream of random numbers. Each crossing takes two further numbers.
-_WINTER, _ECLOSION, _ARRIVAL, _LAYING, _NESTING, _SPARED, _CROSSING = range(7)
-
-
-class Crossings(NamedTuple):
-    """R between networks: very many small chances, kept as a running total to draw from.
-
-    Patch j reaches ``targets[k]``, for k in ``rows[j]:rows[j + 1]``, with the chance
-    ``total[k + 1] - total[k]``. With no rows, nothing crosses.
-    """
-
-    rows: np.ndarray = np.zeros(0, np.int64)
-    targets: np.ndarray = np.zeros(0, np.int32)
-    total: np.ndarray = np.zeros(1)
-
-    @classmethod
-    def of(cls, visits: sparse.csr_array) -> Crossings:
-        """From R as a sparse matrix [from, to]."""
-        total = np.zeros(visits.nnz + 1)
-        np.cumsum(visits.data, out=total[1:])
-        return cls(visits.indptr.astype(np.int64), np.asarray(visits.indices, np.int32), total)
+# Numba would compile a function afresh for each plain int that it is given.
+_WINTER, _ECLOSION, _ARRIVAL, _LAYING, _NESTING, _SPARED, _CROSSING = np.arange(7)
+_ALL_SURVIVE = 1.0
 
 
 class Spring(NamedTuple):
@@ -91,7 +76,7 @@ class SimulationInputs(NamedTuple):
             np.exp(drivers["log_capacity"]),
             np.fmax(residence, 0.0),
             visits.indptr.astype(np.int64),
-            visits.indices.astype(np.int64),
+            visits.indices.astype(np.uint32),
             visits.data,
             region,
             np.array(drivers["winter_survival"]),
@@ -119,15 +104,9 @@ def changing_inputs(
     years, landscape = setting.landscapes
     log_capacity = np.broadcast_to(by_year(drivers["log_capacity"]), setting.exists.shape)
     stacked = {**drivers, "log_capacity": log_capacity.T[years].ravel()}
-    inputs = SimulationInputs.of(
-        stacked, residence.ravel(), one_below_another(visits), setting.region
-    )
+    in_turn = visits[0] if len(visits) == 1 else sparse.vstack(visits, format="csr")
+    inputs = SimulationInputs.of(stacked, residence.ravel(), in_turn, setting.region)
     return inputs._replace(landscape=landscape, exists=setting.exists.T.copy())
-
-
-def one_below_another(matrices: Sequence[sparse.csr_array]) -> sparse.csr_array:
-    """Stack the matrices of several landscapes."""
-    return matrices[0] if len(matrices) == 1 else sparse.vstack(matrices, format="csr")
 
 
 @njit(cache=True, inline="always")
@@ -160,95 +139,126 @@ def simulate_nests(
     """Run the IBM from the first autumn's nests, through all the years of `inputs`."""
     stages = np.zeros((len(Stages._fields), len(inputs.winter_survival), len(first)), np.int64)
     stages[0, 0] = first
-    _simulate_nests(stages, inputs, float(patch_year_variance), rng)
+    _simulate_nests(Stages(*stages), inputs, float(patch_year_variance), _room(first), rng)
     return Stages(*stages.transpose(0, 2, 1))
 
 
-@njit(cache=True, error_model="numpy")
+def future_nests(
+    first: np.ndarray,
+    inputs: SimulationInputs,
+    patch_year_variance: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The nests (patch, year) of `simulate_nests`, in distribution. No other stage is kept."""
+    nests = np.zeros((len(inputs.winter_survival), len(first)), np.int64)
+    nests[0] = first
+    surviving, females, immigrants, eggs = np.zeros((4, 1, len(first)), np.int64)
+    # A binomial share of a negative binomial number of egg groups is negative binomial too.
+    inputs = inputs._replace(
+        laying_time=inputs.laying_time / inputs.nest_survival, nest_survival=_ALL_SURVIVE
+    )
+    stages = Stages(nests, surviving, females, immigrants, eggs)
+    _simulate_nests(stages, inputs, float(patch_year_variance), _room(first), rng)
+    return nests.T
+
+
+def _room(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For the rates of arrival in each patch, and for those from one network."""
+    return np.empty(len(patches)), np.zeros(len(patches), np.float32)
+
+
+@lean_kernel
 def _simulate_nests(
-    stages: np.ndarray, inputs: SimulationInputs, noise: float, rng: np.random.Generator
+    stages: Stages,
+    inputs: SimulationInputs,
+    noise: float,
+    room: tuple[np.ndarray, np.ndarray],
+    rng: np.random.Generator,
 ) -> None:
-    nests, surviving, females, immigrants, eggs = stages
-    years, patches = nests.shape
-    arrivals = np.empty(patches)
+    """The stages of summer have a row for each year, or one that each year writes over."""
+    (years, patches), (arrivals, afar) = stages.nests.shape, room
     for t in range(years):
-        if inputs.releases.size:
-            nests[t] += inputs.releases[t]
-        arrivals[:] = inputs.background_immigration
-        top = _first_row(inputs, t)
+        nests, summer, top = stages.nests[t], t % len(stages.females), _first_row(inputs, t)
+        surviving, females = stages.surviving_nests[summer], stages.females[summer]
         for j in range(patches):
+            if inputs.releases.size:
+                nests[j] += inputs.releases[t, j]
             if not _exists(inputs, t, j):
-                nests[t, j] = 0
-            if nests[t, j] == 0:
+                nests[j] = 0
+            surviving[j] = females[j] = 0
+            arrivals[j] = inputs.background_immigration
+        for j in range(patches):
+            if nests[j] == 0:
                 continue
             stream, capacity = stream_of(inputs.key, t, j), inputs.capacity[top + j]
             spared = inputs.spared[t, j] if inputs.spared.size else 1.0
-            unknown, survival = nests[t, j], inputs.winter_survival[t] * spared
+            unknown, survival = nests[j], inputs.winter_survival[t] * spared
             if t == 0 and inputs.spring.followed.size:
                 unknown = max(unknown - inputs.spring.followed[j], 0)
-                surviving[t, j] = binomial(inputs.spring.survivors[j], spared, stream, _SPARED, rng)
-            surviving[t, j] += binomial(unknown, survival, stream, _WINTER, rng)
+                surviving[j] = binomial(inputs.spring.survivors[j], spared, stream, _SPARED, rng)
+            surviving[j] += binomial(unknown, survival, stream, _WINTER, rng)
             if not _exists(inputs, t + 1, j):
                 continue
-            rate = -capacity * math.expm1(-surviving[t, j] * inputs.females_per_group / capacity)
+            rate = -capacity * math.expm1(-surviving[j] * inputs.females_per_group / capacity)
             if noise > 0:
-                emerged = negative_binomial(1 / noise, rate * noise, stream, _ECLOSION, rng)
+                females[j] = negative_binomial(1 / noise, rate * noise, stream, _ECLOSION, rng)
             else:
-                emerged = poisson(rate, stream, _ECLOSION, rng)
-            females[t, j] = emerged
-            if emerged > 0:
-                for k in range(inputs.rows[top + j], inputs.rows[top + j + 1]):
-                    arrivals[inputs.targets[k]] += emerged * inputs.visits[k]
-                if inputs.crossings.rows.size:
-                    _send_females(
-                        inputs.crossings, top + j, emerged, arrivals, immigrants[t], stream, rng
-                    )
+                females[j] = poisson(rate, stream, _ECLOSION, rng)
+        _visit(inputs, top, females, arrivals)
+        _cross(inputs.crossings, top, females, afar, arrivals)
+        immigrants, eggs = stages.immigrants[summer], stages.egg_groups[summer]
         for i in range(patches):
             if not _exists(inputs, t + 1, i):
                 continue
             stream = stream_of(inputs.key, t, i)
-            immigrants[t, i] += poisson(arrivals[i], stream, _ARRIVAL, rng)
-            visitors = females[t, i] + immigrants[t, i]
+            immigrants[i] = poisson(arrivals[i], stream, _ARRIVAL, rng)
+            visitors = females[i] + immigrants[i]
             if visitors == 0:
                 continue
             each = inputs.residence[top + i] / inputs.laying_time[inputs.region[i], t]
-            eggs[t, i] = negative_binomial(float(visitors), each, stream, _LAYING, rng)
+            laid = eggs[i] = negative_binomial(float(visitors), each, stream, _LAYING, rng)
             if t + 1 < years:
-                nests[t + 1, i] = binomial(eggs[t, i], inputs.nest_survival, stream, _NESTING, rng)
+                if inputs.nest_survival < _ALL_SURVIVE:
+                    laid = binomial(laid, inputs.nest_survival, stream, _NESTING, rng)
+                stages.nests[t + 1, i] = laid
 
 
-@njit(cache=True, error_model="numpy")
-def _send_females(
-    crossings: Crossings,
-    source: int,
-    females: int,
-    arrivals: np.ndarray,
-    immigrants: np.ndarray,
-    stream: np.uint64,
-    rng: np.random.Generator,
+@lean_kernel
+def _visit(inputs: SimulationInputs, top: int, females: np.ndarray, arrivals: np.ndarray) -> None:
+    """Add the rates at which the females visit patches of their own networks."""
+    for j in range(len(females)):
+        if females[j] > 0:
+            row, leaving = slice(inputs.rows[top + j], inputs.rows[top + j + 1]), float(females[j])
+            targets, visits = inputs.targets[row], inputs.visits[row]
+            for k in range(len(targets)):
+                arrivals[targets[k]] += leaving * visits[k]
+
+
+@lean_kernel
+def _cross(
+    crossings: Crossings, top: int, females: np.ndarray, afar: np.ndarray, arrivals: np.ndarray
 ) -> None:
-    """Send a patch's females to other networks.
+    """Add those for other networks. A network's are first summed in `afar`, which vectorises."""
+    first = pending = 0
+    for j in crossings.sources[top : top + len(females)]:
+        width = crossings.width[top + j]
+        if females[j] == 0 or width == 0:
+            continue
+        if crossings.first_target[top + j] != first:
+            _deliver(afar[:pending], crossings.targets[first:], arrivals)
+        first, pending = crossings.first_target[top + j], width
+        chances = crossings.chances[crossings.first_chance[top + j] :]
+        leaving = np.float32(females[j])
+        for k in range(width):
+            afar[k] += leaving * chances[k]
+    _deliver(afar[:pending], crossings.targets[first:], arrivals)
 
-    Visits are Poisson, so drawing their number and then each one's target is the same as adding
-    a rate to every target, and far quicker when they are few.
-    """
-    rows, targets, total = crossings
-    first, last = rows[source], rows[source + 1]
-    expected = females * (total[last] - total[first])
-    if 50 * expected > last - first:
-        for k in range(first, last):
-            arrivals[targets[k]] += females * (total[k + 1] - total[k])
-    else:
-        for n in range(poisson(expected, stream, _CROSSING, rng)):
-            level = uniform(stream, _CROSSING + 2 * n + 1, rng)
-            immigrants[targets[_pick(total, first, last, level)]] += 1
 
-
-@njit(cache=True, inline="always")
-def _pick(total: np.ndarray, first: int, last: int, level: float) -> int:
-    """The link at this quantile of a row of `Crossings`."""
-    goal = total[first] + level * (total[last] - total[first])
-    return first + np.searchsorted(total[first + 1 : last], goal, side="right")
+@lean_kernel
+def _deliver(afar: np.ndarray, targets: np.ndarray, arrivals: np.ndarray) -> None:
+    for k in range(len(afar)):
+        arrivals[targets[k]] += afar[k]
+        afar[k] = 0.0
 
 
 def simulate_occupancy(
@@ -257,22 +267,28 @@ def simulate_occupancy(
     """Run the SPOM from the first autumn's occupancy; returns 0 or 1 (patch, year)."""
     occupied = np.zeros((len(inputs.winter_survival), len(first)), np.int64)
     occupied[0] = first
-    _simulate_occupancy(occupied, inputs, float(size_scale), rng)
+    total = np.zeros(len(inputs.crossings.chances) + 1)  # a running one, to draw crossings from
+    np.cumsum(inputs.crossings.chances, dtype=float, out=total[1:])
+    _simulate_occupancy(occupied, inputs, total, float(size_scale), rng)
     return occupied.T
 
 
 @njit(cache=True, error_model="numpy")
 def _simulate_occupancy(
-    occupied: np.ndarray, inputs: SimulationInputs, size_scale: float, rng: np.random.Generator
+    occupied: np.ndarray,
+    inputs: SimulationInputs,
+    total: np.ndarray,
+    size_scale: float,
+    rng: np.random.Generator,
 ) -> None:
     # A patch is occupied if the hazards from all sources add up to more than an exponential
     # number. `shortfall` is what they still lack.
     years, patches = occupied.shape
     shortfall, inflow = np.empty(patches), np.empty(patches)
     for t in range(years):
-        if inputs.releases.size:
-            occupied[t] |= inputs.releases[t] > 0
         for i in range(patches):
+            if inputs.releases.size and inputs.releases[t, i] > 0:
+                occupied[t, i] = 1
             if not _exists(inputs, t, i):
                 occupied[t, i] = 0
         if t + 1 == years:
@@ -293,9 +309,10 @@ def _simulate_occupancy(
             shortfall[j] += nests[j] * _log_barren(fecundity[j], survival[j], females)
             for k in range(rows[j], rows[j + 1]):
                 inflow[inputs.targets[k]] += nests[j] * inputs.visits[k]
-            if inputs.crossings.rows.size:
+            if inputs.crossings.sources.size:
                 year, stream = (fecundity, most, survival[j], females), stream_of(inputs.key, t, j)
-                _colonise_afar(inputs.crossings, top + j, nests[j], year, shortfall, stream, rng)
+                links = _links(inputs.crossings, total, top + j)
+                _colonise_afar(links, nests[j], year, shortfall, stream, rng)
         # A hazard is at most its linear term, which settles most patches with no logarithm.
         reachable = inputs.winter_survival[t] * females * fecundity * inflow >= shortfall
         for j in sources:
@@ -304,13 +321,22 @@ def _simulate_occupancy(
                 if reachable[i] & (shortfall[i] > 0):
                     exposure = fecundity[i] * inputs.visits[k]
                     shortfall[i] += nests[j] * _log_barren(exposure, survival[j], females)
-        occupied[t + 1] = shortfall <= 0
+        for i in range(patches):
+            occupied[t + 1, i] = shortfall[i] <= 0
+
+
+@njit(cache=True, inline="always")
+def _links(crossings: Crossings, total: np.ndarray, source: int) -> tuple[np.ndarray, ...]:
+    """A patch's targets in other networks, their chances, and the running `total` around each."""
+    target, first = crossings.first_target[source], crossings.first_chance[source]
+    width = crossings.width[source]
+    chances, running = crossings.chances[first : first + width], total[first : first + width + 1]
+    return crossings.targets[target : target + width], chances, running
 
 
 @njit(cache=True, error_model="numpy")
 def _colonise_afar(
-    crossings: Crossings,
-    source: int,
+    links: tuple[np.ndarray, ...],
     nests: float,
     year: tuple[np.ndarray, float, float, float],
     shortfall: np.ndarray,
@@ -318,18 +344,17 @@ def _colonise_afar(
     rng: np.random.Generator,
 ) -> None:
     """Apply a patch's hazards to other networks; if they are small, by thinning a larger one."""
-    (rows, targets, total), (fecundity, most, survival, females) = crossings, year
-    first, last = rows[source], rows[source + 1]
+    (targets, chances, total), (fecundity, most, survival, females) = links, year
     bound = survival * females * most  # on the hazard from one nest, for each unit of R
-    expected = nests * bound * (total[last] - total[first])
-    if 4 * expected > last - first:
-        for k in range(first, last):
-            exposure = fecundity[targets[k]] * (total[k + 1] - total[k])
-            shortfall[targets[k]] += nests * _log_barren(exposure, survival, females)
+    expected = nests * bound * (total[-1] - total[0])
+    if 4 * expected > len(targets):
+        for k, i in enumerate(targets):
+            shortfall[i] += nests * _log_barren(fecundity[i] * chances[k], survival, females)
         return
     for n in range(poisson(expected, stream, _CROSSING, rng)):
-        k = _pick(total, first, last, uniform(stream, _CROSSING + 2 * n + 1, rng))
-        i, visit = targets[k], total[k + 1] - total[k]
+        goal = total[0] + uniform(stream, _CROSSING + 2 * n + 1, rng) * (total[-1] - total[0])
+        k = np.searchsorted(total[1:-1], goal, side="right")
+        i, visit = targets[k], chances[k]
         level = uniform(stream, _CROSSING + 2 * n + 2, rng)
         if level * most < fecundity[i] and level * bound * visit < -_log_barren(
             fecundity[i] * visit, survival, females

@@ -3,10 +3,10 @@ import pytest
 from scipy import sparse, special, stats
 
 import statespace as ss
+from statespace.landscape.between_networks import Crossings
 from statespace.models.metapopulation.life_cycle.drivers import one_draw
 from statespace.models.metapopulation.life_cycle.plans import planned_inputs
 from statespace.models.metapopulation.life_cycle.simulation import (
-    Crossings,
     SimulationInputs,
     simulate_nests,
     simulate_occupancy,
@@ -17,7 +17,7 @@ from tests.models.metapopulation import tiny
 
 TARGETS, RUNS = 400, 3000
 SURVIVAL, FEMALES, CAPACITY = 0.8, 1.5, 6.0
-# Crossings are drawn one by one when they are few, and added as rates when they are many.
+# The SPOM's crossings are drawn one by one when they are few, and added as rates when they are many.
 STRENGTH = pytest.mark.parametrize("strength", [0.002, 0.2], ids=["few", "many"])
 
 
@@ -25,8 +25,11 @@ def one_source(strength):
     """Patch 0, and patches of other networks that differ in R and in residence."""
     visits = strength * np.append(0, np.tile([0.2, 1.0, 0.0, 1.8], TARGETS // 4))
     residence = np.append(2.0, np.tile([3.0, 0.5, 1.0, 2.0], TARGETS // 4))
-    matrix = np.zeros((TARGETS + 1,) * 2)
-    matrix[0] = visits
+    patches = np.arange(TARGETS + 1)
+    width, first = np.where(patches == 0, len(patches), 0), 0 * patches
+    crossings = Crossings(
+        patches, width, first, first, patches.astype(np.uint32), visits.astype(np.float32)
+    )
     drivers = {
         "log_capacity": np.full(TARGETS + 1, np.log(CAPACITY)),
         "winter_survival": np.full(2, SURVIVAL),
@@ -36,9 +39,9 @@ def one_source(strength):
         "background_immigration": 0.0,
     }
     inputs = SimulationInputs.of(
-        drivers, residence, sparse.csr_array(0 * matrix), np.zeros(TARGETS + 1, int)
+        drivers, residence, sparse.csr_array((len(patches),) * 2), np.zeros(TARGETS + 1, int)
     )
-    inputs = inputs._replace(crossings=Crossings.of(sparse.csr_array(matrix)))
+    inputs = inputs._replace(crossings=crossings)
     all_inputs = [inputs._replace(key=key + 1) for key in range(RUNS)]
     return all_inputs, visits[1:5], residence[1:5]
 
