@@ -26,7 +26,7 @@ ValueAndGradient = Callable[[dict[str, np.ndarray]], tuple[float, Mapping[str, A
 
 # Compiled graphs find their Op through a number that is an input, not a constant. The machine
 # code then holds nothing of the data, and PyTensor's disk cache serves every data set of a shape.
-_LIVE: weakref.WeakValueDictionary[int, "_ExternalDensity"] = weakref.WeakValueDictionary()
+_LIVE: weakref.WeakValueDictionary[int, "ExternalDensity"] = weakref.WeakValueDictionary()
 
 
 def external_density(
@@ -46,14 +46,16 @@ def external_density(
     TensorVariable
         A scalar that can be differentiated once.
     """
-    op = _ExternalDensity(function, {name: shape for name, (_, shape) in inputs.items()})
+    op = ExternalDensity(function, {name: shape for name, (_, shape) in inputs.items()})
     parts = [pt.as_tensor(tensor).astype("float64").ravel() for tensor, _ in inputs.values()]
     handle = pytensor.shared(np.array(op.handle), name=f"external_density_{op.handle}")
     return op(handle, pt.concatenate(parts))[0]
 
 
 @with_both_gradient_names
-class _ExternalDensity(Op):
+class ExternalDensity(Op):
+    """The node that `external_density` makes. Its inputs are a handle and one flat vector."""
+
     def __init__(self, function: ValueAndGradient, shapes: Mapping[str, tuple]) -> None:
         self.function = function
         self.layout = {}
@@ -69,6 +71,7 @@ class _ExternalDensity(Op):
         _LIVE.setdefault(self.handle, self)
 
     def evaluate(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value and the gradient."""
         value, gradients = self.function(
             {name: flat[part].reshape(shape) for name, (part, shape) in self.layout.items()}
         )
@@ -96,7 +99,7 @@ def _evaluate(handle: np.ndarray, flat: np.ndarray) -> tuple[np.ndarray, np.ndar
     return _LIVE[int(handle)].evaluate(flat)
 
 
-@register_funcify_and_cache_key(_ExternalDensity)
+@register_funcify_and_cache_key(ExternalDensity)
 def _numba_external_density(
     op: Op, node: Apply | None = None, **kwargs: object
 ) -> tuple[Callable, str]:

@@ -5,8 +5,10 @@ transforms to that scale, such as the log of a positive parameter, and their Jac
 """
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -25,11 +27,12 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from statespace._collector import collector_paused
 from statespace.inference.kernel import labelled
+from statespace.inference.tape import Tape, UntraceableError
 
 # PyTensor 2 says this after every pip install. It concerns the C backend, which is not used here.
 warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
 
-_Compiled = Callable[[np.ndarray], list[np.ndarray]]
+_Compiled = Callable[[np.ndarray], Sequence[Any]]
 
 _MAX_TERMS = 16
 
@@ -46,6 +49,7 @@ def _split_long_sums(fgraph: FunctionGraph, node: Apply) -> list[pt.TensorVariab
 _INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 _BACKENDS = {
     "numba": get_mode("NUMBA"),
+    "tape": get_mode("NUMBA"),  # for a graph that no tape can hold
     "python": Mode(linker="py", optimizer="fast_run")
     .excluding("fusion", "inplace", "cxx_only", "BlasOpt")
     .register((in2out(_split_long_sums), 99)),
@@ -83,7 +87,7 @@ class FlatGraph:
     initial_values : mapping, optional
         Where free variables start, on their own scales. Other names are ignored, so that a
         parameter may be fixed by its prior; so is a value that the prior rules out.
-    backend : {"numba", "python"}
+    backend : {"numba", "python", "tape"}
         How the log density is evaluated.
 
     Attributes
@@ -102,7 +106,7 @@ class FlatGraph:
     ) -> None:
         self.graph = graph
         self.dims, self.coords = labels(graph)
-        self._mode = _BACKENDS[backend]
+        self._mode, self._taping = _BACKENDS[backend], backend == "tape"
         starts = self._starts(initial_values or {})
         self.start = np.concatenate([np.ravel(value) for value in starts]).astype(float)
         self._vector = pt.tensor("position", shape=self.start.shape)
@@ -154,10 +158,18 @@ class FlatGraph:
         function.trust_input = True
         return function
 
+    def _tape(self, outputs: list[pt.TensorVariable]) -> Tape | None:
+        if self._taping:
+            with suppress(UntraceableError):
+                return Tape(self._vector, graph_replace(outputs, self._views, strict=False))
+        return None
+
     @cached_property
     @collector_paused()
     def _log_density(self) -> _Compiled:
         logp = rewrite_pregrad(self.graph.logp())
+        if tape := self._tape([logp]):
+            return tape.value_and_gradient
         gradients = pytensor.grad(logp, list(self._views), disconnected_inputs="ignore")
         outputs = [logp, pt.concatenate([gradient.ravel() for gradient in gradients])]
         return self._compile(graph_replace(outputs, self._views, strict=False), self._mode)
@@ -165,4 +177,6 @@ class FlatGraph:
     @cached_property
     def _values(self) -> _Compiled:
         outputs = self.graph.replace_rvs_by_values(stored_variables(self.graph))
+        if tape := self._tape(outputs):
+            return tape
         return self._compile(graph_replace(outputs, self._views, strict=False), _INTERPRETED)

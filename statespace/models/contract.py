@@ -99,9 +99,10 @@ class Method:
         sampling on towards convergence.
     target_accept : float
         The acceptance rate at which NUTS aims.
-    backend : {"numba", "python"}
+    backend : {"numba", "python", "tape"}
         How NUTS evaluates the graph. "python" needs no compilation, and suits a graph whose work
-        is all inside one compiled Op.
+        is all inside one compiled Op. "tape" does too, and is far quicker; it falls back to
+        "numba" if the graph is large, or has an unusual operation.
     coupled : bool
         Whether NUTS makes long vectors of effects follow the parameters that they share. Learning
         how costs a few thousand gradients.
@@ -120,7 +121,7 @@ class Method:
     draws: int = 500
     max_draws: int = 10_000
     target_accept: float = 0.85
-    backend: Literal["numba", "python"] = "numba"
+    backend: Literal["numba", "python", "tape"] = "numba"
     coupled: bool = False
     revision: int = 1
     light: bool = False

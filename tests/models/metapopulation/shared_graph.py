@@ -34,7 +34,7 @@ class SharedGraph:
         self.design = redesign(tiny.with_counts(tiny.design(patches, years), typical))
         self.setting = model.setting(self.design)
         self.graph = model._graph(self.design, lambda inputs: self.likelihood(inputs))
-        self.target = FlatGraph(self.graph)
+        self.target = FlatGraph(self.graph, backend="tape")
 
     def around(self, likelihood):
         self.likelihood = likelihood
