@@ -23,6 +23,7 @@ from statespace.inference.diagnostics import MAX_DIVERGENT_SHARE
 from statespace.inference.executor import Executor
 from statespace.inference.mode.search import find_modes
 from statespace.inference.normal import evaluate
+from statespace.models.abilities import CompilesAhead
 from statespace.models.contract import Method, Model, Shortcut
 from statespace.progress import Progress
 
@@ -111,12 +112,15 @@ class Sampling:
         their start.
         """
         self.progress, self._executor = progress, executor
-        progress.update(0, status="compiling (slow the first time)")
+        progress.update(0, status="starting, and compiling whatever is not cached")
+        executor.widest = len(self.chains)
         executor.at_home = frugal and self.request.method.light
         if frugal and self.request.shortcut != "none":
             executor.at_home, target = True, self._get_target()
             seconds = timeit.repeat(partial(evaluate, target, target.start), repeat=3, number=1)
             self._expect(min(seconds) * _FEWEST_GRADIENTS)
+        if isinstance(self.model, CompilesAhead):
+            executor.meanwhile(self.model.compile_ahead)
         route = self.route or self._begin(self._search(executor))
         while isinstance(found := self._sample(route, executor), str):
             route = self._begin(route.taught_by(self.chains).fallen_back(found))

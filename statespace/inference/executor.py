@@ -46,13 +46,15 @@ class Executor:
     ----------
     at_home : bool
         While it is set, tasks run in this process, for work that is not worth starting workers.
+    widest : int
+        Workers are started for at least so many tasks at once, however few the first are.
     """
 
     def __init__(self, workers: int | None = None, scheduler: str | None = None) -> None:
         if workers is not None and workers < 1:
             raise InputError(f"The number of workers must be 1 or more, not {workers}.")
         self.workers = workers or loky.cpu_count()
-        self.at_home = False
+        self.at_home, self.widest = False, 1
         self._scheduler = scheduler
         self._client: Any = None  # Dask is optional, so its types cannot be named
         self._pool: loky.ProcessPoolExecutor | None = None
@@ -87,10 +89,20 @@ class Executor:
         while futures:
             yield futures.pop(0).result()
 
+    def meanwhile(self, chore: Callable[[], object]) -> None:
+        """Begin work that would only save time later, if local workers are to share the next tasks.
+
+        Nothing waits for its result, and its failure is left for the real work to meet.
+        """
+        if not (self._client or self.at_home) and min(self.workers, self.widest) > 1:
+            pool = self._local_pool(1)
+            with _interrupts_held():
+                pool.submit(chore)
+
     def _local_pool(self, tasks: int) -> loky.ProcessPoolExecutor:
         # loky needs no `if __name__ == "__main__"`, and carries models defined in a notebook.
         self._pool = self._pool or loky.ProcessPoolExecutor(
-            min(self.workers, tasks),
+            min(self.workers, max(tasks, self.widest)),
             initializer=_serve,
             initargs=(os.getpid(), bar_is_shown()),
             env=_ONE_THREAD,

@@ -105,6 +105,14 @@ class HasHiddenStates(Protocol):
 
 
 @runtime_checkable
+class CompilesAhead(Protocol):
+    """For models whose work after sampling is slow to compile."""
+
+    def compile_ahead(self) -> None:
+        """Fill the compiler's cache for it. One worker does so while others compile the sampler."""
+
+
+@runtime_checkable
 class Analyses(Protocol):
     """Serves ``statespace analyse``."""
 
