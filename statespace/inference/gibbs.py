@@ -18,6 +18,7 @@ Journal of the American Statistical Association 103, 790–796.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -41,7 +42,8 @@ _EXPLORING_SHARE = 0.25  # of the warm-up, spent on the approximate posterior
 class HiddenStates(Protocol):
     """Discrete states, with their updates. `inputs` are those of the graph's external density."""
 
-    #: Each names a part of the states to condition on, with the rest summed out.
+    #: Each names a part of the states to condition on, with the rest summed out. They are taken in
+    #: turn, and one may come more than once.
     views: tuple[str, ...]
     #: Sweeps through the states before each move of the parameters.
     sweeps: int
@@ -133,6 +135,8 @@ class GibbsKernel:
         Turns through all the views, for each draw.
     explain : callable, optional
         As for `NutsKernel`.
+    warmup_rounds : int, optional
+        The same as `rounds`, for each step of warm-up.
     """
 
     def __init__(
@@ -145,13 +149,14 @@ class GibbsKernel:
         coords: Mapping[str, Labels],
         rounds: int = 1,
         explain: Callable[[Mapping[str, np.ndarray]], str | None] = lambda values: None,
+        warmup_rounds: int | None = None,
     ) -> None:
         self.hidden, self._approximate, self._guess = hidden, approximate, guess
-        self._rounds = rounds
+        self._rounds, self._warmup_rounds = rounds, warmup_rounds or rounds
         self._likelihood: ValueAndGradient = approximate
         self._target = make_target(lambda inputs: self._likelihood(inputs))
         self._explorer = NutsKernel(self._target, 0.8, explain)
-        self._nuts = NutsKernel(self._target, 0.8, conditional=True)
+        self._nuts = NutsKernel(self._target, 0.9, conditional=True)
         self.dims, self.coords = {**self._target.dims, **dims}, {**self._target.coords, **coords}
 
     def init(self, rng: np.random.Generator, warmup: int) -> Exploring | GibbsState:
@@ -172,7 +177,9 @@ class GibbsKernel:
                 return state, {name: diagnostics[name] for name in DIAGNOSTICS}
             state = self._begin(state, rng)
         views, moves = self.hidden.views, []
-        for turn in range(self._rounds * len(views)):
+        first = state.nuts[views[0]]
+        rounds = self._warmup_rounds if first.iteration < first.warmup else self._rounds
+        for turn in range(rounds * len(views)):
             view, last = views[turn % len(views)], views[turn % len(views) - 1]
             inputs = self.inputs(state.position)
             self.hidden.update(inputs, state.hidden, rng, last, self.hidden.sweeps)
@@ -237,8 +244,9 @@ class GibbsKernel:
         inputs = self.inputs(state.position)
         hidden = self.hidden.start(inputs, self._guess(inputs, rng))
         self.hidden.update(inputs, hidden, rng, None, 10 * self.hidden.sweeps)
-        warmup = self._rounds * state.warmup
-        nuts = {view: self._nuts.continued(state.explorer, warmup) for view in self.hidden.views}
+        warmup = self._warmup_rounds * state.warmup
+        turns = Counter(self.hidden.views)
+        nuts = {view: self._nuts.continued(state.explorer, n * warmup) for view, n in turns.items()}
         return GibbsState(state.position, hidden, nuts)
 
 

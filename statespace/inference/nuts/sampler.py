@@ -40,6 +40,9 @@ _WINDOW_ENDS_FROM_MODE = (0.12, 0.35, 0.8)  # a Hessian is better than what a fe
 _MIN_WINDOW = 5
 # The windows at whose ends the coupling is refined, each with less gain so that noise averages out.
 _COUPLING_GAINS = {0.17: 1.0, 0.25: 0.7, 0.36: 0.5, 0.52: 0.35}
+# The length of a path within Gibbs, in sds. Beyond π/2 it overshoots a normal target's centre,
+# which speeds the walk along a ridge that the other variables' updates must follow.
+_CONDITIONAL_PATH = (1.1, 2.3)
 
 
 class NutsKernel:
@@ -57,7 +60,7 @@ class NutsKernel:
         `statespace.inference.nuts.coupling`). It pays when a gradient is dear.
     conditional : bool
         The target changes between steps, as within Gibbs sampling. The metric then fits the
-        spread within one target, and not among them.
+        spread within one target, and not among them, and paths have a set range of lengths.
     modes : sequence of Normal
         Chains start around each of these in turn, with its covariance as their metric.
     keep_metric : bool
@@ -122,15 +125,15 @@ class NutsKernel:
     ) -> tuple[NutsState, dict[str, float]]:
         """Make one draw, adapting if the chain is still warming up."""
         depth = _EARLY_DEPTH if state.iteration < _EARLY_SHARE * state.warmup else _MAX_DEPTH
-        if self._conditional:
-            # A path of length 2 crosses a normal target, and more is wasted within Gibbs.
-            depth = min(depth, max(math.ceil(math.log2(1 + 2 / state.step_size)), 2))
         log_density = state.coupling.applied_to(self._target.log_density)
         path = Trajectory(log_density, state.metric, state.step_size, rng)
         with np.errstate(all="ignore"):
             if self._conditional:
                 state.log_density, state.gradient = log_density(state.position)
-            point = path.run(state.position, state.log_density, state.gradient, depth)
+                steps = math.ceil(min(rng.uniform(*_CONDITIONAL_PATH) / state.step_size, 2**depth))
+                point = path.run_for(state.position, state.log_density, state.gradient, steps)
+            else:
+                point = path.run(state.position, state.log_density, state.gradient, depth)
         diagnostics = {
             "lp": point.log_density,
             "energy": point.energy,

@@ -89,6 +89,22 @@ class Trajectory:
             whole = joined
         return chosen
 
+    def run_for(
+        self, position: np.ndarray, log_density: float, gradient: np.ndarray, steps: int
+    ) -> Point:
+        """Plain Hamiltonian Monte Carlo: return the end of so many steps, if Metropolis accepts it.
+
+        NUTS moves about half the length of its path, so this is cheaper where the length is known.
+        """
+        momentum = self._rng.standard_normal(len(position))
+        start = end = Point(position, log_density, gradient, self._metric.force(gradient), momentum)
+        self._start_energy = start.energy
+        for _ in range(steps):
+            if (span := self._leapfrog(end, self._step_size)) is None:
+                return start
+            end = span.far
+        return end if self._rng.standard_exponential() > end.energy - start.energy else start
+
     def _extend(self, start: Point, step: float, depth: int) -> _Span | None:
         """Add 2**depth points after `start`; None if they diverge or turn back."""
         if depth == 0:

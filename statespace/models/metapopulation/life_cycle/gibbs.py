@@ -20,6 +20,7 @@ def gibbs_kernel(
     process: Process,
     data: xr.Dataset,
     target_around: Callable[[ValueAndGradient], Target],
+    revision: int,
 ) -> GibbsKernel:
     """The sampler for one survey. The filter only guides its early warm-up."""
     setting = process.setting(data)
@@ -33,6 +34,7 @@ def gibbs_kernel(
         {"year": setting.years},
         EXACT_ROUNDS,
         partial(process.explain_failure, data),
+        warmup_rounds=EXACT_ROUNDS if revision < 2 else 1,
     )
 
 

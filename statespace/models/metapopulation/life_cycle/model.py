@@ -47,6 +47,7 @@ EXACT = Method(
     "exact",
     "Gibbs sampling of the true states, in turn with the No-U-Turn sampler on the parameters",
     warmup=400,
+    backend="tape",
     revision=2,
 )
 
@@ -214,6 +215,11 @@ class LifeCycleModel(ModelOfParts, WithFormulas):
         flat = FlatGraph(graph, self.initial_values(data), method.backend)
         return in_own_coordinates(flat, self.resolved_priors(), data, method)
 
+    def compile_ahead(self) -> None:
+        """See `statespace.models.abilities.CompilesAhead`."""
+        plain, rng = type(self)(), np.random.default_rng(0)
+        plain._process.rehearse(plain.simulate({}, 3, rng), plain.values(), rng)
+
     def exact_step(self, data: xr.Dataset, tune: int = 1000) -> KernelStep:
         """The exact sampler as a PyMC step method, for the open graph of `build`.
 
@@ -238,7 +244,10 @@ class LifeCycleModel(ModelOfParts, WithFormulas):
         from statespace.models.metapopulation.life_cycle.gibbs import gibbs_kernel
 
         return gibbs_kernel(
-            self._process, data, lambda each: self._target(data, method, self._graph(data, each))
+            self._process,
+            data,
+            lambda each: self._target(data, method, self._graph(data, each)),
+            method.revision,
         )
 
     # --- Prediction and simulation

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib.util
+import re
 from pathlib import Path
 
 import numpy as np
@@ -91,9 +92,10 @@ def errors_against_enumeration(model, patches, spring, sweeps=4000):
     hidden = model._process.exact_updates(setting, data)
     states, gradients, empty = hidden.start(drivers, np.nan_to_num(abs(each)).max(axis=2)), [], []
     hidden.update(drivers, states, rng, None, 50)
+    views = sorted(set(hidden.views))
     for k in range(sweeps):
         hidden.update(drivers, states, rng, hidden.views[k % len(hidden.views)], 2)
-        gradients.append([hidden.log_likelihood(drivers, states, v)[1] for v in hidden.views])
+        gradients.append([hidden.log_likelihood(drivers, states, v)[1] for v in views])
         empty.append(hidden.record(states)[model._process.state] == 0)
 
     errors, whole = {}, exact(drivers)
@@ -103,7 +105,7 @@ def errors_against_enumeration(model, patches, spring, sweeps=4000):
             if name == "log_edge_preference" and step.ndim > 1:  # it is tied to the year's area
                 step = step[:, :1] + 0 * step
             moved = {**drivers, name: drivers[name] + step}
-            for v, view in enumerate(hidden.views):
+            for v, view in enumerate(views):
                 slopes = [1e6 * np.sum(step * both[v][name]) for both in gradients]
                 errors[name, view] = z_score(slopes, 1e6 * (exact(moved) - whole))
     for i, t in np.argwhere(~(data["occupied"].values > 0)):
@@ -144,7 +146,7 @@ def test_each_views_gradient_is_that_of_its_value(name, changing):
     hidden = model._process.exact_updates(setting, data)
     states = hidden.start(drivers, np.nan_to_num(abs(visit_counts(data))).max(axis=2))
     hidden.update(drivers, states, rng, None, 20)
-    for view in hidden.views:
+    for view in sorted(set(hidden.views)):
         for key, gradient in hidden.log_likelihood(drivers, states, view)[1].items():
             step = 1e-6 * drivers[key] * rng.normal(size=np.shape(drivers[key]))
             up, down = (
@@ -248,7 +250,7 @@ def test_a_wrong_acceptance_ratio_fails_both_tests(name, tmp_path, monkeypatch):
     module, function, right, wrong = SLIPS[name]
     source = Path(module.__file__).read_text(encoding="utf-8")
     assert source.count(right) == 1
-    source = source.replace(right, wrong).replace("@kernel\n", "@kernel(cache=False)\n")
+    source = re.sub(r"(@\w*kernel)\n", r"\1(cache=False)\n", source.replace(right, wrong))
     (tmp_path / "slipped.py").write_text(source, encoding="utf-8")
     spec = importlib.util.spec_from_file_location("slipped", tmp_path / "slipped.py")
     spec.loader.exec_module(slipped := importlib.util.module_from_spec(spec))

@@ -17,7 +17,7 @@ from tests.models.metapopulation import tiny
 
 TARGETS, RUNS = 400, 3000
 SURVIVAL, FEMALES, CAPACITY = 0.8, 1.5, 6.0
-# The SPOM's crossings are drawn one by one when they are few, and added as rates when they are many.
+# The SPOM draws crossings one by one when they are few, and adds their hazards when they are many.
 STRENGTH = pytest.mark.parametrize("strength", [0.002, 0.2], ids=["few", "many"])
 
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statespace.landscape.changing_circles import YearlyNetworks, eras
-from statespace.numerics.vector_math import kernel
+from statespace.landscape.changing_circles import YearlyNetworks
+from statespace.numerics.vector_math import kernel, lean_kernel, summing_kernel
 
 
 class Surveys(NamedTuple):
@@ -58,38 +58,58 @@ class States(NamedTuple):
     routes: np.ndarray
 
 
-@kernel
+@lean_kernel(forceinline=True)
 def eclosion_rates(rates: Rates, t: int, i: int) -> tuple[float, float, float, float]:
-    """The rates that `nest_terms.winter` takes."""
+    """The rates that `terms.winter` takes."""
     return rates.survival[t], rates.capacity[t, i], rates.scalars[PER_GROUP], rates.scalars[NOISE]
 
 
 @kernel
-def through(
-    networks: YearlyNetworks, visits: np.ndarray, values: np.ndarray, back: bool
-) -> np.ndarray:
-    """Multiply each year's `values` by R, or by its transpose if `back`."""
-    result = np.empty(values.shape)
+def reaching(networks: YearlyNetworks, rates: Rates, females: np.ndarray) -> np.ndarray:
+    """The females that are expected to visit each patch, from others and from outside."""
+    reach = np.full(females.shape, rates.scalars[BACKGROUND])
     for g in range(len(networks.starts) - 1):
         low, high = networks.starts[g], networks.starts[g + 1]
-        n, starts = high - low, eras(networks.blocks[g])
-        for e in range(len(starts) - 1):
-            years, first = slice(starts[e], starts[e + 1]), networks.blocks[g, starts[e]]
-            block = visits[first : first + n * n].reshape(n, n)
-            own = values[years, low:high].astype(np.float64)
-            result[years, low:high] = own @ block.T if back else own @ block
-    return result
+        for t in range(len(females)):
+            own, first = reach[t, low:high], networks.blocks[g, t]
+            for j in range(len(own)):
+                if females[t, low + j]:
+                    _add_multiple(females[t, low + j], rates.visits[first + j * len(own) :], own)
+    return reach
 
 
-@kernel
-def by_pairs(networks: YearlyNetworks, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Σₜ sources[t, j] targets[t, i] for each pair of patches, in the layout of R."""
-    result = np.zeros(networks.pairs[-1])
+@summing_kernel
+def founding(networks: YearlyNetworks, rates: Rates) -> tuple[np.ndarray, np.ndarray]:
+    """The chance w that a visitor leaves a nest; and the other patches where a female does so."""
+    founds, sent = rates.fecundity / (1 + rates.fecundity), np.empty(rates.fecundity.shape)
     for g in range(len(networks.starts) - 1):
         low, high = networks.starts[g], networks.starts[g + 1]
-        starts = eras(networks.blocks[g])
-        for e in range(len(starts) - 1):
-            years, first = slice(starts[e], starts[e + 1]), networks.blocks[g, starts[e]]
-            block = sources[years, low:high].astype(np.float64).T @ targets[years, low:high].copy()
-            result[first : first + block.size] += block.ravel()
-    return result
+        for t in range(len(founds)):
+            own, first = founds[t, low:high], networks.blocks[g, t]
+            for j in range(len(own)):
+                row, total = rates.visits[first + j * len(own) :], 0.0
+                for i in range(len(own)):
+                    total += row[i] * own[i]
+                sent[t, low + j] = total
+    return founds, sent
+
+
+@lean_kernel
+def add_by_pairs(
+    networks: YearlyNetworks, sources: np.ndarray, targets: np.ndarray, total: np.ndarray
+) -> None:
+    """Add Σₜ sources[t, j] targets[t, i] for each pair of patches, in the layout of R."""
+    for g in range(len(networks.starts) - 1):
+        low, high = networks.starts[g], networks.starts[g + 1]
+        for t in range(len(sources)):
+            own, first = targets[t, low:high], networks.blocks[g, t]
+            for j in range(len(own)):
+                if sources[t, low + j]:
+                    row = first + j * len(own)
+                    _add_multiple(sources[t, low + j], own, total[row : row + len(own)])
+
+
+@lean_kernel(forceinline=True)
+def _add_multiple(factor: float, values: np.ndarray, total: np.ndarray) -> None:
+    for i in range(len(total)):
+        total[i] += factor * values[i]

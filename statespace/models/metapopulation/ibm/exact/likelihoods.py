@@ -21,13 +21,14 @@ from statespace.models.metapopulation.ibm.exact.arrays import (
     Rates,
     States,
     Surveys,
-    by_pairs,
+    add_by_pairs,
     eclosion_rates,
-    through,
+    founding,
+    reaching,
 )
 from statespace.models.metapopulation.ibm.exact.sums import sum_nests
 from statespace.models.metapopulation.life_cycle.parameters import INITIAL_SHAPE
-from statespace.numerics.vector_math import kernel, log, log1p
+from statespace.numerics.vector_math import kernel, lean_kernel, log, log1p
 
 
 @kernel
@@ -39,10 +40,24 @@ def given_females(
     work: np.ndarray,
     by: Rates,
 ) -> float:
-    """With the nests and the migrants summed out."""
-    females = states.females
-    reach = through(networks, rates.visits, females, False) + rates.scalars[BACKGROUND]
-    by_reach, total = np.zeros(females.shape), 0.0
+    """With the nests, the migrants and most signs of the detection effects summed out."""
+    reach, by_reach = reaching(networks, rates, states.females), np.zeros(states.females.shape)
+    total = _sum_out_nests(surveys, rates, states, work, reach, by, by_reach)
+    add_by_pairs(networks, states.females, by_reach, by.visits)
+    return total
+
+
+@lean_kernel
+def _sum_out_nests(
+    surveys: Surveys,
+    rates: Rates,
+    states: States,
+    work: np.ndarray,
+    reach: np.ndarray,
+    by: Rates,
+    by_reach: np.ndarray,
+) -> float:
+    females, total = states.females, 0.0
     for t in range(len(females)):
         for i in range(females.shape[1]):
             value, size, top, by_pressure, by_survival = sum_nests(
@@ -58,7 +73,7 @@ def given_females(
             for k in range(size):
                 unseen += k * work[terms.Row.NESTS, k]
             effect = states.effect[t, i]
-            visits.add_gradient(work, size, count + unseen, surveys, rates, t, i, effect, by)
+            visits.add_gradient(work, size, surveys, rates, t, i, effect, by)
             if t == 0:
                 empty = work[terms.Row.NESTS, 0] if count == 0 else 0.0
                 if surveys.at_start[i]:
@@ -66,10 +81,9 @@ def given_females(
             else:
                 alpha, arriving = rates.fecundity[t - 1, i], reach[t - 1, i]
                 by_reach[t - 1, i] = (by_pressure - alpha) / (1 + alpha)
+                by.scalars[BACKGROUND] += by_reach[t - 1, i]
                 mothers = females[t - 1, i] + (1 + by_pressure) * arriving / (1 + alpha)
                 by.fecundity[t - 1, i] = ((count + unseen) / alpha - mothers) / (1 + alpha)
-    by.visits[:] = by_pairs(networks, females, by_reach)
-    by.scalars[BACKGROUND] = by_reach.sum()
     return total
 
 
@@ -83,10 +97,32 @@ def given_migrants(
     by: Rates,
 ) -> float:
     """Given the nests too, with the females summed out."""
-    nests, background = states.nests, rates.scalars[BACKGROUND]
-    founds = rates.fecundity / (1 + rates.fecundity)
-    sent = through(networks, rates.visits, founds, True)
-    females, total = np.zeros(nests.shape), _nests_seen(surveys, rates, states, by)
+    (founds, sent), females = founding(networks, rates), np.zeros(states.nests.shape)
+    total = _nests_seen(surveys, rates, states, by)
+    total += _sum_out_females(surveys, rates, states, work, founds, sent, by, females)
+    reach = reaching(networks, rates, females)
+    for t in range(len(females) - 1):
+        for i in range(females.shape[1]):
+            alpha, mothers = rates.fecundity[t, i], females[t, i] + states.came[t, i]
+            by_alpha = states.nests[t + 1, i] / alpha - reach[t, i] / (1 + alpha) - mothers
+            by.fecundity[t, i] = by_alpha / (1 + alpha)
+    add_by_pairs(networks, -females, founds, by.visits)
+    return total + _routes_taken(networks, rates, states.routes, by)
+
+
+@lean_kernel
+def _sum_out_females(
+    surveys: Surveys,
+    rates: Rates,
+    states: States,
+    work: np.ndarray,
+    founds: np.ndarray,
+    sent: np.ndarray,
+    by: Rates,
+    females: np.ndarray,
+) -> float:
+    """Leaves their means in `females`."""
+    nests, background, total = states.nests, rates.scalars[BACKGROUND], 0.0
     for t in range(len(nests) - 1):
         for i in range(nests.shape[1]):
             following, came = nests[t + 1, i], states.came[t, i]
@@ -106,18 +142,16 @@ def given_migrants(
                     work, sure, unsure, rates, by, t, i
                 )
                 by.survival[t] += by_survival
-    reach = through(networks, rates.visits, females, False) + background
-    for t in range(len(nests) - 1):
-        for i in range(nests.shape[1]):
-            alpha, mothers = rates.fecundity[t, i], females[t, i] + states.came[t, i]
-            by.fecundity[t, i] = (nests[t + 1, i] / alpha - reach[t, i] / (1 + alpha) - mothers) / (
-                1 + alpha
-            )
-    by.visits[:] = by_pairs(networks, -females, founds)
+    return total
+
+
+@lean_kernel
+def _routes_taken(networks: YearlyNetworks, rates: Rates, routes: np.ndarray, by: Rates) -> float:
+    background, total = rates.scalars[BACKGROUND], 0.0
     for g in range(len(networks.starts) - 1):
         n, first = networks.starts[g + 1] - networks.starts[g], networks.pairs[g]
         for k in range(first, networks.pairs[g + 1]):
-            migrants = states.routes[k]
+            migrants = routes[k]
             if migrants > 0 and (k - first) % (n * n) % (n + 1) == 0:
                 total += migrants * math.log(background)
                 by.scalars[BACKGROUND] += migrants / background
@@ -127,13 +161,14 @@ def given_migrants(
     return total
 
 
-@kernel
+@lean_kernel
 def _nests_seen(surveys: Surveys, rates: Rates, states: States, by: Rates) -> float:
     """The first year's nests, and all the counts."""
     total, occupancy, mean = 0.0, rates.scalars[OCCUPANCY], rates.scalars[INITIAL_NESTS]
-    for n in states.nests[0][surveys.at_start > 0]:
-        total += terms.first_year(n, occupancy, mean)
-        _add_first_year_gradient(1.0 * (n == 0), 1.0 * n, rates, by)
+    for i, n in enumerate(states.nests[0]):
+        if surveys.at_start[i]:
+            total += terms.first_year(n, occupancy, mean)
+            _add_first_year_gradient(1.0 * (n == 0), 1.0 * n, rates, by)
     for t in range(len(states.nests)):
         for i in range(states.nests.shape[1]):
             nests, residual = states.nests[t, i], states.residual[t, i]
@@ -143,7 +178,7 @@ def _nests_seen(surveys: Surveys, rates: Rates, states: States, by: Rates) -> fl
     return total
 
 
-@kernel(inline="always")
+@lean_kernel(forceinline=True)
 def _add_winter_gradient(
     work: np.ndarray, sure: int, unsure: int, rates: Rates, by: Rates, t: int, i: int
 ) -> tuple[float, float]:
@@ -157,7 +192,7 @@ def _add_winter_gradient(
     return females, survival
 
 
-@kernel(inline="always")
+@lean_kernel(forceinline=True)
 def _add_first_year_gradient(empty: float, nests: float, rates: Rates, by: Rates) -> None:
     """For a patch with this chance of being empty, and this mean number of nests."""
     occupancy, mean = rates.scalars[OCCUPANCY], rates.scalars[INITIAL_NESTS]

@@ -1,4 +1,4 @@
-"""The sum over a patch's nests, given the females before and after them. See `nest_terms`."""
+"""The sum over a patch's nests, given the females before and after them. See `terms`."""
 
 import math
 
@@ -16,20 +16,21 @@ from statespace.models.metapopulation.ibm.exact.arrays import (
 )
 from statespace.models.metapopulation.ibm.exact.terms import HUGE, MOST, NEGLIGIBLE, Row
 from statespace.models.metapopulation.life_cycle.parameters import INITIAL_SHAPE
-from statespace.numerics.vector_math import kernel, log, log1p, summing_kernel
+from statespace.numerics.vector_math import REORDERED, exp, lean_kernel, log, log1p
 
 _FULL = -math.log(NEGLIGIBLE)  # S n_h⁰ / K beyond which more nests give no more females
 
 
-@kernel
+@lean_kernel
 def sum_nests(
     work: np.ndarray, surveys: Surveys, rates: Rates, states: States, reach: float, t: int, i: int
 ) -> tuple[float, int, int, float, float]:
     """Sum P(N | last summer) P(visits | N) P(F | N) over N, from the fewest possible up.
 
     `reach` is the females expected to have visited last summer. The year's detection effect is
-    held fixed. Leaves the distribution of N in the row ``NESTS``, and that of S ready for
-    `nest_terms.winter_gradient`.
+    held fixed, or only its size if `visits.has_both_signs`. Leaves the distribution of N in the row
+    ``NESTS``, the chance of a positive effect given each N in ``SHARE``, and the distribution of S
+    ready for `terms.winter_gradient`.
 
     Returns
     -------
@@ -39,7 +40,13 @@ def sum_nests(
         times 1 + α) and for winter survival.
     """
     count, made = surveys.known[t, i], surveys.counts.shape[2]
-    sighting = visits.prepare(work, surveys, rates, t, i, states.effect[t, i])
+    z, both_signs = states.effect[t, i], visits.has_both_signs(surveys, t, i)
+    positive = positive_missed = 0.0
+    if both_signs:
+        z = -abs(z)  # which gives N the longer tail
+        positive = visits.prepare(work, surveys, rates, t, i, -z)
+        positive_missed = visits.all_missed(work, made)
+    sighting = visits.prepare(work, surveys, rates, t, i, z)
     if t == 0:
         occupancy = rates.scalars[OCCUPANCY] * surveys.at_start[i]
         value, size = _first_nests(work, count, made, occupancy, rates.scalars[INITIAL_NESTS])
@@ -49,6 +56,9 @@ def sum_nests(
     if not value > -math.inf:
         return -math.inf, 0, -1, 0.0, 0.0
     value += sighting
+    if both_signs:
+        decay = positive_missed / max(visits.all_missed(work, made), 1e-300)
+        value += _add_positive_effect(work, size, positive - sighting, decay)
 
     nests, slope = work[Row.NESTS], work[Row.BY_REACH]
     top, by_survival = -1, 0.0
@@ -72,7 +82,23 @@ def sum_nests(
     return value + log(total), size, top, by_reach / total, by_survival / total
 
 
-@kernel
+@lean_kernel(forceinline=True)
+def _add_positive_effect(work: np.ndarray, size: int, log_odds: float, decay: float) -> float:
+    """Add the terms of the other sign, whose odds fall by `decay` with each further nest.
+
+    Returns the logarithm of the factor that was taken out of them.
+    """
+    taken = max(log_odds, 0.0)
+    negative, positive = exp(-taken), exp(log_odds - taken)
+    for k in range(size):
+        work[Row.SHARE, k] = positive / (negative + positive)
+        work[Row.NESTS, k] *= negative + positive
+        work[Row.BY_REACH, k] *= negative + positive
+        positive = positive * decay + 1e-305  # keeps clear of slow, subnormal numbers
+    return taken
+
+
+@lean_kernel
 def _first_nests(
     work: np.ndarray, count: int, made: int, occupancy: float, mean: float
 ) -> tuple[float, int]:
@@ -91,13 +117,15 @@ def _first_nests(
         size += 1
         term *= decay * (n - 1 + INITIAL_SHAPE) / n * visits.growth(work, made, n)
         if total > HUGE:
-            nests[:size] /= total
+            for k in range(size):
+                nests[k] /= total
             value, term, total = value + log(total), term / total, 1.0
-    work[Row.BY_REACH, :size] = 0.0
+    for k in range(size):
+        work[Row.BY_REACH, k] = 0.0
     return value, size
 
 
-@kernel
+@lean_kernel
 def _laid_nests(
     work: np.ndarray, count: int, made: int, mothers: int, reach: float, fecundity: float
 ) -> tuple[float, int]:
@@ -125,12 +153,12 @@ def _laid_nests(
             value += log(HUGE)
             term, below, twice_below = term / HUGE, below / HUGE, twice_below / HUGE
             total /= HUGE
-            nests[: max(size, 0)] /= HUGE
-            slope[: max(size, 0)] /= HUGE
+            for k in range(size):
+                nests[k], slope[k] = nests[k] / HUGE, slope[k] / HUGE
     return -math.inf, 0
 
 
-@summing_kernel
+@lean_kernel(fastmath=REORDERED)
 def _weigh_by_females(work: np.ndarray, unsure: int, size: int, top: int, survival: float) -> float:
     """Multiply each N's weight by P(F | N), and sum the weights for each S into the row ``SUM``.
 

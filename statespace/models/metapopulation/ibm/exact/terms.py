@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from statespace.models.metapopulation.life_cycle.parameters import INITIAL_SHAPE
-from statespace.numerics.vector_math import chance, exp, kernel, log, log1p
+from statespace.numerics.vector_math import chance, exp, lean_kernel, log, log1p
 
 #: The most nests, or females, that one patch may hold in one year.
 MOST = 100_000
@@ -32,7 +32,7 @@ def work_space() -> np.ndarray:
     return np.empty((len(Row), MOST + 2))
 
 
-@kernel
+@lean_kernel
 def first_year(nests: int, occupancy: float, mean: float) -> float:
     """log P(N) in the first year."""
     if nests == 0:
@@ -43,7 +43,7 @@ def first_year(nests: int, occupancy: float, mean: float) -> float:
     return math.log(occupancy) + ways + extra * math.log(odds) - (extra + shape) * math.log1p(odds)
 
 
-@kernel
+@lean_kernel
 def arrivals(
     work: np.ndarray, nests: int, females: int, reach: float, fecundity: float
 ) -> tuple[float, float, int]:
@@ -69,7 +69,7 @@ def arrivals(
     return log_sum + math.log(growth), mean, terms
 
 
-@kernel
+@lean_kernel
 def draw_term(work: np.ndarray, terms: int, uniform: float) -> int:
     """Pick a term of the last sum, of which each term's share of the sum so far was kept."""
     for k in range(terms - 1, 0, -1):
@@ -80,7 +80,7 @@ def draw_term(work: np.ndarray, terms: int, uniform: float) -> int:
     return 0
 
 
-@kernel
+@lean_kernel
 def eclosion(
     work: np.ndarray, sure: int, unsure: int, rates: tuple[float, float, float, float]
 ) -> None:
@@ -104,7 +104,7 @@ def eclosion(
             weight[s] = -rate[s]
 
 
-@kernel
+@lean_kernel
 def winter(
     work: np.ndarray,
     log_factorial: np.ndarray,
@@ -120,7 +120,7 @@ def winter(
         weight[s] += ways + s * log_survival + (unsure - s) * log_death
 
 
-@kernel
+@lean_kernel
 def known_females(work: np.ndarray, unsure: int, females: int, noise: float) -> float:
     """After `winter`: log P(F | N), but for log F!."""
     rising = by_noise = 0.0
@@ -130,11 +130,12 @@ def known_females(work: np.ndarray, unsure: int, females: int, noise: float) -> 
     weight, base = work[Row.WEIGHT], work[Row.BASE]
     for s in range(unsure + 1):
         weight[s] += females * log(base[s])
-    work[Row.MEAN, : unsure + 1], work[Row.NOISE, : unsure + 1] = females, by_noise
+    for s in range(unsure + 1):
+        work[Row.MEAN, s], work[Row.NOISE, s] = females, by_noise
     return rising + _normalise(weight, unsure + 1)
 
 
-@kernel
+@lean_kernel
 def summed_females(
     work: np.ndarray, unsure: int, migration: tuple[int, int, int], cost: float, noise: float
 ) -> tuple[float, int, int]:
@@ -183,7 +184,7 @@ def summed_females(
     return _normalise(weight, unsure + 1) - first * cost, first, females - first + 1
 
 
-@kernel
+@lean_kernel
 def draw_females(work: np.ndarray, unsure: int, terms: int, rng: np.random.Generator) -> int:
     """After `summed_females`: pick one of its terms."""
     uniform, s = rng.random(), unsure
@@ -197,7 +198,7 @@ def draw_females(work: np.ndarray, unsure: int, terms: int, rng: np.random.Gener
     return draw_term(work, terms, rng.random())
 
 
-@kernel
+@lean_kernel
 def winter_gradient(
     work: np.ndarray, sure: int, unsure: int, rates: tuple[float, float, float, float]
 ) -> tuple[float, float, float, float, float]:
@@ -227,7 +228,7 @@ def winter_gradient(
     return females, by_survival, by_scale - by_per_group * per_group, by_per_group, by_noise
 
 
-@kernel
+@lean_kernel
 def _normalise(weight: np.ndarray, size: int) -> float:
     """Turn log weights into probabilities, and return the logarithm of their sum."""
     peak, total = weight[0], 0.0

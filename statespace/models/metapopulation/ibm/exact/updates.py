@@ -15,10 +15,11 @@ from statespace.models.metapopulation.ibm.exact.arrays import (
     States,
     Surveys,
     eclosion_rates,
-    through,
+    founding,
+    reaching,
 )
 from statespace.models.metapopulation.ibm.exact.sums import sum_nests
-from statespace.numerics.vector_math import kernel, log, log1p
+from statespace.numerics.vector_math import kernel, lean_kernel, log, log1p
 
 _PROPOSALS = 2
 
@@ -33,8 +34,19 @@ def update_females(
     rng: np.random.Generator,
 ) -> None:
     """Draw the females, given the nests and the founding migrants."""
+    _update_females(surveys, rates, states, work, founding(networks, rates)[1], rng)
+
+
+@lean_kernel
+def _update_females(
+    surveys: Surveys,
+    rates: Rates,
+    states: States,
+    work: np.ndarray,
+    sent: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
     nests, fecundity = states.nests, rates.fecundity
-    sent = through(networks, rates.visits, fecundity / (1 + fecundity), True)
     for t in range(len(nests) - 1):
         for i in range(nests.shape[1]):
             sure, unsure = surveys.spring[t, i], nests[t, i] - surveys.followed[t, i]
@@ -95,8 +107,19 @@ def draw_nests(
     work: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
-    """Draw the nests, given the females and the detection effects."""
-    reach = through(networks, rates.visits, states.females, False) + rates.scalars[BACKGROUND]
+    """Draw what `sum_nests` sums out, given the females and the rest of the detection effects."""
+    _draw_nests(surveys, rates, states, work, reaching(networks, rates, states.females), rng)
+
+
+@lean_kernel
+def _draw_nests(
+    surveys: Surveys,
+    rates: Rates,
+    states: States,
+    work: np.ndarray,
+    reach: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
     for t in range(len(reach)):
         for i in range(reach.shape[1]):
             size = sum_nests(work, surveys, rates, states, reach[t - 1, i], t, i)[1]
@@ -105,6 +128,9 @@ def draw_nests(
                 uniform -= work[terms.Row.NESTS, unseen]
                 unseen += 1
             states.nests[t, i] = surveys.known[t, i] + unseen
+            if visits.has_both_signs(surveys, t, i):
+                sign = 1 if rng.random() < work[terms.Row.SHARE, unseen] else -1
+                states.effect[t, i] = sign * abs(states.effect[t, i])
             centre, spread = visits.effect_given(surveys, rates, t, i, states.nests[t, i])
             states.residual[t, i] = (states.effect[t, i] - centre) / spread
 
@@ -119,35 +145,26 @@ def update_nests(
     rng: np.random.Generator,
 ) -> None:
     """Move the nests and the detection effects by Metropolis, given the females alone."""
+    _update_nests(surveys, rates, states, work, reaching(networks, rates, states.females), rng)
+
+
+@lean_kernel
+def _update_nests(
+    surveys: Surveys,
+    rates: Rates,
+    states: States,
+    work: np.ndarray,
+    reach: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
     nests, residuals, females = states.nests, states.residual, states.females
-    log_factorial, scalars = surveys.log_factorial, rates.scalars
-    reach = through(networks, rates.visits, females, False) + scalars[BACKGROUND]
-    no_gradient = np.empty((0, 0, 0))
+    scalars, no_gradient = rates.scalars, rates.detection[:0]
 
     def seen(t: int, i: int, n: int, residual: float) -> float:
         return visits.seen(surveys, rates, t, i, n, residual, no_gradient)[0]
 
     def lived(t: int, i: int, n: int) -> float:
-        """The logarithm of P(N | last summer's females) P(next summer's females | N)."""
-        value = 0.0
-        if t == 0:
-            value = terms.first_year(
-                n, scalars[OCCUPANCY] * surveys.at_start[i], scalars[INITIAL_NESTS]
-            )
-        elif n > 0:
-            mothers, alpha = females[t - 1, i], rates.fecundity[t - 1, i]
-            value = terms.arrivals(work, n, mothers, reach[t - 1, i], alpha)[0]
-            value += n * log(alpha / (1 + alpha))
-            if mothers > 0:
-                value += log_factorial[n + mothers - 1] - log_factorial[n]
-                value -= log_factorial[mothers - 1]
-        if t == len(nests) - 1:
-            return value
-        sure, unsure = surveys.spring[t, i], n - surveys.followed[t, i]
-        if sure + unsure == 0:
-            return -math.inf if females[t, i] > 0 else value
-        terms.winter(work, log_factorial, sure, unsure, eclosion_rates(rates, t, i))
-        return value + terms.known_females(work, unsure, females[t, i], scalars[NOISE])
+        return _lived(surveys, rates, females, work, reach[t - 1, i], t, i, n)
 
     for t in range(len(nests)):
         for i in range(nests.shape[1]):
@@ -182,3 +199,35 @@ def update_nests(
             nests[t, i], residuals[t, i] = n, residual
             centre, spread = visits.effect_given(surveys, rates, t, i, n)
             states.effect[t, i] = centre + spread * residual
+
+
+@lean_kernel
+def _lived(
+    surveys: Surveys,
+    rates: Rates,
+    females: np.ndarray,
+    work: np.ndarray,
+    reach: float,
+    t: int,
+    i: int,
+    n: int,
+) -> float:
+    """The logarithm of P(N | last summer's females) P(next summer's females | N)."""
+    log_factorial, scalars, value = surveys.log_factorial, rates.scalars, 0.0
+    if t == 0:
+        occupancy = scalars[OCCUPANCY] * surveys.at_start[i]
+        value = terms.first_year(n, occupancy, scalars[INITIAL_NESTS])
+    elif n > 0:
+        mothers, alpha = females[t - 1, i], rates.fecundity[t - 1, i]
+        value = terms.arrivals(work, n, mothers, reach, alpha)[0]
+        value += n * log(alpha / (1 + alpha))
+        if mothers > 0:
+            value += log_factorial[n + mothers - 1] - log_factorial[n]
+            value -= log_factorial[mothers - 1]
+    if t == len(females) - 1:
+        return value
+    sure, unsure = surveys.spring[t, i], n - surveys.followed[t, i]
+    if sure + unsure == 0:
+        return -math.inf if females[t, i] > 0 else value
+    terms.winter(work, log_factorial, sure, unsure, eclosion_rates(rates, t, i))
+    return value + terms.known_females(work, unsure, females[t, i], scalars[NOISE])

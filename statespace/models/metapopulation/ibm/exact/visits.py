@@ -11,10 +11,12 @@ import numpy as np
 from statespace.models.metapopulation.count_filter.repeat_counts import UNCOUNTED
 from statespace.models.metapopulation.ibm.exact.arrays import DETECTION_SD, Rates, Surveys
 from statespace.models.metapopulation.ibm.exact.terms import Row
-from statespace.numerics.vector_math import chance, exp, kernel, log
+from statespace.numerics.vector_math import chance, exp, lean_kernel, log
+
+_MOST_FOR_BOTH_SIGNS = 30  # nests counted in all visits; more would all but fix the sign of z
 
 
-@kernel(inline="always")
+@lean_kernel(forceinline=True)
 def _rough_detection(nests: int, count: int, coverage: float) -> tuple[float, float]:
     """About what one visit says of the logit of detection: an estimate, and its precision."""
     if nests == 0 or count == UNCOUNTED:
@@ -23,7 +25,7 @@ def _rough_detection(nests: int, count: int, coverage: float) -> tuple[float, fl
     return log(seen / unseen), coverage * seen * unseen / (seen + unseen)
 
 
-@kernel(inline="always")
+@lean_kernel(forceinline=True)
 def _rough_effect(
     surveys: Surveys, rates: Rates, t: int, i: int, nests: int
 ) -> tuple[float, float]:
@@ -37,7 +39,7 @@ def _rough_effect(
     return pull, total
 
 
-@kernel
+@lean_kernel
 def effect_given(surveys: Surveys, rates: Rates, t: int, i: int, nests: int) -> tuple[float, float]:
     """The centre and spread by which `seen` turns a residual into a detection effect."""
     (pull, precision), sd = _rough_effect(surveys, rates, t, i, nests), rates.scalars[DETECTION_SD]
@@ -45,7 +47,7 @@ def effect_given(surveys: Surveys, rates: Rates, t: int, i: int, nests: int) -> 
     return sd * pull * shrink, math.sqrt(shrink)
 
 
-@kernel(inline="always")
+@lean_kernel(forceinline=True)
 def _one_visit(nests: float, count: int, coverage: float, logit: float) -> tuple[float, float]:
     """log P(count | N) but for the binomial coefficient, and its derivative for the logit."""
     odds = exp(-logit)
@@ -59,7 +61,7 @@ def _one_visit(nests: float, count: int, coverage: float, logit: float) -> tuple
     return value, count * odds * found + (nests - count) * by_miss
 
 
-@kernel
+@lean_kernel
 def seen(
     surveys: Surveys, rates: Rates, t: int, i: int, nests: int, residual: float, by_mean: np.ndarray
 ) -> tuple[float, float]:
@@ -92,7 +94,7 @@ def seen(
     return total, by_logit * z + by_z * z_by_sd - precision * sd * shrink
 
 
-@kernel(inline="always")
+@lean_kernel(forceinline=True)
 def prepare(work: np.ndarray, surveys: Surveys, rates: Rates, t: int, i: int, z: float) -> float:
     """log P(visits | the least N, z), but for a constant. Readies `work` for `growth`."""
     total = 0.0
@@ -106,7 +108,7 @@ def prepare(work: np.ndarray, surveys: Surveys, rates: Rates, t: int, i: int, z:
     return total
 
 
-@kernel(inline="always")
+@lean_kernel(forceinline=True)
 def growth(work: np.ndarray, visits: int, nests: int) -> float:
     """After `prepare`: P(visits | N + 1) / P(visits | N)."""
     ratio = 1.0
@@ -120,27 +122,61 @@ def growth(work: np.ndarray, visits: int, nests: int) -> float:
     return ratio
 
 
-@kernel(inline="always")
+@lean_kernel(forceinline=True)
+def has_both_signs(surveys: Surveys, t: int, i: int) -> bool:
+    """Whether the sign of z is summed out with the nests. It goes by the data alone.
+
+    Hundreds of fixed z would hold sd nearly still, as each count pulls it one way or the other.
+    With both signs those pulls cancel, for little more work.
+    """
+    total, searched = 0, False
+    for v in range(surveys.counts.shape[2]):
+        if surveys.counts[t, i, v] == UNCOUNTED:
+            return False
+        total += surveys.counts[t, i, v]
+        searched |= surveys.coverage[t, i, v] > 0
+    return searched and total <= _MOST_FOR_BOTH_SIGNS
+
+
+@lean_kernel(forceinline=True)
+def all_missed(work: np.ndarray, visits: int) -> float:
+    """After `prepare`: the chance that every visit misses a nest."""
+    missed = 1.0
+    for v in range(visits):
+        missed *= work[Row.MISSED, v]
+    return missed
+
+
+@lean_kernel
 def add_gradient(
-    work: np.ndarray,
-    size: int,
-    mean: float,
-    surveys: Surveys,
-    rates: Rates,
-    t: int,
-    i: int,
-    z: float,
-    by: Rates,
+    work: np.ndarray, size: int, surveys: Surveys, rates: Rates, t: int, i: int, z: float, by: Rates
 ) -> None:
-    """For detection at a fixed z, when N has this `mean` and the `size` chances in row NESTS."""
+    """For detection, after `sums.sum_nests` has left the chances of `size` values of N."""
+    chances, least = work[Row.NESTS], surveys.known[t, i]
+    mean = positive = positive_mean = 0.0  # the last two are shares, of 1 and of the first
+    for k in range(size):
+        mean += chances[k] * (least + k)
+    if has_both_signs(surveys, t, i):
+        z = -abs(z)
+        for k in range(size):
+            positive += chances[k] * work[Row.SHARE, k]
+            positive_mean += chances[k] * work[Row.SHARE, k] * (least + k)
     for v in range(surveys.counts.shape[2]):
         count, coverage = surveys.counts[t, i, v], surveys.coverage[t, i, v]
-        logit, slope = rates.detection[t, i, v] + rates.scalars[DETECTION_SD] * z, 0.0
+        logit, effect = rates.detection[t, i, v], rates.scalars[DETECTION_SD] * z
+        slope = mirrored = 0.0
         if count == UNCOUNTED:
             for k in range(size):
-                own = _one_visit(surveys.known[t, i] + k, count, coverage, logit)[1]
-                slope += work[Row.NESTS, k] * own
+                slope += chances[k] * _one_visit(least + k, count, coverage, logit + effect)[1]
         elif coverage > 0:
-            slope = _one_visit(mean, count, coverage, logit)[1]  # it is linear in N
-        by.detection[t, i, v] = slope
-        by.scalars[DETECTION_SD] += slope * z
+            slope = _slope(mean - positive_mean, count * (1 - positive), coverage, logit + effect)
+            mirrored = _slope(positive_mean, count * positive, coverage, logit - effect)
+        by.detection[t, i, v] = slope + mirrored
+        by.scalars[DETECTION_SD] += (slope - mirrored) * z
+
+
+@lean_kernel(forceinline=True)
+def _slope(nests: float, count: float, coverage: float, logit: float) -> float:
+    """The derivative of `_one_visit` for a count. It is linear in `nests` and `count` together."""
+    odds = exp(-logit)
+    return odds / (1 + odds) * (count - (nests - count) * coverage / (odds + (1 - coverage)))
