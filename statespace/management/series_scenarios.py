@@ -77,7 +77,7 @@ class InYears(AtSites):
 
 class Release(InYears):
     animals: float = Field(gt=0)
-    years_from_now: _Years = Field([1])
+    years_from_now: _Years = Field(default=[1])
 
 
 class Removal(InYears):
@@ -129,11 +129,11 @@ class SeriesScenario(ScenarioTable):
     """The contents of a scenario file; docs/series-viability.md explains them."""
 
     name: str = Field(min_length=1)
-    release: Annotated[list[Release], OR_ONE] = Field([])
-    removal: Annotated[list[Removal], OR_ONE] = Field([])
-    parameters: dict[str, Annotated[Change, _OR_VALUE]] = Field({})
-    covariates: dict[str, Annotated[Shift, OR_NUMBER]] = Field({})
-    catastrophe: Annotated[list[Disaster], OR_ONE] = Field([])
+    release: Annotated[list[Release], OR_ONE] = Field(default=[])
+    removal: Annotated[list[Removal], OR_ONE] = Field(default=[])
+    parameters: dict[str, Annotated[Change, _OR_VALUE]] = Field(default={})
+    covariates: dict[str, Annotated[Shift, OR_NUMBER]] = Field(default={})
+    catastrophe: Annotated[list[Disaster], OR_ONE] = Field(default=[])
 
     def changes(self) -> list[str]:
         """What the scenario does, in phrases."""

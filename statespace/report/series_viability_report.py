@@ -35,8 +35,8 @@ def plot_series_viability(result: SeriesViability, ax: style.Panels = None) -> n
         for name, colour in zip(here["scenario"].values, cycle(style.COLOURS)):
             own = here.sel(scenario=name)
             left.plot(years, own["abundance_median"], color=colour)
-            ends = own["abundance_lower"], own["abundance_upper"]
-            left.fill_between(years, *ends, color=colour, alpha=0.12, linewidth=0)
+            lower, upper = own["abundance_lower"], own["abundance_upper"]
+            left.fill_between(years, lower, upper, color=colour, alpha=0.12, linewidth=0)
             right.plot(years, own["p_ever_below"], color=colour, label=str(name))
             ends = risk_interval(own["p_ever_below"], result.abundance.sizes["draw"])
             right.fill_between(years, *ends, color=colour, alpha=0.12, linewidth=0)

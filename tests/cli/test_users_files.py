@@ -83,6 +83,7 @@ def command(tmp_path, monkeypatch):
     small = dataclasses.replace(ss.read_model_file("demo-ricker"), sampler=brief)
     monkeypatch.setattr(commands, "named", lambda _: small)  # for the demo
     (new := tmp_path / "new.csv").write_text("area\n500\n")
+    one_case = ["--radii", 2, "--immigration", 0, "--initial", 20]
     counts = pd.read_csv(COUNTS).assign(grid_ref="SU123456")
     counts.head(8).to_csv(square := tmp_path / "square.csv", index=False)
 
@@ -123,7 +124,16 @@ def command(tmp_path, monkeypatch):
             "invade": [*INVADE, "--out", out],
             "spread-theory": ["spread-theory", *COLONIES, "--out", out],
             "analyse": ["analyse", "ricker", "--vary", "capacity", "--out", out],
-            "squares": ["squares", "--series", square, "--recipe", "thesis", "--out", out],
+            "squares": [
+                "squares",
+                "--series",
+                square,
+                "--recipe",
+                "thesis",
+                *one_case,
+                "--out",
+                out,
+            ],
             "simulate": ["simulate", "spom", "--steps", 2, *table],
         }[name]
 

@@ -68,6 +68,7 @@ def test_any_parameter_can_be_forced():
     assert (found["forced_min"], found["forced_max"]) == pytest.approx((25, 100))
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_run_and_draws_diagrams(tmp_path, capsys):
     saved("ricker", folder := tmp_path / "run")
     varied = ["--vary", "intrinsic_rate=0.5:1.9", "--vary", "capacity"]

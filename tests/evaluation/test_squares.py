@@ -109,6 +109,7 @@ def test_species_are_kept_apart_and_all_that_is_unused_is_named(tmp_path):
     assert found.outcomes["species"].to_list() == ["common", "rare"]
     assert found.success.groupby("species")["sites"].max().to_list() == [5, 0]
     assert "No model for common E100 N0" in repr(found)
+    assert "pools them" not in repr(found)
     assert "Too few sites of rare" in repr(found)
     assert "not a sound analysis" in repr(found)
     first = found.trajectories.query("generation == 1").iloc[0]

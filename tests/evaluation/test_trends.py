@@ -103,6 +103,8 @@ def test_the_command_and_the_report(tmp_path, capsys):
     assert (abs(written.trend + 5) < written.trend_upper - written.trend_lower).all()
     page = ss.report.write_report(fit, tmp_path / "run").read_text(encoding="utf-8")
     assert "probability of a decline is over 99%" in page
+    assert "chance of a decline" in page
+    assert "The forecast count: median" in page
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1e6])

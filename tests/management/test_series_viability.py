@@ -17,6 +17,13 @@ EXACT = {"process_sd": 1e-7, "observation_sd": 1e-6}
 EVERY = {"years_from_now": "every"}
 
 
+@pytest.fixture(autouse=True)
+def _unchecked(request, monkeypatch):
+    """The check of the residuals takes longer than the futures, and has its own tests."""
+    if not request.node.get_closest_marker("slow"):
+        monkeypatch.setattr("statespace.management.series_viability.model_warnings", lambda _: [])
+
+
 def steady(model, level=100.0, **values):
     """A fit that knows the last population to be `level`, whatever the growth before it."""
     model = model(observation="lognormal", breaks=(2002,))
@@ -172,6 +179,13 @@ def test_a_bad_threshold_is_refused(threshold):
         ss.series_viability(two_sites(), 2, threshold=threshold, draws=2)
 
 
+@pytest.mark.slow
+def test_a_model_that_cannot_describe_a_decline_is_warned_of():
+    fit = known_fit(Ricker(), series(np.round(900 * 0.9 ** np.arange(30))), process_sd=0.05)
+    assert "cannot describe the decline" in repr(ss.series_viability(fit, 2, draws=2))
+
+
+@pytest.mark.slow
 def test_the_command_writes_a_report_and_refuses_the_flags_of_patches(tmp_path, capsys):
     saved("ricker", tmp_path / "ricker")
     saved("spom", tmp_path / "spom")

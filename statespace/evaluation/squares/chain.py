@@ -27,7 +27,7 @@ from statespace.models.density.classical import grid_squares, lemesle_2017
 from statespace.models.density.classical.aic import Selection, select_model
 from statespace.models.density.model import DensityModel, Ricker
 from statespace.models.density.positions import position_columns
-from statespace.models.density.series import read_series
+from statespace.models.density.series import POOLED_SPECIES, read_series
 from statespace.models.density.series_rows import LOCATION
 from statespace.models.registry import create_model
 from statespace.progress import Progress
@@ -166,10 +166,10 @@ def analyse_squares(
     ['SO', 'SP', 'ST', 'SU', 'SX']
     """
     check_choice("recipe", recipe, ("sound", "thesis"))
-    for name, sizes in {"km": km, "radii": radii, "dispersal": dispersal}.items():
-        for size in np.atleast_1d(sizes).tolist() or [0]:
-            check_positive(name, size)
-    check_positive("threshold", threshold)
+    for name, length in (("km", km), ("dispersal", dispersal), ("threshold", threshold)):
+        check_positive(name, length)
+    for radius in np.atleast_1d(radii).tolist() or [0]:
+        check_positive("radii", radius)
     check_range("immigration", immigration)
     check_range("seed", seed or 0)
     if not (np.size(initial) and threshold <= np.min(initial) <= np.max(initial) < np.inf):
@@ -375,10 +375,17 @@ def _account(data: xr.Dataset) -> Account:
     return dataclasses.replace(plain, tables=tuple(tables))
 
 
+def _notices(data: xr.Dataset) -> list[str]:
+    """Those of the reader, but for the one that a fit pools species. Here each is on its own."""
+    return [
+        text for text in data.attrs.get("notices", "").splitlines() if POOLED_SPECIES not in text
+    ]
+
+
 def _notes(
     data: xr.Dataset, squares: pd.DataFrame, whole: pd.DataFrame, success: pd.DataFrame
 ) -> list[str]:
-    notes = data.attrs.get("notices", "").splitlines()
+    notes = _notices(data)
     if records.has_records(data):
         notes.append(
             "A site's visits and surveys within a year are averaged, whatever their scale."
@@ -402,7 +409,7 @@ def _warnings(
     summed: xr.Dataset, squares: pd.DataFrame, outcomes: pd.DataFrame, recipe: str
 ) -> list[str]:
     said = [lemesle_2017.WARNING] if recipe == "thesis" else []
-    said += [_A_THOUGHT_EXPERIMENT, *summed.attrs.get("notices", "").splitlines()]
+    said += [_A_THOUGHT_EXPERIMENT, *_notices(summed)]
     if doubtful := len(outcomes[outcomes["support"] < _WEAK].groupby(["species", "square"])):
         said.append(
             f"In {doubtful} of {counted((squares['best'] != '').sum(), 'square')}, an outcome has "

@@ -151,7 +151,7 @@ class DensityModel(StateSpaceModel):
         if (parameter := self.driven_parameter) is None:
             return (growth, *others)
         given = self.in_force.driver_covariates
-        own = {
+        own: dict[str, Any] = {
             "name": parameter.name,
             "title": parameter.name.replace("_", " "),
             "link": parameter.unit if parameter.support == "real" else LINKS[parameter.support][0],

@@ -44,6 +44,10 @@ SERIES = Input(
     "series", "year, count [site, species, visit, survey, restart, grid_ref or x, y, covariates]"
 )
 
+POOLED_SPECIES = (
+    "Each species at each site is a series, and a fit pools them as it pools sites. To fit one "
+    "species, select it when reading."
+)
 _MAX_YEARS = 2000
 
 
@@ -104,10 +108,7 @@ def from_frame(
     frame["site"] = frame.place
     if "species" in frame and (kinds := frame.species.nunique()) > 1:
         frame["site"] = frame.species + " " + frame.place
-        notices.append(
-            f"There are {kinds} species. Each species at each site is a series, and a fit pools "
-            "them as it pools sites. To fit one species, select it when reading."
-        )
+        notices.append(f"There are {kinds} species. {POOLED_SPECIES}")
     rows = frame if records.needs_records(frame, covariates) else None
     if rows is not None:
         frame = records.one_row_a_year(rows, covariates)
