@@ -117,20 +117,20 @@ def read_survey(
 
     Parameters
     ----------
-    patches : table or None
+    patches : path, DataFrame, Source or None
         ``patch``; ``x, y`` (m) or ``lon, lat``; ``area`` (m²) or ``radius`` (m). Optional:
         ``network``, without which networks are found by distance; ``first_year`` and
         ``last_year``, outside which the patch is no habitat; and covariates. None reads the
         surveys alone, for a model that is not spatial.
-    surveys : table
+    surveys : path, DataFrame or Source
         ``patch, year`` and ``count`` or ``occupied``; or ``detections, visits`` (seen on so many
         of so many visits); or ``patch`` and a column a year or a visit. Optional:
         ``spring`` (how many of the row's nests survived the winter), ``visit``, that year's
         ``area`` (m²), and covariates of the visit, the patch, the year or both.
         An absent row or empty cell is "not surveyed", never zero.
-    controls : table, optional
+    controls : path, DataFrame or Source, optional
         ``true, observed``: the nests found by a thorough search, and by the ordinary survey.
-    year_covariates : table, optional
+    year_covariates : path, DataFrame or Source, optional
         ``year`` and columns of numbers, such as weather.
     network : str or sequence of str, optional
         Keep these networks only.
@@ -138,7 +138,7 @@ def read_survey(
         Keep these years only, both ends included: ``"2000:2010"`` or ``(2000, 2010)``.
     spatial : bool
         Whether every patch must have a position and a size.
-    distances : table, optional
+    distances : path, DataFrame or Source, optional
         ``from, to, distance`` (m), or a square matrix with ids along its top and side, in place
         of positions. A pair that is given one way holds both ways; one not given has no route.
 

@@ -41,7 +41,7 @@ def read_habitat(
     ----------
     path : str or path
         Its values must run from 0 to 1, unless `classes` or `best` says what they mean.
-    classes : mapping or table, optional
+    classes : mapping, path, DataFrame or Source, optional
         The quality of each class of land cover; as a table, ``class, quality``.
     best : float, optional
         The value of the best habitat, such as 100 for percentages.
