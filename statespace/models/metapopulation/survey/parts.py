@@ -63,7 +63,8 @@ class ModelOfParts(SurveyModel):
         if gap:
             return [
                 f"{which} are modelled as if those parts touched, which overstates the movement "
-                "between them. A survey of any part counts for the whole."
+                "between them. For two lone patches 50 m apart, merging changed the risk of "
+                "extinction within 20 years by up to 4 points, and at 200 m by up to 17."
             ]
         return [
             f"{which} only approximate those parts side by side. For two lone patches, the risk "
