@@ -76,7 +76,8 @@ def group_ratios(fit: Fit, derived: xr.Dataset) -> pd.DataFrame:
             for label in values["site_class"].values:
                 quantities[f"{name}[{label}]"] = values.sel(site_class=label)
         else:
-            quantities[name] = np.exp(values) if parameter.support == "real" else values
+            is_log = parameter.support == "real"
+            quantities[name] = values.copy(data=np.exp(values.values)) if is_log else values
     quantities |= {str(name): each for name, each in derived.items() if name != "lifespan"}
     rows = []
     for group, against in combinations(draws["group"].values.tolist(), 2):

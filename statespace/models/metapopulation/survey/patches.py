@@ -97,8 +97,8 @@ def _in_other_networks(excerpt: Excerpt) -> dict[int, str]:
         return {}
     columns = (PATCH, *POSITION_COLUMNS, *SIZE_COLUMNS, _NETWORK)
     as_text = [dataclasses.replace(column, kind="text", missing=True) for column in columns]
-    excerpt = dataclasses.replace(excerpt, merge_distance=0.0)
-    table = read_table(excerpt, as_text, covariates=True, text=True, input_name="patches")
+    unmerged = dataclasses.replace(excerpt, merge_distance=0.0)
+    table = read_table(unmerged, as_text, covariates=True, text=True, input_name="patches")
     if "network" not in table:
         return {}
     written = [str(name).strip() for name in np.atleast_1d(excerpt.networks)]
