@@ -14,7 +14,7 @@ from statespace.models.contract import Parameter
 from statespace.models.density.pooling import LINKS
 from statespace.models.formulas import Rate, RateFormula
 from statespace.models.growth.definition import Numbers
-from statespace.models.natural_scales import NaturalScale
+from statespace.models.natural_scales import NaturalScale, multiple
 
 
 class DrivenRate(Rate):
@@ -32,13 +32,22 @@ def moved(value: Numbers, shift: Numbers, support: str) -> Numbers:
         return inverse(link(value) + shift)
 
 
-def natural_scale(parameter: Parameter, formula: RateFormula) -> NaturalScale:
-    """The driven parameter in its own unit, for showing the drivers' effects."""
+def natural_scale(parameter: Parameter, formula: RateFormula, by_site: bool) -> NaturalScale:
+    """For showing the drivers' effects: the parameter itself, or if it is `by_site` its change."""
+    words = parameter.name.replace("_", " ")
+    if by_site and parameter.support == "real":
+        return NaturalScale(
+            parameter.name, formula, f"Change in {words}", lambda _, shift, __: shift
+        )
+    if by_site:
+        label = f"Relative odds of {words}" if parameter.support == "unit" else f"Relative {words}"
+        held = "as a multiple of the same site's at the reference values"
+        return NaturalScale(parameter.name, formula, label, multiple(), held)
     unit = "" if parameter.unit in ("", "none") else f" ({parameter.unit})"
     return NaturalScale(
         parameter.name,
         formula,
-        parameter.name.replace("_", " ").capitalize() + unit,
+        words.capitalize() + unit,
         lambda values, shift, _: np.asarray(
             moved(values[parameter.name], shift, parameter.support)
         ),

@@ -223,7 +223,8 @@ class DensityModel(StateSpaceModel):
         held = "as a multiple of that of the same population at the reference values"
         scales = [NaturalScale("growth", formula, "Relative yearly growth", multiple(), held)]
         if driven := self.driven_parameter:
-            scales.append(drivers.natural_scale(driven, self.formulas[driven.name]))
+            apart = self.pooling == "separate"
+            scales.append(drivers.natural_scale(driven, self.formulas[driven.name], apart))
         return scales
 
     @property

@@ -82,6 +82,18 @@ def test_a_forecast_follows_the_drivers_to_come(rainy):
 
 
 @pytest.mark.parametrize(
+    ("kind", "driven", "scale"),
+    [(Ricker, "capacity", np.exp), (DensityIndependent, "intrinsic_rate", np.positive)],
+)
+def test_sites_fitted_separately_show_the_change_in_the_parameter(kind, driven, scale, rng):
+    model = kind(driven=driven, driver_covariates=["rain"], pooling="separate")
+    data = model.simulate({}, 8, rng, sites=2)
+    curve = ss.effects(known_fit(model, data, **{f"{driven}_on_rain": 0.4})).table
+    highest = 0.4 * standard(data["rain"].values).max()
+    assert curve["median"].max() == pytest.approx(scale(highest), rel=1e-3)
+
+
+@pytest.mark.parametrize(
     ("options", "words"),
     [
         ({"driven": "plants"}, "both or neither"),
