@@ -131,6 +131,13 @@ def test_a_mark_that_counts_as_two_adults_is_noticed(column, values, said, rng):
     assert f"{said} in one season (A7)" in data.attrs["notices"]
 
 
+def test_a_row_without_a_mark_is_noticed_unless_it_is_an_empty_day(rng):
+    dates = ["2001-07-01", "2001-07-01", "2001-07-04"]
+    captures = pd.DataFrame({"date": dates, "individual": ["A7", None, None]})
+    data = MODEL.read({"temperature": weather_table([2001], rng), "captures": captures})
+    assert "count as no capture (1 in all)" in data.attrs["notices"]
+
+
 def test_a_forecast_made_with_hindsight_says_so(rng):
     weather = weather_table([2001, 2002], rng)
     tables = {"temperature": weather, "captures": pd.DataFrame({"date": ["2002-07-20"]})}
@@ -152,6 +159,7 @@ def test_a_forecast_is_this_season_finished_by_each_earlier_one(rng):
     assert (result.year, result.known_until) == (2003, 151)
     assert set(result.emergence["weather_year"].values) == {2001, 2002}
     assert "too narrow" in result.warnings[0]
+    assert "as long as Parnassius" in " ".join(result.notices)
     seasons = fit.data["temperature"]
     for curve, days in zip(result.emergence, result.days, strict=True):
         past = seasons.sel(year=[int(curve["weather_year"])]).copy()

@@ -61,7 +61,14 @@ def read_capture_rows(source: Source, model: PhenologySpec, temperature: xr.Data
         marked = frame.individual.notna()  # a row without one is a day on which none was caught
         again = frame.sort_values("day").duplicated([*key, "sex"]).sort_index() & marked
         frame["count"] = np.where(again, 0, frame.get("count", marked.astype(int)))
-        table.notices.append(f"{again.sum()} recaptures served only to mark the sampling days.")
+        if again.any():
+            table.notices.append(f"{again.sum()} recaptures served only to mark the sampling days.")
+        beside_marks = marked.groupby([frame.date, frame.site, frame.sex]).transform("any")
+        if uncounted := int((~marked & beside_marks & (frame["count"] == 0)).sum()):
+            table.notices.append(
+                f"Rows with no individual, on days when others were caught, count as no capture "
+                f"({uncounted} in all). If they are adults, give each an id."
+            )
         _notice_shared_marks(table)
     elif "count" in table:
         table.refuse(

@@ -151,6 +151,11 @@ def forecast_flight(
     curves = xr.DataArray(emergence, coords, ("draw", "day"))
     warnings = doubts_of(fit, seasons) + _warnings(curves, events, known)
     warnings += _hindsight(fit, seasons, known_until)
+    if not model.priors.keys() >= {"male_mortality", "female_mortality"}:
+        notices.append(
+            "The date with most on the wing takes adults to live as long as Parnassius smintheus. "
+            "For another species, fit with priors for male_mortality and female_mortality."
+        )
     notices += account_of_tables(fit, data)
     table = _dates(events, year, known_until)
     return FlightForecast(
