@@ -293,7 +293,7 @@ def _hindsight(fit: Fit, seasons: xr.DataArray, known_until: int) -> list[str]:
         captures = fit.data["first_captures"].sel(year=year)
         if captures.where(captures["sampling_day"] > known_until).notnull().any():
             later.append("the captures to which the run was fitted")
-    if "snowmelt" in this.coords and this["snowmelt"] > max(known_until, this["day"][0]):
+    if "snowmelt" in this.coords and this["snowmelt"] > max(known_until, int(this["day"][0])):
         later.append("the date of snowmelt")
     if not later:
         return []
