@@ -114,8 +114,8 @@ def in_own_coordinates(
     error = max(3 / np.sqrt(len(seen)), 0.03)
     changes: list[Change] = [
         Knee("clumping", error * np.sqrt(1 + typical / 5), 1),
-        Knee("growth_variation", max(2 * np.sqrt(error / typical), 0.15), 0.5),
-        Knee("immigration_variation", 1.5 * np.sqrt(error), 0.5),
+        Knee("growth_variation", 1.5 * np.sqrt(error), 1),
+        Knee("immigration_variation", 1.5 * np.sqrt(error), 1),
         Knee("initial_variation", np.sqrt(error), 1),
         Knee("quality_change", error / 4, 2),
         Knee("growth_quality_slope", error / 2, 1),
