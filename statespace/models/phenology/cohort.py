@@ -16,7 +16,6 @@ from scipy import special
 
 from statespace.models.phenology.development import LAGGARD_SUBSTAGES, Development, head_start
 from statespace.models.phenology.spec import PhenologySpec
-from statespace.models.phenology.steady_adjoint import pull_back_steady
 
 _NODES = 256
 # In the square root of progress the distribution is near normal, with sd 1 / (2 √k), and smooth
@@ -84,21 +83,6 @@ class _Thresholds:
         table = self._table[stage, 0], table_by_k, self._low[stage, 0], self._spacing[stage, 0]
         return _pull_back(by_leaving, entering, progress, survival, *table, self._head_start)
 
-    def pull_back_steady(
-        self, days: Days, entries: list[np.ndarray], weights: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`pull_back_steady` through all the stages, for the first draw."""
-        progress, mortality = (
-            np.ascontiguousarray(days.progress[0]),
-            days.mortality[0, 0, :, 0].copy(),
-        )
-        tables = self._table, self.table_by_k(), self._low, self._spacing
-        table, by_k, low, spacing = (np.ascontiguousarray(each[:, 0]) for each in tables)
-        entered = np.stack(entries, axis=2)[0]
-        return pull_back_steady(
-            progress, mortality, entered, weights, table, by_k, low, spacing, self._head_start
-        )
-
 
 class Cohort:
     """The master equations and adjoint, for sub-stages (draw, stage) and laggards (draw, 2)."""
@@ -107,9 +91,6 @@ class Cohort:
         self._ordinary = _Thresholds(substages.T, head_start(model))
         self._lagging_share, self._lagging_speed = laggards.T[:, :, None, None]
         self._lagging = None
-        varies = model.thermal_mortality != "none" or model.hatching_dates == "estimated"
-        plain = not (varies or model.laggards or model.moult_deaths)
-        self._steady = plain and model.substages != 1
         if model.laggards:
             erratic = np.full((1, len(substages)), LAGGARD_SUBSTAGES)
             self._lagging = _Thresholds(erratic, head_start(model))
@@ -138,13 +119,6 @@ class Cohort:
         """
         by_progress, by_d, by_m = np.zeros((3, *days.progress.shape[1:]))
         by_k, by_laggards = np.zeros(by_progress.shape[1]), np.zeros(2)
-        if self._steady and (days.hatched[..., 0] == 1).all():
-            # Every day has the same mortality, so any one of them can take its derivative.
-            by_progress, by_k, by_d[0, :, 0] = self._ordinary.pull_back_steady(
-                days, entries, weights
-            )
-            unmoved = np.zeros_like(weights)
-            return Development(by_progress, by_k, by_d, by_m, by_laggards, None), unmoved
         share, speed = self._lagging_share.item(), self._lagging_speed.item()
         tables_by_k, by_leaving = self._ordinary.table_by_k()[:, 0], weights
         for stage in reversed(range(len(by_k))):
