@@ -9,7 +9,7 @@ import dataclasses
 
 import numpy as np
 
-from statespace.models.metapopulation.abundance.filter.likelihood import quality_grid
+from statespace.models.metapopulation.count_filter.quality_grid import quality_grid
 from tests.models.metapopulation.abundance import oracles
 from tests.models.metapopulation.abundance.surveys import (
     SPECIES,

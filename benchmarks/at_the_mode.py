@@ -1,4 +1,4 @@
-"""The abundance model at its posterior mode, which takes seconds where sampling takes minutes.
+"""A model of patches at its posterior mode, which takes seconds where sampling takes minutes.
 
 It serves to compare structures. The uncertainty of the parameters is left out, but not that of the
 year to be forecast.
@@ -25,14 +25,16 @@ YEARS_DRAWN = 32
 class Mode:
     """A model that has met its data, and the peak of its posterior."""
 
-    model: ss.models.Abundance
+    model: ss.models.Abundance | ss.models.IBM
     values: xr.Dataset  # as one draw
     log_density: float
     position: pd.Series  # on the sampler's scale, by name
     curvature: pd.DataFrame  # roughly
 
 
-def find_mode(model: ss.models.Abundance, data: xr.Dataset, near: Mode | None = None) -> Mode:
+def find_mode(
+    model: ss.models.Abundance | ss.models.IBM, data: xr.Dataset, near: Mode | None = None
+) -> Mode:
     """Climb from the mode of a similar model, whose curvature is borrowed where it applies."""
     model = model.adapted_to(data)
     target = FlatGraph(model.build(data), model.initial_values(data), "python")

@@ -28,7 +28,7 @@ def make_tables():
     exec(code, {})
 
 
-@pytest.mark.parametrize("name", ["aland", "aland-abundance"])
+@pytest.mark.parametrize("name", ["aland", "aland-paper", "aland-abundance"])
 def test_the_model_files_read_what_is_made_from_invented_files(folder, name):
     (folder / "patch_data.csv").write_text(
         "Patch,AREA,Road,X,Y\n1,900,1,100.5,6700\n2,400,0,101,6701\n"

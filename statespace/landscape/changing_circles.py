@@ -4,6 +4,7 @@ Each network is solved once for each distinct landscape that it has, so one that
 costs no more than in `circles`. Where a patch is absent there is matrix: it intercepts no animal.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -117,13 +118,27 @@ class ChangingFlow:
         members, starts, _, blocks = self._circles.networks
         return as_sparse(members, starts, blocks[:, year].copy(), self.visits)
 
+    @cached_property
+    def openness(self) -> np.ndarray:
+        """`Flow.openness` (2, patch, year); 0 for an absent patch."""
+        openness = np.zeros((2, *self.residence.shape))
+        openness[:, self._circles.present] = self._flow.openness[:, self._circles.version]
+        return openness
+
     def pullback(
-        self, by_residence: np.ndarray, by_visits: np.ndarray
+        self, by_residence: np.ndarray, by_visits: np.ndarray, by_openness: np.ndarray | None = None
     ) -> tuple[float, float, float, np.ndarray]:
-        """Carry a gradient for `residence` and `visits` back to the arguments of `solve`."""
+        """Carry a gradient for the attributes and `openness` back to the arguments of `solve`."""
         circles = self._circles
-        by_version = np.bincount(circles.version, by_residence[circles.present], len(circles.patch))
-        matrix, patch, mortality, by_own = self._flow.pullback(by_version, by_visits[circles.place])
+
+        def by_version(by_year: np.ndarray) -> np.ndarray:
+            return np.bincount(circles.version, by_year[circles.present], len(circles.patch))
+
+        if by_openness is not None:
+            by_openness = np.array([by_version(each) for each in by_openness])
+        matrix, patch, mortality, by_own = self._flow.pullback(
+            by_version(by_residence), by_visits[circles.place], by_openness
+        )
         by_log_k = np.zeros(self._shape)
         np.add.at(by_log_k, self._source, by_own)
         return matrix, patch, mortality, by_log_k

@@ -19,6 +19,7 @@ diffusion processes", Journal of Applied Probability 40. A name ``by_x`` is the 
 likelihood with respect to x.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -147,15 +148,33 @@ class Flow:
         """R as a sparse matrix [from, to], in the patches' own order."""
         return as_sparse(*self.circles.networks, self.visits)
 
+    @cached_property
+    def openness(self) -> np.ndarray:
+        """How freely animals leave each patch for afar, and come to it from afar: (2, patch).
+
+        They are Σᵢ Bⱼᵢ over v and over s, which count what the rest of the network intercepts.
+        """
+        intercepted = _times_visits(self.circles.networks, self.visits, self.stay)
+        leaving = np.maximum(self._bessel[1] - self.stay - intercepted, 0.0)
+        return np.array([leaving, leaving * self.v / self.stay])
+
     def pullback(
-        self, by_residence: np.ndarray, by_visits: np.ndarray
+        self, by_residence: np.ndarray, by_visits: np.ndarray, by_openness: np.ndarray | None = None
     ) -> tuple[float, float, float, np.ndarray]:
-        """Carry a gradient for `residence` and `visits` back to the arguments of `solve`."""
+        """Carry a gradient back to the arguments of `solve`. `by_openness` alters `by_visits`."""
         (matrix, patch, mortality), (z, i0, k0, zi1, zk1) = self.rates, self._bessel
         h, u, v = self._h, self._u, self.v
         by_log_t = by_residence * self.residence
         by_stay = by_log_t / self.stay
-        by_v = -by_log_t / v
+        by_v, by_leaving = -by_log_t / v, np.zeros(len(v))
+        if by_openness is not None:
+            leaving, entering = self.openness
+            by_leaving = (by_openness[0] + by_openness[1] * v / self.stay) * (leaving > 0)
+            by_v += by_openness[1] * entering / v
+            by_stay -= by_openness[1] * entering / self.stay + by_leaving
+            _reverse_times_visits(
+                self.circles.networks, self.visits, self.stay, -by_leaving, by_visits, by_stay
+            )
         by_diagonal, by_log_decay = _pull_back_networks(
             self.circles.networks,
             (self.inverse, self._slope, self.stay, self.visits, v),
@@ -166,7 +185,8 @@ class Flow:
         by_u = by_diagonal / v
         by_v -= by_u * u / v
         by_log_h = by_log_t + h * (by_u * k0 + by_v * i0)
-        by_log_z = by_stay * zi1 + by_v * (h * zi1 - z * z * i0) - by_u * (h * zk1 + z * z * k0)
+        by_log_z = (by_stay + by_leaving) * zi1 + by_v * (h * zi1 - z * z * i0)
+        by_log_z -= by_u * (h * zk1 + z * z * k0)
         outside = 0.5 * (by_log_decay + by_log_z.sum())
         inside = 0.5 * by_log_h.dot(self._h_by_log_x)
         contrast = by_log_h.sum()
@@ -285,6 +305,44 @@ def _pull_back_networks(
             for i in range(j):
                 by_log_decay -= (by_system[j, i] + by_system[i, j]) * slope[j, i]
     return by_diagonal, by_log_decay
+
+
+@njit(cache=True, fastmath={"reassoc", "contract"})
+def _times_visits(networks: Networks, visits: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Σᵢ Rⱼᵢ × values[i], for each patch j."""
+    members, starts, pairs = networks
+    product, ordered = np.empty(len(values)), values[members]
+    for g in range(len(starts) - 1):
+        n, own = starts[g + 1] - starts[g], ordered[starts[g] :]
+        for j in range(n):
+            row, total = visits[pairs[g] + j * n :], 0.0
+            for i in range(n):
+                total += row[i] * own[i]
+            product[members[starts[g] + j]] = total
+    return product
+
+
+@njit(cache=True, fastmath={"contract"})
+def _reverse_times_visits(
+    networks: Networks,
+    visits: np.ndarray,
+    values: np.ndarray,
+    by_product: np.ndarray,
+    by_visits: np.ndarray,
+    by_values: np.ndarray,
+) -> None:
+    members, starts, pairs = networks
+    ordered, by_ordered = values[members], np.zeros(len(values))
+    for g in range(len(starts) - 1):
+        n, own, by_own = starts[g + 1] - starts[g], ordered[starts[g] :], by_ordered[starts[g] :]
+        for j in range(n):
+            row, by_row = visits[pairs[g] + j * n :], by_visits[pairs[g] + j * n :]
+            by_total = by_product[members[starts[g] + j]]
+            for i in range(n):
+                by_row[i] += by_total * own[i]
+                by_own[i] += by_total * row[i]
+    for place, patch in enumerate(members):
+        by_values[patch] += by_ordered[place]
 
 
 def as_sparse(

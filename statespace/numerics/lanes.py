@@ -7,18 +7,28 @@ also stay in registers from one turn of a loop to the next.
 Arrays must be contiguous, and bounds are not checked.
 """
 
+import math
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import DTypeLike
 
-from statespace.numerics.vector_math import lean_kernel
+from statespace.numerics.vector_math import (
+    ROUNDER,
+    SQRT_HALF_BITS,
+    exp_fraction,
+    lean_kernel,
+    log_of_parts,
+)
 
 LANES = 8
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 _POSITIONS = ir.VectorType(ir.IntType(32), LANES)
 _INSTRUCTIONS = {
     "fadd": (operator.add, operator.iadd),
@@ -37,6 +47,20 @@ class _Lanes(types.Type):
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, own_type: _Lanes) -> None:
         super().__init__(manager, own_type, _VECTOR)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
+    """An array that starts on a line of the cache, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
+    """As `aligned_empty`, filled with zeros."""
+    array = aligned_empty(shape, dtype)
+    array.reshape(-1).view(np.uint8)[:] = 0
+    return array
 
 
 def _is_row(array: Any) -> bool:
@@ -78,6 +102,93 @@ def total(context: Any, value: Any) -> Any:
     return types.float64(_Lanes()), generate
 
 
+def _as_vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """The arguments, with each number repeated in all lanes."""
+    vectors = []
+    for kind, value in zip(signature.args, arguments, strict=True):
+        if not isinstance(kind, _Lanes):
+            number = context.cast(builder, value, kind, types.float64)
+            first = builder.insert_element(_VECTOR(None), number, ir.IntType(32)(0))
+            value = builder.shuffle_vector(first, first, _POSITIONS(None))
+        vectors.append(value)
+    return vectors
+
+
+@intrinsic
+def _repeated(context: Any, number: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _as_vectors(context, builder, signature, arguments)[0]
+
+    return _Lanes()(number), generate
+
+
+@intrinsic
+def if_above(context: Any, value: Any, bound: Any, then: Any, otherwise: Any) -> Any:
+    """``then if value > bound else otherwise``, lane by lane. Any of them may be a number."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        left, right, *choices = _as_vectors(context, builder, signature, arguments)
+        return builder.select(builder.fcmp_ordered(">", left, right), *choices)
+
+    return _Lanes()(value, bound, then, otherwise), generate
+
+
+@intrinsic
+def _power_of_two(context: Any, rounded: Any) -> Any:
+    """2**k, from k + `ROUNDER`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        biased = builder.add(builder.bitcast(arguments[0], _INTEGERS), _INTEGERS([1023] * LANES))
+        return builder.bitcast(builder.shl(biased, _INTEGERS([52] * LANES)), _VECTOR)
+
+    return _Lanes()(_Lanes()), generate
+
+
+@intrinsic
+def _exponent(context: Any, value: Any) -> Any:
+    """The k that puts value / 2**k between √½ and √2."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[0], _INTEGERS)
+        above = builder.sub(bits, _INTEGERS([SQRT_HALF_BITS] * LANES))
+        rounder = _VECTOR([ROUNDER] * LANES)
+        k = builder.ashr(above, _INTEGERS([52] * LANES))
+        rounded = builder.bitcast(builder.add(k, builder.bitcast(rounder, _INTEGERS)), _VECTOR)
+        return builder.fsub(rounded, rounder)
+
+    return _Lanes()(_Lanes()), generate
+
+
+@lean_kernel(forceinline=True)
+def at_least(x: Any, floor: Any) -> Any:
+    """The larger, lane by lane. NaN in `x` stays."""
+    return if_above(floor, x, floor, x)
+
+
+@lean_kernel(forceinline=True)
+def exp(x: Any) -> Any:
+    """As `vector_math.exp`."""
+    x = if_above(x, 700.0, 700.0, at_least(x, -700.0))
+    rounded = x * (1 / math.log(2.0)) + ROUNDER
+    power = _power_of_two(rounded)
+    return power + power * exp_fraction(x, rounded)
+
+
+@lean_kernel(forceinline=True)
+def log(x: Any) -> Any:
+    """As `vector_math.log`."""
+    k = _exponent(x)
+    return log_of_parts(k, x * _power_of_two(ROUNDER - k) - 1.0) + (x - x)
+
+
+@lean_kernel(forceinline=True)
+def log1p(x: Any) -> Any:
+    """As `vector_math.log1p`."""
+    k = _exponent(1.0 + x)
+    shrunk = _power_of_two(ROUNDER - k)
+    return log_of_parts(k, x * shrunk + (shrunk - 1.0)) + (x - x)
+
+
 @lean_kernel(forceinline=True)
 def load(row: Any, start: int = 0) -> Any:
     """``row[start:start + LANES]``."""
@@ -96,6 +207,12 @@ def add(row: Any, value: Any, start: int = 0) -> None:
     _store(row, start, _load(row, start) + value)
 
 
+@lean_kernel(forceinline=True)
+def fill(row: Any, number: float) -> None:
+    """``row[:LANES] = number``."""
+    _store(row, 0, _repeated(number))
+
+
 def _define(operation: Any, instruction: str) -> None:
     """Let an operator take lanes on both sides, or a number on either."""
 
@@ -107,13 +224,7 @@ def _define(operation: Any, instruction: str) -> None:
     @lower_builtin(operation, _Lanes, types.Number)
     @lower_builtin(operation, types.Number, _Lanes)
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sides = []
-        for kind, value in zip(signature.args, arguments, strict=True):
-            if not isinstance(kind, _Lanes):
-                number = context.cast(builder, value, kind, types.float64)
-                first = builder.insert_element(_VECTOR(None), number, ir.IntType(32)(0))
-                value = builder.shuffle_vector(first, first, _POSITIONS(None))
-            sides.append(value)
+        sides = _as_vectors(context, builder, signature, arguments)
         return getattr(builder, instruction)(*sides, flags=("contract",))
 
 

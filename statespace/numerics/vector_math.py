@@ -27,8 +27,8 @@ summing_kernel = kernel(fastmath=REORDERED)
 lean_kernel = partial(kernel, _nrt=False)
 
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
-_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
-_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(2, 14))
 _ATANH_SERIES = tuple(2 / k for k in range(3, 23, 2))
 
@@ -51,19 +51,25 @@ def _from_bits(context: Any, value: Any) -> Any:
 
 
 @kernel(forceinline=True)
-def _exp_parts(x: float) -> tuple[float, float]:
-    """(2**k, f) such that exp(x) = 2**k * (1 + f)."""
-    x = -700.0 if x < -700.0 else x
-    x = 700.0 if x > 700.0 else x
-    rounded = x * (1 / math.log(2.0)) + _ROUNDER
-    k = rounded - _ROUNDER
+def exp_fraction(x: Any, rounded: Any) -> Any:
+    """f in exp(x) = 2**k * (1 + f), where `rounded` is k + `ROUNDER`. Of numbers or lanes."""
+    k = rounded - ROUNDER
     r = (x - k * _LN2_HIGH) - k * _LN2_LOW
     c, r2 = _EXP_SERIES, r * r
     r4 = r2 * r2
     low = (c[0] + r * c[1]) + r2 * (c[2] + r * c[3])
     middle = (c[4] + r * c[5]) + r2 * (c[6] + r * c[7])
     high = (c[8] + r * c[9]) + r2 * (c[10] + r * c[11])
-    return _from_bits((_bits(rounded) + 1023) << 52), r + r2 * (low + r4 * (middle + r4 * high))
+    return r + r2 * (low + r4 * (middle + r4 * high))
+
+
+@kernel(forceinline=True)
+def _exp_parts(x: float) -> tuple[float, float]:
+    """(2**k, f) such that exp(x) = 2**k * (1 + f)."""
+    x = -700.0 if x < -700.0 else x
+    x = 700.0 if x > 700.0 else x
+    rounded = x * (1 / math.log(2.0)) + ROUNDER
+    return _from_bits((_bits(rounded) + 1023) << 52), exp_fraction(x, rounded)
 
 
 @kernel(forceinline=True)
@@ -81,12 +87,8 @@ def chance(hazard: float) -> float:
 
 
 @kernel(forceinline=True)
-def _log(x: float, correction: float) -> float:
-    """log(x + correction), for a correction within rounding of x."""
-    exponent = (_bits(x) - _SQRT_HALF_BITS) >> 52
-    mantissa = _from_bits(_bits(x) - (exponent << 52))
-    k = _from_bits(exponent + _bits(_ROUNDER)) - _ROUNDER
-    excess = (mantissa - 1.0) + (correction if exponent == 0 else 0.0)
+def log_of_parts(k: Any, excess: Any) -> Any:
+    """log(2**k * (1 + excess)), with 1 + excess between √½ and √2. Of numbers or lanes."""
     s = excess / (excess + 2.0)
     c, z = _ATANH_SERIES, s * s
     z2 = z * z
@@ -94,8 +96,17 @@ def _log(x: float, correction: float) -> float:
     low = (c[0] + z * c[1]) + z2 * (c[2] + z * c[3])
     middle = (c[4] + z * c[5]) + z2 * (c[6] + z * c[7])
     series = low + z4 * (middle + z4 * (c[8] + z * c[9]))
-    # x - x carries NaN and infinity through.
-    return k * math.log(2.0) + s * (2.0 + z * series) + (x - x)
+    return k * math.log(2.0) + s * (2.0 + z * series)
+
+
+@kernel(forceinline=True)
+def _log(x: float, correction: float) -> float:
+    """log(x + correction), for a correction within rounding of x."""
+    exponent = (_bits(x) - SQRT_HALF_BITS) >> 52
+    mantissa = _from_bits(_bits(x) - (exponent << 52))
+    k = _from_bits(exponent + _bits(ROUNDER)) - ROUNDER
+    excess = (mantissa - 1.0) + (correction if exponent == 0 else 0.0)
+    return log_of_parts(k, excess) + (x - x)  # x - x carries NaN and infinity through
 
 
 @kernel(forceinline=True)

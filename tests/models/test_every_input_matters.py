@@ -69,6 +69,8 @@ OTHER_VALUES = {
     "covariate_scales": [{"rain": (1.0, 9.0)}],
     "regional_variation": [True],
     "patch_year_variation": [True],
+    "drifting_quality": [True],
+    "arrival_covariates": [["hosts"]],
     "year_effects": [[], ["detection"]],
     "dispersal_kernel": ["gaussian", "fat-tailed"],
     "annual": [True],

@@ -333,7 +333,7 @@ class Abundance(SurveyModel, WithFormulas):
     def _design(self, data: xr.Dataset, future: bool) -> Design:
         from statespace.models.metapopulation.abundance.competition import Neighbourhood
         from statespace.models.metapopulation.abundance.design import Design, Districts
-        from statespace.models.metapopulation.abundance.filter.likelihood import quality_grid
+        from statespace.models.metapopulation.count_filter.quality_grid import quality_grid
 
         districts = None
         if self.districts == "network":

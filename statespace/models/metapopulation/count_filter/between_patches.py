@@ -14,7 +14,8 @@ import numpy as np
 
 from statespace.landscape.changing_circles import eras
 from statespace.models.metapopulation.count_filter import within_patch as cells
-from statespace.models.metapopulation.count_filter.within_patch import LANES
+from statespace.models.metapopulation.count_filter.within_patch import Block
+from statespace.numerics.lanes import LANES, load, store
 from statespace.numerics.vector_math import kernel, summing_kernel
 
 
@@ -94,6 +95,21 @@ def _females(year: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, dispersion
 
 
+@kernel(forceinline=True)
+def _pass_on(c: Block, following: Block) -> None:
+    store(following.occupied, load(c.next_occupied))
+    store(following.empty, 1 - load(c.next_occupied))
+    store(following.shape, load(c.next_shape))
+    store(following.scale, load(c.next_scale))
+
+
+@kernel(forceinline=True)
+def _pass_back(c: Block, following: Block) -> None:
+    store(c.by_next_occupied, load(following.by_occupied))
+    store(c.by_next_shape, load(following.by_shape))
+    store(c.by_next_scale, load(following.by_scale))
+
+
 @summing_kernel
 def migrate(
     tape: np.ndarray, t: int, m: Migration, background: float, detection_sd: float, revising: bool
@@ -115,7 +131,10 @@ def migrate(
             c.immigrants[i] = immigrants + 1e-100
             c.immigrant_variance[i] = arrival_variance[first + i]
             c.revision[i] = females[first + i] / mean[first + i]
-        cells.lay(c, tape[t + 1, b], background)
+        cells.revise(c)
+        cells.lay(c, background)
+        cells.match_moments(c)
+        _pass_on(c, tape[t + 1, b])
         if not revising:
             continue
         cells.score(c, detection_sd)
@@ -144,7 +163,10 @@ def reverse_migrate(
                 by_score += row[j] * by_scores[j]
             c.by_score[i] = by_score
         cells.reverse_score(c, detection_sd)
-        cells.reverse_lay(c, tape[t + 1, b], background)
+        _pass_back(c, tape[t + 1, b])
+        cells.reverse_match_moments(c)
+        cells.reverse_lay(c, background)
+        cells.reverse_revise(c)
         for i in range(LANES):
             by_immigrants[i] = m.at_targets[b, i, 2 * t] = c.by_immigrants[i]
             m.by_arrival_variance[t, first + i] = c.by_immigrant_variance[i]

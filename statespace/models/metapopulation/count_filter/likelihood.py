@@ -24,8 +24,8 @@ from statespace.models.metapopulation.count_filter.repeat_counts import (
     observe_visits,
     reverse_visits,
 )
-from statespace.models.metapopulation.count_filter.within_patch import CELLS, LANES, POINTS
-from statespace.models.metapopulation.survey.detection import NODES
+from statespace.models.metapopulation.count_filter.within_patch import CELLS, POINTS
+from statespace.numerics.lanes import LANES, aligned_empty, fill
 from statespace.numerics.vector_math import kernel
 
 
@@ -43,13 +43,25 @@ class CountForecast(NamedTuple):
     log_density: np.ndarray
 
 
-class _Survey(NamedTuple):
+class Survey(NamedTuple):
+    """`Counts`, as compiled loops take them."""
+
     known: np.ndarray
     spring: np.ndarray  # −1 where there is none
     mean_count: np.ndarray  # this and the next are those of a typical visit
     coverage: np.ndarray
     repeats: RepeatCounts
     at_start: np.ndarray  # (patch): 1 if it is habitat in the first year, else 0
+
+    @classmethod
+    def of(cls, counts: Counts, at_start: np.ndarray) -> "Survey":
+        """From the counts, and whether each patch is habitat in the first year."""
+        spring = np.nan_to_num(counts.spring, nan=-1)
+        typical = map(counts.typical, (np.abs(np.nan_to_num(counts.each)), counts.coverage))
+        known, spring, mean, coverage, at_start = (
+            np.array(a, float, order="C") for a in (counts.known, spring, *typical, at_start)
+        )
+        return cls(known, spring, mean, coverage, counts.repeats, at_start)
 
 
 class Rates(NamedTuple):
@@ -107,12 +119,7 @@ class CountFilter:
         at_start: np.ndarray,
     ) -> None:
         self._place, self._initial_shape = (networks, turns, region), float(initial_shape)
-        spring = np.nan_to_num(counts.spring, nan=-1)
-        typical = map(counts.typical, (np.abs(np.nan_to_num(counts.each)), counts.coverage))
-        known, spring, mean, coverage, at_start = (
-            np.array(a, float, order="C") for a in (counts.known, spring, *typical, at_start)
-        )
-        self._survey = _Survey(known, spring, mean, coverage, counts.repeats, at_start)
+        self._survey = Survey.of(counts, at_start)
         self._largest = np.diff(networks.starts).max()
 
     def forecast(self, rates: Rates) -> CountForecast:
@@ -131,8 +138,9 @@ class CountFilter:
             stored[:] = np.nan
             return -np.inf
         years = self._survey.known.shape[1]
-        tape = np.empty(years * -(-self._largest // LANES), CELLS)
-        space = tape, migration.room_for(self._largest, years)
+        tape = aligned_empty((years * -(-self._largest // LANES),), CELLS)
+        terms = cells.room_for_terms(rates.scalars[_DETECTION_SD])
+        space = tape, migration.room_for(self._largest, years), terms
         return _run(*self._place, self._survey, self._initial_shape, rates, by, stored, space)
 
 
@@ -141,12 +149,12 @@ def _run(
     networks: YearlyNetworks,
     turns: np.ndarray,
     region: np.ndarray,
-    survey: _Survey,
+    survey: Survey,
     initial_shape: float,
     rates: Rates,
     by: Rates,
     stored: np.ndarray,
-    space: tuple[np.ndarray, np.ndarray],
+    space: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> float:
     """Filter each network in turn. Fill `stored` if it has room, and otherwise add to `by`."""
     years, total = survey.known.shape[1], 0.0
@@ -159,7 +167,9 @@ def _run(
         tape = space[0][: years * blocks].reshape(years, blocks)
         m = migration.prepare(rates.visits, places, order, space[1])
         _load(tape, patches, region, survey, initial_shape, rates)
-        total += _forward(tape, patches, m, survey.repeats, rates, slopes, not len(stored))
+        total += _forward(
+            tape, patches, m, survey.repeats, rates, space[2], slopes, not len(stored)
+        )
         if len(stored):
             _store(tape, patches, stored)
         else:
@@ -175,7 +185,7 @@ def _load(
     tape: np.ndarray,
     patches: np.ndarray,
     region: np.ndarray,
-    survey: _Survey,
+    survey: Survey,
     initial_shape: float,
     rates: Rates,
 ) -> None:
@@ -221,15 +231,16 @@ def _forward(
     m: Migration,
     repeats: RepeatCounts,
     rates: Rates,
+    terms: np.ndarray,
     slopes: np.ndarray,
     revising: bool,
 ) -> float:
     (years, blocks), scalars, logit = tape.shape, rates.scalars, rates.repeat_detection
-    odds_factors, total = np.exp(-scalars[_DETECTION_SD] * NODES), 0.0
+    total = 0.0
     for t in range(years):
         for b in range(blocks):
             c, lanes = tape[t, b], min(LANES, len(patches) - b * LANES)
-            cells.observe(c, odds_factors)
+            cells.observe(c, terms[0], revising)
             for i in range(lanes if len(logit) else 0):
                 cell = repeats.cell[patches[b * LANES + i], t]
                 if cell >= 0:
@@ -254,6 +265,7 @@ def _backward(tape: np.ndarray, m: Migration, scalars: np.ndarray) -> None:
         if t < years - 1:
             migration.reverse_migrate(tape, t, m, scalars[_BACKGROUND], scalars[_DETECTION_SD])
         for b in range(blocks):
+            fill(tape[t, b].by_log_density, 1.0)
             cells.reverse_observe(tape[t, b], scalars[_NOISE])
 
 
@@ -262,7 +274,7 @@ def _gather(
     tape: np.ndarray,
     patches: np.ndarray,
     region: np.ndarray,
-    survey: _Survey,
+    survey: Survey,
     initial_shape: float,
     rates: Rates,
     by: Rates,

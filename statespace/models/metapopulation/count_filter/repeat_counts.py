@@ -285,7 +285,7 @@ def _add_series(
     return steps, by_shape
 
 
-@kernel
+@kernel(_nrt=True)  # it makes arrays, even for a caller that is a `lean_kernel`
 def observe_visits(
     c: Block,
     i: int,

@@ -47,21 +47,21 @@ class NestFilter:
         gradients = dict(zip(SCALARS, by.scalars, strict=True))
         by_crowding = by.filling * (1 - rates.filling) / rates.capacity
         by_log_capacity = by.capacity * rates.capacity - by_crowding * drivers["females_per_group"]
-        controls, by_mean, by_sd = self._controls.log_likelihood(
-            drivers["detection_mean"], drivers["detection_sd"]
+        controls, by_detection = detection_gradients(
+            self._counts,
+            self._controls,
+            drivers,
+            (by.detection, by.repeat_detection),
+            gradients["detection_sd"],
         )
         return total + controls, {
             **gradients,
+            **by_detection,
             **flow_gradients(flow, by.residence, by.visits),
             "log_capacity": by_log_capacity.reshape(drivers["log_capacity"].shape),
             "females_per_group": by_crowding.sum(),
             "winter_survival": by.survival,
             "nests_per_day": by.nests_per_day,
-            "detection": self._counts.pullback(
-                drivers["detection"].shape, by.detection, by.repeat_detection
-            ),
-            "detection_mean": by_mean,
-            "detection_sd": gradients["detection_sd"] + by_sd,
         }
 
     def _rates(self, drivers: Drivers, flow: Movement) -> Rates:
@@ -73,7 +73,30 @@ class NestFilter:
             flow.visits,
             np.array(drivers["winter_survival"]),
             np.array(drivers["nests_per_day"]),
-            np.exp(-self._counts.typical(drivers["detection"]), order="C"),
-            self._counts.of_repeats(drivers["detection"]),
+            *detection_rates(self._counts, drivers),
             np.array([drivers[name] for name in SCALARS], dtype=float),
         )
+
+
+def detection_rates(counts: Counts, drivers: Drivers) -> tuple[np.ndarray, np.ndarray]:
+    """The ``detection`` and ``repeat_detection`` of a filter's rates."""
+    logit = drivers["detection"]
+    return np.exp(-counts.typical(logit), order="C"), counts.of_repeats(logit)
+
+
+def detection_gradients(
+    counts: Counts,
+    controls: Controls,
+    drivers: Drivers,
+    by_rates: tuple[np.ndarray, np.ndarray],
+    by_sd: float,
+) -> tuple[float, Gradients]:
+    """The controls' log likelihood; and its gradient, with the reverse of `detection_rates`."""
+    value, by_mean, own_by_sd = controls.log_likelihood(
+        drivers["detection_mean"], drivers["detection_sd"]
+    )
+    return value, {
+        "detection": counts.pullback(drivers["detection"].shape, *by_rates),
+        "detection_mean": by_mean,
+        "detection_sd": by_sd + own_by_sd,
+    }

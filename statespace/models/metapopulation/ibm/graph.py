@@ -17,6 +17,15 @@ _OWN_DRIVERS = (
     "initial_nests",
     "patch_year_variance",
 )
+_DRIFT_DRIVERS = (
+    "quality_sd",
+    "quality_change",
+    "capacity_quality_slope",
+    "edge_quality_slope",
+    "arrival_quality_slope",
+    "log_arrival",
+    "arrival_variance",
+)
 
 
 def build_graph(
@@ -28,7 +37,8 @@ def build_graph(
     """The graph around a likelihood of the drivers, with the parameters that `declare` adds."""
     with pm.Model() as graph:
         drivers = declare_effects(setting, data, declare(), information=0.5)
-        inputs = {n: (drivers[n], setting.shape_of(n)) for n in SHARED_DRIVERS + _OWN_DRIVERS}
+        names = SHARED_DRIVERS + _OWN_DRIVERS + (_DRIFT_DRIVERS if setting.drifting else ())
+        inputs = {name: (drivers[name], setting.shape_of(name)) for name in names}
         pm.Potential("counts", external_density(likelihood, inputs))
         if "spring" in data:
             revisited = data["count"].where(data["spring"].notnull())

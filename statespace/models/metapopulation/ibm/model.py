@@ -11,6 +11,7 @@ import xarray as xr
 
 from statespace.errors import InputError
 from statespace.models.contract import Method, Parameter, Statistic
+from statespace.models.formulas import Covariates, Rate
 from statespace.models.metapopulation.life_cycle import parameters as declared
 from statespace.models.metapopulation.life_cycle.model import EXACT, LifeCycleModel
 from statespace.models.metapopulation.survey.detection import Detection
@@ -40,6 +41,24 @@ FILTER = Method(
     revision=2,
 )
 
+DRIFTING_FILTER = Method(
+    "filter",
+    "the No-U-Turn sampler, with the true nests and patch quality integrated out by a "
+    "differentiable filter",
+    approximation="The filter carries quality on 8 levels, matches each patch's distribution of "
+    "nests only in its zero, mean and variance, and does not link neighbours within a year. "
+    "Movement is solved for once, with every patch as good as its covariates predict.",
+    warmup=400,
+    backend="tape",
+    coupled=True,
+    revision=2,
+)
+
+_DRIFT_IN_WORDS = (
+    " We also let each patch's quality be drawn afresh with a yearly chance, and let migrants pass "
+    "between networks."
+)
+_ARRIVAL_IN_WORDS = " Quality and covariates multiplied the immigrants that a patch received."
 _SIMULATED_CONTROLS = 60
 
 
@@ -50,7 +69,15 @@ class IBM(LifeCycleModel):
     Parameters
     ----------
     patch_year_variation : bool
-        Multiply the rate of eclosion by a gamma factor for each patch and year.
+        Multiply the rate of eclosion by a gamma factor for each patch and year. With
+        `arrival_covariates`, another multiplies the rate of immigration.
+    drifting_quality : bool
+        Let each patch's quality be drawn afresh now and then, and carry it inside the filter, so
+        that only a few dozen parameters are sampled. Migrants then pass between networks too. This
+        suits surveys of hundreds of patches or more. It has no exact method.
+    arrival_covariates : str or tuple of str
+        A formula, or names, of patch covariates that shift the log of a patch's immigrants, apart
+        from how long they stay. It needs `drifting_quality`.
 
     See Also
     --------
@@ -58,6 +85,8 @@ class IBM(LifeCycleModel):
     """
 
     patch_year_variation: bool = False
+    drifting_quality: bool = False
+    arrival_covariates: Covariates = ()
 
     _crowding = True
 
@@ -73,14 +102,48 @@ class IBM(LifeCycleModel):
         "added a small rate of immigration from outside each network."
     )
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.arrival_covariates and not self.drifting_quality:
+            raise InputError(
+                "arrival_covariates needs drifting_quality. Set that option to true, or move these "
+                "covariates to quality_covariates."
+            )
+        if self.drifting_quality:
+            arrival = _ARRIVAL_IN_WORDS if self.arrival_covariates else ""
+            object.__setattr__(self, "description", IBM.description + _DRIFT_IN_WORDS + arrival)
+            # With an effect for each patch the mode is no guide to the posterior, but now it is.
+            object.__setattr__(self, "default_shortcut", "full")
+
+    @property
+    def _drifting(self) -> bool:
+        return self.drifting_quality
+
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         extra = [declared.PATCH_YEAR] if self.patch_year_variation else []
+        if self.drifting_quality:
+            extra.append(declared.QUALITY_CHANGE)
+        if self.arrival_covariates:
+            extra += declared.ARRIVAL
+            if self.patch_year_variation:
+                extra.append(declared.ARRIVAL_VARIANCE)
         return (*super().parameters, *declared.NEST_COUNTS, *extra)
 
     @property
+    def covariate_rates(self) -> tuple[Rate, ...]:
+        return (*declared.RATES, declared.ARRIVAL_RATE)
+
+    @property
     def methods(self) -> tuple[Method, ...]:
-        return (FILTER, EXACT)
+        return (DRIFTING_FILTER,) if self.drifting_quality else (FILTER, EXACT)
+
+    def method(self, name: str | None = None) -> Method:
+        if name == EXACT.name and self.drifting_quality:
+            raise InputError(
+                "drifting_quality has no exact method. Leave out the method, or the option."
+            )
+        return super().method(name)
 
     def responses(self, data: xr.Dataset) -> tuple[str, ...]:
         return tuple(name for name in ("count", "occupied", "detections", "spring") if name in data)
@@ -130,6 +193,10 @@ class IBM(LifeCycleModel):
     def _process(self) -> Process:
         from statespace.models.metapopulation.ibm.process import NestProcess
 
+        if self.drifting_quality:
+            from statespace.models.metapopulation.ibm.drifting_process import DriftingProcess
+
+            return DriftingProcess(self.setting, self.responses)
         return NestProcess(self.setting, self.responses)
 
     def _graph(self, data: xr.Dataset, likelihood: ValueAndGradient) -> pm.Model:

@@ -14,7 +14,7 @@ from statespace.models.metapopulation.ibm.exact.states import NestStates
 from statespace.models.metapopulation.ibm.filter import NestFilter
 from statespace.models.metapopulation.life_cycle.drivers import Drivers, Setting
 from statespace.models.metapopulation.life_cycle.parameters import INITIAL_SHAPE
-from statespace.models.metapopulation.life_cycle.process import Predictor, Process
+from statespace.models.metapopulation.life_cycle.process import Predictor, Process, SurveyFilter
 from statespace.models.metapopulation.life_cycle.simulation import (
     SimulationInputs,
     Spring,
@@ -33,12 +33,7 @@ class NestProcess(Process[CountForecast]):
     def predictor(self, data: xr.Dataset) -> Predictor:
         counts = Counts(data)
         scored = np.isfinite(grid(data, "count"))
-        # Where no visit was made, or none counted, the prediction is for one whole visit.
-        one_visit = np.arange(counts.each.shape[2]) == 0
-        coverage, counting = (
-            np.where(made.any(axis=2, keepdims=True), made * counts.coverage, one_visit)
-            for made in (counts.made, counts.counted)
-        )
+        coverage, counting = searches(counts)
 
         def predicted(stacked: np.ndarray, drivers: Drivers, rng: np.random.Generator) -> Row:
             forecast, detection = CountForecast(*stacked), detection_of(drivers)
@@ -92,7 +87,7 @@ class NestProcess(Process[CountForecast]):
         known = np.where(np.isfinite(seen).all(axis=0), seen, 0).astype(np.int64)
         return Spring(*np.pad(known, [(0, 0), (0, patches - data.sizes["patch"])]))
 
-    def survey_filter(self, setting: Setting, data: xr.Dataset) -> NestFilter:
+    def survey_filter(self, setting: Setting, data: xr.Dataset) -> SurveyFilter[CountForecast]:
         return NestFilter(setting, data)
 
     def exact_updates(self, setting: Setting, data: xr.Dataset) -> NestStates:
@@ -151,6 +146,19 @@ class NestProcess(Process[CountForecast]):
 
     def last_year_of(self, forecast: CountForecast) -> CountForecast:
         return CountForecast._make(part[:, -1:] for part in forecast)
+
+
+def searches(counts: Counts) -> tuple[np.ndarray, np.ndarray]:
+    """The coverage (patch, year, visit) of the visits that were made, and of those that counted.
+
+    Where there was none, a prediction is for one whole visit.
+    """
+    one_visit = np.arange(counts.each.shape[2]) == 0
+    made, counted = (
+        np.where(each.any(axis=2, keepdims=True), each * counts.coverage, one_visit)
+        for each in (counts.made, counts.counted)
+    )
+    return made, counted
 
 
 def detection_of(drivers: Drivers) -> Detection:

@@ -113,13 +113,24 @@ def _with_predictors(
             changed["nests_per_day"] = drivers["nests_per_day"] * np.exp(-shift)
         elif target == "detection":
             changed["detection"] = drivers["detection"] + setting.as_detection(shift)
+        elif target == "arrival":
+            changed["log_arrival"] = (changed["log_arrival"].T + shift).T
         else:
-            changed = with_changed_quality(changed, shift)
+            changed = _with_expected_quality(changed, shift)
     return changed
 
 
 def with_changed_quality(drivers: Drivers, shift: np.ndarray) -> dict[str, np.ndarray]:
     """The drivers, had each patch's quality been higher by `shift` standard deviations."""
+    changed = _with_expected_quality(drivers, shift)
+    if "log_arrival" in drivers:
+        by_quality = drivers["arrival_quality_slope"] * shift
+        changed["log_arrival"] = (drivers["log_arrival"].T + by_quality).T
+    return changed
+
+
+def _with_expected_quality(drivers: Drivers, shift: np.ndarray) -> dict[str, np.ndarray]:
+    """Likewise, if covariates raise it. On arrival they have slopes of their own."""
     return {
         **drivers,
         "patch_quality": drivers["patch_quality"] + shift,

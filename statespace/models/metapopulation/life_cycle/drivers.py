@@ -29,6 +29,9 @@ from statespace.models.tensors import Quantity
 #: - ``nests_per_day`` (region, year): φ / t*, for the summer after that autumn
 #: - ``detection`` (patch, year) or (patch, year, visit): the IBM's mean logit, which is (1, 1)
 #:   without covariates; or the shift of the SPOM's, which is then absent
+#: - where quality drifts, the first two are those of a patch whose quality is as its covariates
+#:   predict. So is ``log_arrival``, of their shape: the log of a factor on its immigrants.
+#:   ``quality_sd`` (patch) is the sd of quality about that prediction
 #: - ``predictors``, in the years to come: the formulas under that future's own covariates
 Drivers = Mapping[str, Quantity]
 
@@ -39,6 +42,9 @@ Gradients = Mapping[str, np.ndarray | float]
 #: A solution for movement.
 Movement = Flow | ChangingFlow
 
+_NO_ARRIVAL_EFFECTS = dict.fromkeys(
+    ("arrival_mean", "arrival_quality_slope", "arrival_variance"), 0.0
+)
 _FLEETING = 1e-30  # days spent where there is no habitat, for likelihoods that divide by them
 
 
@@ -62,6 +68,8 @@ class Setting:
         Whether capacity acts by crowding the nests, as in the IBM, and does not set their number.
     future : bool
         Whether its years are to come, so that gaps in yearly covariates are to be drawn.
+    drifting : bool
+        Whether quality is a hidden state that drifts, and no effect. "arrival" then has a formula.
     """
 
     def __init__(
@@ -72,9 +80,10 @@ class Setting:
         parts: np.ndarray,
         crowding: bool,
         future: bool = False,
+        drifting: bool = False,
     ) -> None:
         self.patches, self.years = data["patch"].to_numpy(), data["year"].to_numpy()
-        network = data["network"].to_numpy().astype(str)
+        network = self.network = data["network"].to_numpy().astype(str)
         self.circles = Circles(data["x"].values, data["y"].values, data["radius"].values, network)
         self.exists, self.first_radius = layout.exists(data), layout.yearly_radius(data)[:, 0]
         summers = np.minimum(np.arange(len(self.years)) + 1, len(self.years) - 1)
@@ -99,7 +108,7 @@ class Setting:
             network if regional else np.full(len(network), ""), return_inverse=True
         )
         self.predictors, self._crowding, self._future = predictors, crowding, future
-        self._area = data["area"].to_numpy()
+        self._area, self.drifting = data["area"].to_numpy(), drifting
 
     @property
     def labels(self) -> dict[str, np.ndarray]:
@@ -138,6 +147,10 @@ class Setting:
             return shift + (1 - self._quality_variance) / 2
         return shift
 
+    def expected_quality(self, values: Mapping[str, Quantity]) -> Quantity:
+        """Each patch's quality, as its covariates predict it."""
+        return self.explained("quality", values) + np.zeros(len(self.patches))
+
     def effect_sd(self, target: str, values: Mapping[str, Quantity], sd: Quantity) -> Quantity:
         """The sd of the effect on `target`, widened where a covariate is missing."""
         if target == "quality" and self._merged:
@@ -169,6 +182,13 @@ class Setting:
             "winter_survival": survival,
             "nests_per_day": values["nest_survival"] / laying_time,
         }
+        if self.drifting:
+            drivers = _NO_ARRIVAL_EFFECTS | drivers
+            shift = self.explained("arrival", values) + np.zeros(len(log_radius))
+            drivers["log_arrival"] = drivers["arrival_mean"] + shift
+            drivers["quality_sd"] = self.effect_sd("quality", values, 1.0) + np.zeros(
+                len(log_radius)
+            )
         if self._merged:
             drivers["log_capacity"] += self._log_gain_of_parts(values["capacity_radius_slope"], xp)
         if self.areas_change:
@@ -207,26 +227,37 @@ class Setting:
 
         Both are multiples of the areas of `circles`. Area acts through any formula of quality too.
         """
-        quality, shift = self.predictors_in(drivers)["quality"], np.zeros(after.shape)
-        if "area" in quality.names.values():
-            new, old = (self._quality_at(each, quality, drivers) for each in (after, before))
-            shift = new - old
+        shift = self._shift_by_area("quality", drivers, before, after)
         log_capacity, log_k = (
             drivers[name].reshape((len(self.patches), -1))
             for name in ("log_capacity", "log_edge_preference")
         )
-        return {
+        resized = {
             "log_capacity": log_capacity
             + drivers["capacity_radius_slope"] * 0.5 * np.log(after / before)
             + drivers["capacity_quality_slope"] * shift,
             "log_edge_preference": log_k + drivers["edge_quality_slope"] * shift,
         }
+        if self.drifting:
+            resized["log_arrival"] = drivers["log_arrival"].reshape(
+                (len(self.patches), -1)
+            ) + self._shift_by_area("arrival", drivers, before, after)
+        return resized
 
-    def _quality_at(self, growth: np.ndarray, quality: Predictor, values: Drivers) -> Quantity:
+    def _shift_by_area(
+        self, target: str, drivers: Drivers, before: np.ndarray, after: np.ndarray
+    ) -> Quantity:
+        predictor = self.predictors_in(drivers)[target]
+        if "area" not in predictor.names.values():
+            return np.zeros(after.shape)
+        new, old = (self._shift_at(each, predictor, drivers) for each in (after, before))
+        return new - old
+
+    def _shift_at(self, growth: np.ndarray, predictor: Predictor, values: Drivers) -> Quantity:
         patch = np.arange(len(growth)).repeat(growth.shape[1])
         area = self._area[patch] * growth.ravel()
         return (
-            quality.take("patch", patch).under({"area": area}).shift(values).reshape(growth.shape)
+            predictor.take("patch", patch).under({"area": area}).shift(values).reshape(growth.shape)
         )
 
     def predictors_in(self, drivers: Drivers) -> Predictors:
@@ -242,6 +273,8 @@ class Setting:
         return {
             "log_capacity": by_area,
             "log_edge_preference": by_area,
+            "log_arrival": by_area,
+            "quality_sd": (patches,),
             "winter_survival": (years,),
             "nests_per_day": (len(self.regions), years),
             "detection": by_visit if self.predictors["detection"] else (1, 1),
@@ -299,7 +332,10 @@ class Setting:
             shifted = mean + self.explained(target, values)
             return fitted_or_fresh(known, shifted, self.effect_sd(target, values, sd), rng)
 
-        quality = effect(fitted["patch_quality"], "quality", 0.0, 1.0)
+        if self.drifting:
+            quality = self.expected_quality(values)
+        else:
+            quality = effect(fitted["patch_quality"], "quality", 0.0, 1.0)
         logit_survival = effect(
             special.logit(fitted["winter_survival"]),
             "survival",
@@ -356,7 +392,13 @@ def summed_to(gradient: np.ndarray, driver: np.ndarray) -> np.ndarray:
     return gradient.sum(axis=constant).reshape(driver.shape)
 
 
-_BY_PLACE_AND_YEAR = ("log_capacity", "log_edge_preference", "nests_per_day", "detection")
+_BY_PLACE_AND_YEAR = (
+    "log_capacity",
+    "log_edge_preference",
+    "log_arrival",
+    "nests_per_day",
+    "detection",
+)
 _MOVEMENT = ("diffusion_matrix", "diffusion_patch", "mortality", "log_edge_preference")
 
 #: The drivers on which both the IBM's and the SPOM's likelihoods depend.
@@ -371,7 +413,12 @@ SHARED_DRIVERS = (
 )
 
 
-def flow_gradients(flow: Movement, by_residence: np.ndarray, by_visits: np.ndarray) -> Gradients:
+def flow_gradients(
+    flow: Movement,
+    by_residence: np.ndarray,
+    by_visits: np.ndarray,
+    by_openness: np.ndarray | None = None,
+) -> Gradients:
     """The reverse of `Setting.flow`."""
     by_residence = summed_to(by_residence, flow.residence)
-    return dict(zip(_MOVEMENT, flow.pullback(by_residence, by_visits), strict=True))
+    return dict(zip(_MOVEMENT, flow.pullback(by_residence, by_visits, by_openness), strict=True))

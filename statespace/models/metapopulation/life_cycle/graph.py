@@ -34,7 +34,10 @@ def declare_effects(
     values = {**values, **setting.predictors.declare(values)}
     seen = (data["occupied"] > 0).transpose("patch", "year").to_numpy()
 
-    quality = _quality(setting, values, information * seen[:, 1:].sum(axis=1))
+    if setting.drifting:
+        quality = setting.expected_quality(values)
+    else:
+        quality = _quality(setting, values, information * seen[:, 1:].sum(axis=1))
 
     wintered = data["count"].where(data["spring"].notnull()).sum("patch") if "spring" in data else 0
     mean = values["winter_survival_mean"] + setting.explained("survival", values)

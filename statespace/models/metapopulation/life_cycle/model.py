@@ -112,6 +112,11 @@ class LifeCycleModel(ModelOfParts, WithFormulas):
     # --- What each of the two models supplies
 
     @property
+    def _drifting(self) -> bool:
+        """Whether patch quality is a hidden state that drifts."""
+        return False
+
+    @property
     @abstractmethod
     def _process(self) -> Process:
         """The model's filter, exact updates and simulator."""
@@ -161,7 +166,9 @@ class LifeCycleModel(ModelOfParts, WithFormulas):
 
         predictors = LifeCycleModel.adapted_to(self, data).predictors(data, future)
         parts = self.modelled_parts(data)
-        return Setting(data, predictors, self.regional_variation, parts, self._crowding, future)
+        return Setting(
+            data, predictors, self.regional_variation, parts, self._crowding, future, self._drifting
+        )
 
     def caveats(self, data: xr.Dataset) -> list[str]:
         notes = [
@@ -237,7 +244,8 @@ class LifeCycleModel(ModelOfParts, WithFormulas):
         """
         from statespace.models.metapopulation.life_cycle.gibbs import pymc_step
 
-        method = replace(EXACT, revision=1)  # in the graph's coordinates, which PyMC's points have
+        # In the graph's coordinates, which PyMC's points have.
+        method = replace(self.method(EXACT.name), revision=1)
         return pymc_step(partial(self.build, data), partial(self._gibbs, data, method), tune)
 
     def _gibbs(self, data: xr.Dataset, method: Method) -> GibbsKernel:
@@ -323,6 +331,8 @@ class LifeCycleModel(ModelOfParts, WithFormulas):
         """A checked value for every parameter, beside any effects among `values`."""
         groups = [group.name for each in self.formulas.values() for group in each.groups]
         names = {*declared.EFFECT_DIMS, *groups}
+        if self._drifting:
+            names.remove("patch_quality")
         effects = {name: value for name, value in values.items() if name in names}
         return self.values({k: v for k, v in values.items() if k not in effects}) | effects
 

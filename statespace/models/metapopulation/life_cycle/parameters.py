@@ -78,6 +78,20 @@ REGIONAL = Parameter("regional_laying_sd", "r_σ", "log days",
 PATCH_YEAR = Parameter("patch_year_variance", "c", "",
                        "Squared CV of the extra variation in eclosion by patch and year",
                        "LogNormal(-0.7, 0.8)", 0.5, "positive")
+QUALITY_CHANGE = Parameter("quality_change", "1 − ρ", "probability",
+                           "Yearly chance that a patch's quality is drawn afresh",
+                           "LogitNormal(-2.5, 1)", 0.08, "unit")
+ARRIVAL = (
+    Parameter("arrival_mean", "a_μ", "log",
+              "Immigrants that lay in an average patch, over those that diffusion brings",
+              "Normal(0, 1)", 0.0),
+    Parameter("arrival_quality_slope", "q_a", "",
+              "Rise of log arrival with the part of quality that covariates leave",
+              "Normal(0, 0.7)", 0.0),
+)
+ARRIVAL_VARIANCE = Parameter("arrival_variance", "c_a", "",
+                             "Squared CV of the extra variation in arrival by patch and year",
+                             "LogNormal(-0.7, 0.8)", 0.5, "positive")
 # fmt: on
 
 #: The random effects, with their dimensions. Transition t leads from autumn t to autumn t + 1.
@@ -97,4 +111,7 @@ RATES = (
     _rate("survival", ("year",), "logit", "winter survival", varies_by=("year",)),
     _rate("laying", ("year",), "log days", "laying time", varies_by=("year",)),
     _rate("detection", VISITS, timing=Timing.SAME_YEAR, used=visited),
+)
+ARRIVAL_RATE = _rate(
+    "arrival", ("patch",), "log", "arrival of immigrants", logged=("area",), varies_by=("patch",)
 )

@@ -63,33 +63,31 @@ def simulate_plan(
     drivers = next(setting.each_draw(one_draw(values, setting), rng))
     first = process.initial_states(len(network), drivers, rng)
     first = first * (plan.present & ~design["added"].to_numpy())
-    inputs = planned_inputs(setting, network, drivers, plan, crossing=False)
+    inputs = planned_inputs(setting, network, drivers, plan, crossing=setting.drifting)
     if plan.catastrophes:
         inputs = inputs._replace(spared=plan.spared(len(setting.years), int(rng.integers(2**62))))
     changed = _under_plan(setting, drivers, plan)
     survey = process.simulate_survey(first, inputs, changed, design, rng)
-    return {
-        **{name: (VISITS[: array.ndim], array) for name, array in survey.items()},
-        "true_quality": (("patch",), changed["patch_quality"]),
-    }
+    survey.setdefault("true_quality", changed["patch_quality"])
+    return {name: (VISITS[: array.ndim], array) for name, array in survey.items()}
 
 
 def replicate_joined(
     process: Process, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator
 ) -> xr.Dataset:
     """See `statespace.models.abilities.JoinsNetworks`."""
-    network = data["network"].to_numpy().astype(str)
+    return process.replicate(data, draws, rng, inputs_of=joined_inputs)
 
-    def joined(setting: Setting, drivers: Drivers) -> SimulationInputs:
-        unchanged = Plan(
-            present=np.ones(len(network), bool),
-            radius=setting.first_radius,
-            quality_shift=np.zeros(len(network)),
-            releases=np.zeros((0, 0), np.int64),
-        )
-        return planned_inputs(setting, network, drivers, unchanged, crossing=True)
 
-    return process.replicate(data, draws, rng, inputs_of=joined)
+def joined_inputs(setting: Setting, drivers: Drivers) -> SimulationInputs:
+    """What the simulators need, with no plan but with movement between networks."""
+    unchanged = Plan(
+        present=np.ones(len(setting.patches), bool),
+        radius=setting.first_radius,
+        quality_shift=np.zeros(len(setting.patches)),
+        releases=np.zeros((0, 0), np.int64),
+    )
+    return planned_inputs(setting, setting.network, drivers, unchanged, crossing=True)
 
 
 def planned_inputs(

@@ -51,6 +51,9 @@ _Forecast_co = TypeVar("_Forecast_co", covariant=True)
 #: From one draw's forecast, as one array, to the variables of `Model.predict`.
 Predictor = Callable[[np.ndarray, Drivers, np.random.Generator], Row]
 
+#: From one draw's drivers, under any winters and summers, to its forecast and its evidence.
+DrawFilter = Callable[[Drivers], tuple[np.ndarray, np.ndarray]]
+
 _SMOOTHING_SWEEPS = 30
 
 
@@ -134,12 +137,22 @@ class Process(ABC, Generic[Forecast]):
 
     # --- Prediction
 
+    def draw_filters(self, setting: Setting, data: xr.Dataset) -> Callable[[Drivers], DrawFilter]:
+        """What makes the filter for one draw, solving for movement once."""
+        survey_filter = self.survey_filter(setting, data)
+
+        def run(flow: Movement, drivers: Drivers) -> tuple[np.ndarray, np.ndarray]:
+            forecast = np.array(survey_filter.forecast(drivers, flow))
+            return forecast, survey_filter.evidence(forecast, drivers)
+
+        return lambda drivers: partial(run, setting.flow(drivers))
+
     def predict(self, data: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
         """See `statespace.models.contract.Model.predict`."""
         setting, predicted = self.setting(data), self.predictor(data)
-        survey_filter = self.survey_filter(setting, data)
+        filter_of = self.draw_filters(setting, data)
         rows = [
-            predicted(np.array(survey_filter.forecast(drivers)), drivers, rng)
+            predicted(filter_of(drivers)(drivers)[0], drivers, rng)
             for drivers in setting.each_draw(draws, rng)
         ]
         return by_draw(rows, data)
@@ -147,27 +160,29 @@ class Process(ABC, Generic[Forecast]):
     def learner(self, data: xr.Dataset, seen: np.ndarray) -> Learner:
         """See `statespace.models.learning.LearnsEffects`."""
         setting, predicted = self.setting(data), self.predictor(data)
-        survey_filter, shocks = self.survey_filter(setting, data), shocks_of(setting)
+        filter_of, shocks = self.draw_filters(setting, data), shocks_of(setting)
         observed = np.isfinite(grid(data, "occupied"))
         wintered = wintered_nests(data, used="spring" in self.responses(data))
 
         def run(
-            years: UnseenYears, flow: Movement, values: ShockValues
+            years: UnseenYears, own_filter: DrawFilter, values: ShockValues
         ) -> tuple[np.ndarray, np.ndarray]:
-            drivers = years.drivers(values)
-            forecast = np.array(survey_filter.forecast(drivers, flow))
-            return forecast, survey_filter.evidence(forecast, drivers)
+            return own_filter(years.drivers(values))
 
         def rows(draws: xr.Dataset, _: np.ndarray, rng: np.random.Generator) -> Iterator[Row]:
             for_years, for_samples = rng.spawn(2)
             effects = YearEffects(shocks, seen, observed, for_years)
             for drivers in setting.each_draw(draws, rng):
                 years = UnseenYears(setting, drivers, wintered)
-                forecast, evidence = effects.follow(partial(run, years, setting.flow(drivers)))
+                forecast, evidence = effects.follow(partial(run, years, filter_of(drivers)))
                 yield predicted(forecast, drivers, for_samples) | {"evidence": evidence}
 
         unseen_years = any(each.unknown(seen).any() for each in shocks)
-        return Learner(rows, place_effects=True, how_years_learn=BY_CHAINS if unseen_years else "")
+        return Learner(
+            rows,
+            place_effects=not setting.drifting,
+            how_years_learn=BY_CHAINS if unseen_years else "",
+        )
 
     # --- Fitting
 
@@ -229,17 +244,21 @@ class Process(ABC, Generic[Forecast]):
 
     # --- Simulation
 
+    def inputs(self, setting: Setting, drivers: Drivers) -> SimulationInputs:
+        """What the simulators need, with migrants moving as they do in the fit."""
+        return simulation_inputs(setting, drivers)
+
     def replicate(
         self,
         data: xr.Dataset,
         draws: xr.Dataset,
         rng: np.random.Generator,
         redraw: bool = False,
-        inputs_of: Callable[[Setting, Drivers], SimulationInputs] = simulation_inputs,
+        inputs_of: Callable[[Setting, Drivers], SimulationInputs] | None = None,
     ) -> xr.Dataset:
         """Simulate all years afresh, from true states that agree with the first year's survey."""
         setting, start = self.setting(data), data.isel(year=[0])
-        start_setting = self.setting(start)
+        start_setting, inputs_of = self.setting(start), inputs_of or self.inputs
         start_filter = self.survey_filter(start_setting, start)
         rows = []
         for drivers in setting.each_draw(draws, rng, redraw):
@@ -307,7 +326,7 @@ class Process(ABC, Generic[Forecast]):
         setting, starts = self.starts(data, ahead, draws, rng)
         spring, rows = self.last_spring(data, len(setting.patches)), []
         for first, drivers in starts:
-            inputs = simulation_inputs(setting, drivers)._replace(spring=spring)
+            inputs = self.inputs(setting, drivers)._replace(spring=spring)
             rows.append(self.project(first, inputs, drivers, rng))
         return by_draw(rows, ahead).isel(year=slice(1, None))
 
@@ -318,10 +337,8 @@ class Process(ABC, Generic[Forecast]):
         setting = self.setting(design)
         drivers = next(setting.each_draw(one_draw(values, setting), rng))
         first = self.initial_states(len(setting.patches), drivers, rng)
-        survey = self.simulate_survey(
-            first, simulation_inputs(setting, drivers), drivers, design, rng
-        )
-        simulated = design.drop_vars(["count", "spring", "visit_count"], errors="ignore").assign(
+        survey = self.simulate_survey(first, self.inputs(setting, drivers), drivers, design, rng)
+        survey.setdefault("true_quality", drivers["patch_quality"])
+        return design.drop_vars(["count", "spring", "visit_count"], errors="ignore").assign(
             {name: (VISITS[: array.ndim], array) for name, array in survey.items()}
         )
-        return simulated.assign(true_quality=("patch", drivers["patch_quality"]))

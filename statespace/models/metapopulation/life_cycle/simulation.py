@@ -38,6 +38,18 @@ class Spring(NamedTuple):
     survivors: np.ndarray = np.zeros(0, np.int64)
 
 
+class Drift(NamedTuple):
+    """The IBM's drifting quality. With no `levels`, quality is that of the other inputs."""
+
+    levels: np.ndarray = np.zeros((0, 0), np.int8)  # (year, patch)
+    #: (rate, row, level): on capacity, residence, departure and arrival, in the rows of `capacity`.
+    factors: np.ndarray = np.zeros((0, 0, 0))
+    arrival_variance: float = 0.0
+
+
+_ON_CAPACITY, _ON_RESIDENCE, _ON_DEPARTURE, _ON_ARRIVAL = np.arange(4)
+
+
 class SimulationInputs(NamedTuple):
     """All that the simulators need besides the first year's state.
 
@@ -66,6 +78,7 @@ class SimulationInputs(NamedTuple):
     key: int = 0
     landscape: np.ndarray = np.zeros(0, np.int64)
     exists: np.ndarray = np.zeros((0, 0), bool)  # (year, patch)
+    drift: Drift = Drift()
 
     @classmethod
     def of(
@@ -120,6 +133,11 @@ def _exists(inputs: SimulationInputs, t: int, patch: int) -> bool:
     return not inputs.exists.size or inputs.exists[min(t, len(inputs.exists) - 1), patch]
 
 
+@njit(cache=True, inline="always")
+def _by_quality(drift: Drift, rate: int, t: int, top: int, patch: int) -> float:
+    return drift.factors[rate, top + patch, drift.levels[t, patch]] if drift.levels.size else 1.0
+
+
 class Stages(NamedTuple):
     """The IBM's states (patch, year). All but `nests` follow the autumn of that year."""
 
@@ -162,9 +180,9 @@ def future_nests(
     return nests.T
 
 
-def _room(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For the rates of arrival in each patch, and for those from one network."""
-    return np.empty(len(patches)), np.zeros(len(patches), np.float32)
+def _room(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each patch's rates of departure and of arrival, and for arrivals from one network."""
+    return np.empty(len(patches)), np.empty(len(patches)), np.zeros(len(patches), np.float32)
 
 
 @lean_kernel
@@ -172,11 +190,11 @@ def _simulate_nests(
     stages: Stages,
     inputs: SimulationInputs,
     noise: float,
-    room: tuple[np.ndarray, np.ndarray],
+    room: tuple[np.ndarray, np.ndarray, np.ndarray],
     rng: np.random.Generator,
 ) -> None:
     """The stages of summer have a row for each year, or one that each year writes over."""
-    (years, patches), (arrivals, afar) = stages.nests.shape, room
+    (years, patches), (departures, arrivals, afar), drift = stages.nests.shape, room, inputs.drift
     for t in range(years):
         nests, summer, top = stages.nests[t], t % len(stages.females), _first_row(inputs, t)
         surviving, females = stages.surviving_nests[summer], stages.females[summer]
@@ -185,12 +203,13 @@ def _simulate_nests(
                 nests[j] += inputs.releases[t, j]
             if not _exists(inputs, t, j):
                 nests[j] = 0
-            surviving[j] = females[j] = 0
+            surviving[j] = females[j] = departures[j] = 0
             arrivals[j] = inputs.background_immigration
         for j in range(patches):
             if nests[j] == 0:
                 continue
             stream, capacity = stream_of(inputs.key, t, j), inputs.capacity[top + j]
+            capacity *= _by_quality(drift, _ON_CAPACITY, t, top, j)
             spared = inputs.spared[t, j] if inputs.spared.size else 1.0
             unknown, survival = nests[j], inputs.winter_survival[t] * spared
             if t == 0 and inputs.spring.followed.size:
@@ -204,18 +223,27 @@ def _simulate_nests(
                 females[j] = negative_binomial(1 / noise, rate * noise, stream, _ECLOSION, rng)
             else:
                 females[j] = poisson(rate, stream, _ECLOSION, rng)
-        _visit(inputs, top, females, arrivals)
-        _cross(inputs.crossings, top, females, afar, arrivals)
+            departures[j] = females[j] * _by_quality(drift, _ON_DEPARTURE, t, top, j)
+        _visit(inputs, top, departures, arrivals)
+        _cross(inputs.crossings, top, departures, afar, arrivals)
         immigrants, eggs = stages.immigrants[summer], stages.egg_groups[summer]
         for i in range(patches):
             if not _exists(inputs, t + 1, i):
                 continue
             stream = stream_of(inputs.key, t, i)
-            immigrants[i] = poisson(arrivals[i], stream, _ARRIVAL, rng)
+            rate, extra = (
+                arrivals[i] * _by_quality(drift, _ON_ARRIVAL, t, top, i),
+                drift.arrival_variance,
+            )
+            if extra > 0:
+                immigrants[i] = negative_binomial(1 / extra, rate * extra, stream, _ARRIVAL, rng)
+            else:
+                immigrants[i] = poisson(rate, stream, _ARRIVAL, rng)
             visitors = females[i] + immigrants[i]
             if visitors == 0:
                 continue
             each = inputs.residence[top + i] / inputs.laying_time[inputs.region[i], t]
+            each *= _by_quality(drift, _ON_RESIDENCE, t, top, i)
             laid = eggs[i] = negative_binomial(float(visitors), each, stream, _LAYING, rng)
             if t + 1 < years:
                 if inputs.nest_survival < _ALL_SURVIVE:
@@ -228,7 +256,7 @@ def _visit(inputs: SimulationInputs, top: int, females: np.ndarray, arrivals: np
     """Add the rates at which the females visit patches of their own networks."""
     for j in range(len(females)):
         if females[j] > 0:
-            row, leaving = slice(inputs.rows[top + j], inputs.rows[top + j + 1]), float(females[j])
+            row, leaving = slice(inputs.rows[top + j], inputs.rows[top + j + 1]), females[j]
             targets, visits = inputs.targets[row], inputs.visits[row]
             for k in range(len(targets)):
                 arrivals[targets[k]] += leaving * visits[k]

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from scipy import special, stats
 
-from statespace.models.metapopulation.abundance.filter.likelihood import quality_grid
+from statespace.models.metapopulation.count_filter.quality_grid import quality_grid
 from tests.models.metapopulation.abundance import oracles
 from tests.models.metapopulation.abundance.surveys import (
     SPECIES,

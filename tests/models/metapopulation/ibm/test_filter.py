@@ -7,10 +7,10 @@ from scipy import stats
 
 import statespace as ss
 from statespace.models.metapopulation.count_filter import draws as nest_draws
-from statespace.models.metapopulation.count_filter.within_patch import LANES
 from statespace.models.metapopulation.ibm.filter import NestFilter
 from statespace.models.metapopulation.ibm.process import detection_of
 from statespace.models.metapopulation.life_cycle.simulation import simulation_inputs
+from statespace.numerics.lanes import LANES
 from tests.models.metapopulation import oracles, tiny
 from tests.models.metapopulation.simulated import MODERATE, THRIVING, simulated
 

@@ -7,7 +7,6 @@ quality between its levels.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
@@ -30,10 +29,11 @@ from statespace.models.metapopulation.abundance.filter.cells import (
     RATES,
     WEIGHT,
 )
+from statespace.models.metapopulation.count_filter.quality_grid import quality_grid
 from statespace.models.metapopulation.count_filter.repeat_counts import visit_counts
 from statespace.models.metapopulation.survey.layout import each_visit, exists, has_distance_table
 from statespace.numerics import threads
-from statespace.numerics.lanes import LANES
+from statespace.numerics.lanes import LANES, aligned_zeros
 
 _ALMOST_SURE = 1 - 1e-9  # so that no count is impossible through rounding
 _CELLS_FOR_A_THREAD = 250  # in a year; fewer take less time than handing them over
@@ -52,16 +52,6 @@ class Inputs(NamedTuple):
     constants: np.ndarray  # in the order of `CONSTANTS`
     kernel: np.ndarray  # its distance (m) and its tail
     first: np.ndarray  # (3, patch, level): the first year's occupied, excess and dispersion
-
-
-def quality_grid(levels: int) -> tuple[np.ndarray, np.ndarray]:
-    """Evenly spaced levels of a standard normal quality, and their chances.
-
-    Surveys narrow a patch's quality down, which an even grid resolves better than Gauss–Hermite.
-    """
-    quality = np.linspace(-1, 1, levels) * min(2.8 + levels / 50, 3.6)
-    chances = special.softmax(-0.5 * quality**2)
-    return quality / math.sqrt(chances @ quality**2), chances
 
 
 class QualityFilter:
@@ -190,7 +180,7 @@ class QualityFilter:
             longest = max(len(self.tape.log_factorials), len(self.links.patches))
             tile = np.argsort(self.links.patches) // neighbours.TILE
             own = np.flatnonzero((tiles[0] <= tile) & (tile < tiles[1]))
-            cells = _aligned_cells(len(self.quality) // LANES)
+            cells = aligned_zeros((len(self.quality) // LANES,), CELLS)
             self._spaces[tiles] = np.array([own, tile[own]]), cells, np.empty((2, longest))
         work(tiles, *self._spaces[tiles])
 
@@ -217,10 +207,3 @@ def _by_year(values: np.ndarray) -> np.ndarray:
 def _spans(start: int, stop: int, parts: int) -> list[tuple[int, int]]:
     """The years between which threads must wait for each other."""
     return [(t, t + 1) for t in range(start, stop)] if parts > 1 else [(start, stop)]
-
-
-def _aligned_cells(count: int) -> np.ndarray:
-    """Cells that start on a line of the cache, so that no vector straddles two."""
-    size = count * CELLS.itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][:size].view(CELLS)

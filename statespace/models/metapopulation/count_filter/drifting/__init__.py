@@ -1,0 +1,1 @@
+"""The count filter with each patch's quality as a second hidden state, which drifts."""
