@@ -51,3 +51,37 @@ def test_of_peaks_that_no_valley_parts_the_highest_is_kept():
     target = target_of(log_density, [2.0])
     (normal,) = find_modes(lambda: target, IN_THIS_PROCESS, np.random.default_rng(0)).normals
     assert normal.centre[0] == pytest.approx(5, abs=0.2)
+
+
+def test_a_narrow_peak_does_not_stand_for_the_wide_one_on_whose_flank_it_lies():
+    # No valley parts them, and the wide one holds 60% of the posterior, but it is 16 lower.
+    size, sds = 12, np.array([0.25, 1.0])
+    centres = np.outer([2.8, 0.0], np.eye(size)[0])
+
+    def log_density(position):
+        z = (position - centres) / sds[:, None]
+        terms = np.log([0.4, 0.6]) - size * np.log(sds) - (z**2).sum(axis=1) / 2
+        return special.logsumexp(terms), -special.softmax(terms) / sds @ z
+
+    target = target_of(log_density, centres.mean(axis=0))
+    found = find_modes(lambda: target, IN_THIS_PROCESS, np.random.default_rng(0))
+    assert [normal.centre[0] for normal in found.normals] == pytest.approx([0, 2.8], abs=0.1)
+
+
+def test_a_slight_peak_that_stands_for_a_wide_one_keeps_its_share_of_the_posterior():
+    # The first is a little higher than the second, but alone it would be too slight to matter.
+    shares, centres, sds = np.array([[0.0008, 0.4992, 0.5], [0, 0.5, -2.5], [0.001, 0.5, 0.3]])
+
+    def log_density(position):
+        z = (position - centres) / sds
+        terms = np.log(shares / sds) - z**2 / 2
+        return special.logsumexp(terms), np.array([-special.softmax(terms) / sds @ z])
+
+    target = target_of(log_density, [0.0])
+    searches = [
+        find_modes(lambda: target, IN_THIS_PROCESS, np.random.default_rng(seed))
+        for seed in range(8)  # not every search comes upon the third
+    ]
+    found = {frozenset(round(each.centre[0], 1) for each in one.normals) for one in searches}
+    assert {0, -2.5} in found
+    assert {-2.5} not in found

@@ -38,6 +38,7 @@ _NUDGE, _SETTLED, _SAME = 0.02, 0.2, 0.7
 _FLAT = _SETTLED / 4  # the gradient at which a climb ends
 _SLOPES = 3.0  # standard deviations within which a climb that the normal explains is not pursued
 _VALLEY, _MOST_SOUNDINGS = 1.5, 8  # a dip in log density that chains cross with ease
+_DESCENT = 6.0  # the most by which they can be trusted to leave a peak for a lower, wider one
 _FIRST_SCALE = 0.05  # stands for the standard deviations until there is a Hessian
 # The most by which a Hessian may change them, and have been taken at the right scale.
 _RESCALING = 10.0
@@ -51,11 +52,7 @@ class Mode(NamedTuple):
 
     normal: Normal
     log_density: float
-
-    @property
-    def log_mass(self) -> float:
-        """By Laplace's approximation, up to a constant."""
-        return self.log_density + float(np.linalg.slogdet(self.normal.factor)[1])
+    log_mass: float  # by Laplace's approximation, of the weightiest peak for which it stands
 
 
 class Modes(NamedTuple):
@@ -152,17 +149,22 @@ class _Search:
         apart = [self._are_apart(found, mode) for mode in modes]
         joined = [mode for mode, is_apart in zip(modes, apart, strict=True) if not is_apart]
         highest = max([*joined, found], key=lambda mode: mode.log_density)
-        return [*compress(modes, apart), highest]
+        log_mass = max(mode.log_mass for mode in [*joined, found])
+        return [*compress(modes, apart), highest._replace(log_mass=log_mass)]
 
     def _are_apart(self, one: Mode, other: Mode) -> bool:
-        """Climbs can end at different points of one flat ridge, with no valley between them."""
+        """Climbs can end at different points of one flat ridge, with no valley between them.
+
+        A narrow peak on the flank of a wide one has no valley either, but chains cannot leave it.
+        """
         ends = one.normal.centre, other.normal.centre
         distance = max(one.normal.distance(ends[1]), other.normal.distance(ends[0]))
         if distance <= _SAME:
             return False
         on_the_way = np.linspace(*ends, 2 * min(math.ceil(distance), _MOST_SOUNDINGS) + 1)[1:-1]
         lowest = min(self._map(_height, on_the_way))
-        return lowest < min(one.log_density, other.log_density) - _VALLEY
+        lower, higher = sorted([one.log_density, other.log_density])
+        return lowest < lower - _VALLEY or min(lowest, lower) < higher - _DESCENT
 
     def _settle(self, peak: Peak, factor: np.ndarray) -> Mode:
         """Take Hessians and climb in turn, until Newton's step is small."""
@@ -175,7 +177,8 @@ class _Search:
             trusted = curvatures.min() > 0 and np.abs(np.log(rescaling)).max() < np.log(_RESCALING)
             newton = peak.gradient @ factor
             if trusted and np.linalg.norm(newton) < _SETTLED:
-                return Mode(normal, peak.log_density)
+                log_volume = float(np.linalg.slogdet(factor)[1])
+                return Mode(normal, peak.log_density, peak.log_density + log_volume)
             (peak,) = self._map(partial(_climb, normal, _CLIMB), [peak.position])
         raise _NoModeError("the search did not settle on a mode")
 
