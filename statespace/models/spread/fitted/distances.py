@@ -100,6 +100,8 @@ class DispersalDistances(SpreadModel):
                 "short one. If the search had an edge, give each row the distance to it as limit, "
                 "or dispersal will seem shorter than it is."
             )
+        elif "limit" in table and (unlimited := int(table["limit"].isna().sum())):
+            table.notices.append(f"Rows with no limit ({unlimited:,}) are taken to have had none.")
         frame = frame.loc[frame.index.repeat(frame["count"].astype(int))]
         data = _moves(*(frame[name].to_numpy(float) for name in _LENGTHS))
         return data.assign_attrs(notices="\n".join(table.notices))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -115,7 +116,8 @@ def _kinds(
         quality = ((values - low) / (high - low)).clip(0, 1)
         return {"low": np.nan_to_num(1 - quality), "high": np.nan_to_num(quality)}
     labels = [habitat.words[int(code)] if habitat.words else f"{code:.10g}" for code in codes]
-    legend = {label: kind for kind, members in classes.items() for label in members}
+    classes = {_plain(kind): members for kind, members in classes.items()}
+    legend = {_plain(label): kind for kind, members in classes.items() for label in members}
     if classes and (unlisted := [label for label in labels if label not in legend]):
         raise InputError(
             f"{name}: habitat_classes lacks the values {some(unlisted)}. Add each to a class, or "
@@ -141,6 +143,11 @@ def _kinds(
     return dict(sorted(layers.items(), key=lambda item: -item[1].sum()))
 
 
+def _plain(word: str) -> str:
+    """So that "Wood." is no other habitat than "wood"."""
+    return unicodedata.normalize("NFKC", word).casefold().strip().rstrip(".")
+
+
 def _from_table(source: Source) -> HabitatMap:
     from statespace.io.grids import Grid
     from statespace.io.rasters import Raster
@@ -164,7 +171,7 @@ def _from_table(source: Source) -> HabitatMap:
     limits.require_at_most(shape[0] * shape[1], limits.RASTER_CELLS, "cells", "Check x and y.")
     numbers, words = pd.to_numeric(table["habitat"], errors="coerce"), []
     if numbers.count() < table["habitat"].count():
-        codes, found = pd.factorize(table["habitat"], sort=True)
+        codes, found = pd.factorize(table["habitat"].map(_plain, "ignore"), sort=True)
         numbers, words = np.where(codes < 0, np.nan, codes), list(found)
     values = np.full(shape, np.nan)
     values[row, column] = numbers

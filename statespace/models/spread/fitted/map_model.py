@@ -214,9 +214,10 @@ class SpreadMap(WaveModel):
 
     def _suited_to(self, data: xr.Dataset) -> Self:
         """With no parameter that these data have no use for."""
-        recorded = "counts" if "count" in data else "presence"
         acts_on = self.habitat_acts_on if data.sizes["habitat"] > 1 else ()
-        return dataclasses.replace(self, recorded=recorded, habitat_acts_on=acts_on)
+        return dataclasses.replace(
+            self, recorded="counts" if "count" in data else "presence", habitat_acts_on=acts_on
+        )
 
     def idle_options(self, data: xr.Dataset) -> dict[str, str]:
         idle = super().idle_options(data)

@@ -9,6 +9,9 @@ import statespace as ss
 
 MAKE = runpy.run_path(str(ss.bundled_path("data/spread/make.py")))
 
+#: For recoveries that need the posterior's range, and not the precision of a finished run.
+BRIEFLY = {"shortcut": "start", "warmup": 100, "draws": 200}
+
 
 def tables(rng, **changes):
     records, habitat = MAKE["tables"](MAKE["TRUTH"] | changes, rng)

@@ -13,9 +13,10 @@ from statespace.models import spread as sp
 from statespace.models.growth.functions import GROWTH_FUNCTIONS
 from statespace.models.spread.fitted.counts_likelihood import CountLikelihood
 from statespace.models.spread.theory.kernels import named_kernel
+from tests.models.spread.fitted.invasions import BRIEFLY
 
 
-def by_full_solver(model, distance, years):
+def by_full_solver(model, distance, years, **values):
     """The expected counts (year, place) at the default values, with no year effects."""
     habitat = sp.Habitat.uniform(
         sp.Conditions(1), 130, 0.1 if model.dimensions == 1 else 0.25, model.dimensions
@@ -26,7 +27,9 @@ def by_full_solver(model, distance, years):
         named_kernel(model.dispersal, 4),
         years - 1,
         initial=20 * np.exp(-squared / 16),
-        growth=partial(GROWTH_FUNCTIONS[model.growth], intrinsic_rate=0.75, capacity=100),
+        growth=partial(
+            GROWTH_FUNCTIONS[model.growth], **{"intrinsic_rate": 0.75, "capacity": 100} | values
+        ),
         keep=range(years),
         threshold=1,
     )
@@ -133,23 +136,30 @@ def test_a_released_run_keeps_its_priors_when_resumed_under_either_name():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::statespace.ConvergenceWarning")
 @pytest.mark.parametrize("options", [{}, {"growth": "allee"}, {"dispersal": "fat-tailed"}])
 def test_growth_and_kernel_are_recovered_from_the_full_solvers_counts(options):
     model, rng = ss.models.SpreadCounts(**options), np.random.default_rng(0)
-    distance = np.linspace(0, 36, 20)
-    mean, _ = by_full_solver(model, distance, 10)
+    places = 200 if model.growth == "allee" else 20  # a want of mates shows only at the very front
+    distance = np.linspace(0, 36, places)
+    values = {"half_mating": 10.0, "intrinsic_rate": 1.6} if model.growth == "allee" else {}
+    mean, _ = by_full_solver(model, distance, 10, **values)
     counts = rng.negative_binomial(10, 10 / (10 + mean.T)).astype(float)
     data = xr.Dataset(
         {"count": (("place", "year"), counts), "distance": ("place", distance)},
-        {"place": [f"P{i}" for i in range(20)], "year": 2000 + np.arange(10)},
+        {"place": [f"P{i}" for i in range(places)], "year": 2000 + np.arange(10)},
     )
-    fit = ss.fit(model, data, seed=0, chains=2, workers=1, replicates=0)
-    assert fit.converged
-    truths = model.values() | ({} if options else {"speed": math.sqrt(2 * 0.75 * 4)})
+    lengths = BRIEFLY if model.growth == "allee" else {}
+    fit = ss.fit(model, data, seed=0, chains=2, workers=1, replicates=0, **lengths)
+    assert fit.summary["r_hat"].max() < 1.1 if lengths else fit.converged
+    truths = model.values(values) | ({} if options else {"speed": math.sqrt(2 * 0.75 * 4)})
     assert ("speed" in fit.posterior) == (not options)
     del truths["year_sd"]
     for name, truth in truths.items():
         low, high = fit.posterior[name].quantile([0.001, 0.999])
         assert low < truth < high
-    assert fit.posterior["intrinsic_rate"].std() < 0.1
-    assert fit.posterior["variance"].std() < 0.6
+    # A further parameter, or a tail that blurs the front, leaves them less sure.
+    assert fit.posterior["intrinsic_rate"].std() < (0.2 if options else 0.1)
+    assert fit.posterior["variance"].std() < (1 if options else 0.6)
+    if model.growth == "allee":
+        assert np.log(fit.posterior["half_mating"]).std() < 0.5

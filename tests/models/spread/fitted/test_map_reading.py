@@ -77,6 +77,10 @@ def test_each_cell_gets_the_habitat_that_lies_in_it():
 
 def test_classes_and_degrees_of_habitat():
     farmland = data_of(habitat=HABITAT)["share"].sel(habitat="farmland").values
+    typed = HABITAT["habitat"].mask(HABITAT.index % 7 == 0, HABITAT["habitat"].str.title() + ".")
+    assert data_of(habitat=HABITAT.assign(habitat=typed))["share"].values[0] == pytest.approx(
+        farmland
+    )
     only = data_of(habitat=CODES, habitat_classes={"good": [1], "unsuitable": [2]})
     assert only["share"].values == pytest.approx(farmland[None])
     graded = data_of(habitat=CODES.assign(habitat=1.3 - CODES.habitat / 2))
