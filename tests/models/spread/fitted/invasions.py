@@ -13,8 +13,8 @@ MAKE = runpy.run_path(str(ss.bundled_path("data/spread/make.py")))
 BRIEFLY = {"shortcut": "start", "warmup": 100, "draws": 200}
 
 
-def tables(rng, **changes):
-    records, habitat = MAKE["tables"](MAKE["TRUTH"] | changes, rng)
+def tables(rng, places=90, **changes):
+    records, habitat = MAKE["tables"](MAKE["TRUTH"] | changes, rng, places)
     return {"records": records, "habitat": habitat}
 
 

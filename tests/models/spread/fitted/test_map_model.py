@@ -170,6 +170,9 @@ def test_later_years_are_predicted_as_by_brute_force(recorded):
 @pytest.mark.parametrize("case", CASES)
 def test_recovery(case):
     options, changes = CASES[case]
+    if case == "allee":  # which shows only at the very front, so 90 places cannot measure it
+        options = options | {"cell": 2.0}
+        changes = changes | {"places": 500, "half_mating": 4.0, "intrinsic_rate": [1.7, 1.1]}
     model, data = read(ss.models.SpreadMap(**options), tables(np.random.default_rng(0), **changes))
     lengths = {} if case == "plain" else BRIEFLY
     fit = ss.fit(model, data, seed=0, chains=2, workers=1, replicates=0, **lengths)
