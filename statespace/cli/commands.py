@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import statespace as ss
@@ -138,12 +139,13 @@ def _forecast(flags: Namespace) -> int:
     destinations.refuse_inputs([flags.out], _inputs(flags, tables))  # now with any joined tables
     beside = [flags.out.with_name(f"{flags.out.stem}-{end}") for end in ("totals.csv", REPORT)]
     for file in beside:
-        destinations.check_file(file, True, _inputs(flags, tables))
+        leave = flags.overwrite or ownership.is_noted(file)
+        destinations.check_file(file, leave, _inputs(flags, tables))
     settings: dict[str, Any] = {**tables, **_futures(flags)}
     ahead = ss.outlook(run, flags.steps, **settings)
     result, (totals, report) = ahead.forecast, beside
     files = {
-        flags.out: rounded(ss.forecast_table(result)),
+        flags.out: _forecast_table(result),
         totals: rounded(ahead.totals_table),
         report: forecast_page(ahead),
     }
@@ -157,13 +159,17 @@ def _forecast(flags: Namespace) -> int:
     return _convergence(run)
 
 
+def _forecast_table(result: xr.Dataset) -> pd.DataFrame:
+    return rounded(ss.forecast_table(result), exact=result.dims)
+
+
 def stack(flags: Namespace) -> int:
     with destinations.claimed_file(flags.out, flags.overwrite, _inputs(flags)):
         tables = given_tables({"future": flags.future}, flags.read)
         destinations.refuse_inputs([flags.out], _inputs(flags, tables))
         settings: dict[str, Any] = {**tables, **_futures(flags), "validations": flags.validations}
         result = ss.stacked_forecast(flags.runs, flags.steps, **settings)
-        destinations.write_tables({flags.out: rounded(ss.forecast_table(result))}, flags.overwrite)
+        destinations.write_tables({flags.out: _forecast_table(result)}, flags.overwrite)
     print(f"Weights: {result.attrs['model']}\nForecast: {flags.out}")
     if result.attrs["approximation"]:
         print(f"Approximate: {result.attrs['approximation']}", file=sys.stderr)
@@ -187,7 +193,7 @@ def trends(flags: Namespace) -> int:
             table = result.table.reset_index()
             if result.warnings:
                 table["warning"] = " ".join(result.warnings)
-            destinations.write_tables({flags.out: table}, flags.overwrite)
+            destinations.write_tables({flags.out: rounded(table)}, flags.overwrite)
             print(f"Trends: {flags.out}")
     return _qualify(result.fit)
 
@@ -206,7 +212,10 @@ def effects(flags: Namespace) -> int:
             print(f"{name}: {words}")
         if flags.out:
             contrasts = flags.out.with_stem(f"{flags.out.stem}-contrasts")
-            tables = {flags.out: result.table, contrasts: result.contrasts}
+            tables = {
+                flags.out: rounded(result.table, exact=["value"]),
+                contrasts: rounded(result.contrasts, exact=["from", "to"]),
+            }
             destinations.write_tables(tables, flags.overwrite, _inputs(flags))
             print(f"Curves and levels: {flags.out}\nContrasts: {contrasts}")
     return _qualify(result.fit)
@@ -217,7 +226,8 @@ def predict(flags: Namespace) -> int:
         run, tables = ss.load(flags.run), given_tables({"table": flags.table}, flags.read)
         destinations.refuse_inputs([flags.out], _inputs(flags, tables))
         rates = ss.predict_rates(run, tables["table"], draws=flags.draws, seed=flags.seed)
-        destinations.write_tables({flags.out: rates}, flags.overwrite)
+        table = rounded(rates, exact=rates.attrs["given"].splitlines())
+        destinations.write_tables({flags.out: table}, flags.overwrite)
     print(f"Rates: {flags.out}")
     return _qualify(run)
 

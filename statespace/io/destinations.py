@@ -164,7 +164,8 @@ def write_tables(
     A table that only has columns like ours may be the user's, or be from a release that kept no
     notes. It is replaced, and kept under another name.
 
-    Files `following` the first belong to it. While unaltered, they need no leave of their own.
+    Files `following` the first come unasked, so an earlier result under such a name does not stop
+    the writing. It is kept too, unless there is leave to replace it and it is of the same kind.
     """
     first = next(iter(tables))
     with locked(first.parent, first.name), scratch_folder(first.parent) as scratch:
@@ -176,10 +177,14 @@ def write_tables(
                 write_text(new, content)
             else:
                 write_table(content, new)
-            if not os.path.lexists(file) or (file in following and ownership.is_noted(file)):
+            if not os.path.lexists(file):
+                continue
+            alike = ownership.header(file) == ownership.header(new)
+            if file in following and ownership.is_noted(file):
+                if not (_is_same(file, new) or (overwrite and alike)):
+                    in_doubt.append(file)
                 continue
             if not (_is_empty(file) or ownership.is_noted(file) or _is_same(file, new)):
-                alike = ownership.header(file) == ownership.header(new)
                 if not (ownership.is_result(file) or (alike and not isinstance(content, str))):
                     raise not_ours(file)
                 in_doubt.append(file)

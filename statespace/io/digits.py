@@ -1,5 +1,7 @@
 """Simulated results, written with no more digits than anyone could use."""
 
+from collections.abc import Collection, Hashable
+
 import numpy as np
 import pandas as pd
 
@@ -8,13 +10,14 @@ _EXACT_POWERS = 22  # of ten, in a float
 _NEAREST_TO_ONE = 12  # decimals
 
 
-def rounded(table: pd.DataFrame) -> pd.DataFrame:
+def rounded(table: pd.DataFrame, exact: Collection[Hashable] = ()) -> pd.DataFrame:
     """Keep six significant digits of each fractional number, and all of its whole part.
 
     A number just below 1 keeps two digits of its distance from 1 as well, since a chance that was
-    rounded to 1 would call the other outcome impossible.
+    rounded to 1 would call the other outcome impossible. The `exact` columns are left alone: those
+    that hold the user's own numbers, or that tell the rows apart.
     """
-    floats = table.select_dtypes("floating")
+    floats = table.select_dtypes("floating").drop(columns=list(exact), errors="ignore")
     return table.assign(**{str(name): _rounded(floats[name].to_numpy(float)) for name in floats})
 
 

@@ -101,8 +101,40 @@ def test_the_command_writes_short_numbers_with_totals_and_a_report(tmp_path):
 
     (tmp_path / "f.csv").unlink()  # as a script may, that knows of no other file
     assert run(*words) in DONE
+    assert not list(tmp_path.glob("*-replaced-*"))
     (tmp_path / "f-report.html").write_text("<!doctype html>\n<p>Mine</p>")
     assert run(*words, "--overwrite") == REFUSED
+
+
+@pytest.mark.usefixtures("quick")
+@pytest.mark.parametrize(
+    ("earlier", "leave"), [("f.txt", []), ("f-totals.csv", []), ("f-totals.csv", ["--overwrite"])]
+)
+def test_the_files_that_come_unasked_lose_no_earlier_result(earlier, leave, tmp_path):
+    words, out = ["forecast", saved("ricker", tmp_path / "run"), *FUTURES], tmp_path / "out"
+    assert run(*words, "--steps", 3, "--out", out / earlier) in DONE
+    before = {text for name, text in contents(out).items() if not name.startswith(".")}
+    assert run(*words, "--out", out / "f.csv", *leave) in DONE
+    assert before <= set(contents(out).values())
+
+
+@pytest.mark.usefixtures("quick")
+def test_other_commands_round_their_results_and_not_the_users_numbers(tmp_path):
+    counts, patches = (saved(name, tmp_path / name) for name in ("ricker", "occupancy"))
+    (new := tmp_path / "new.csv").write_text("area\n512.3456789\n")
+    for words in (
+        ["stack", counts, *FUTURES],
+        ["trends", counts, "--draws", 20, "--seed", 1],
+        ["effects", patches],
+        ["predict", patches, "--table", new],
+    ):
+        assert run(*words, "--out", tmp_path / "out" / f"{words[0]}.csv") in DONE
+    tables = {file.stem: pd.read_csv(file, dtype=str) for file in tmp_path.glob("out/*.csv")}
+    assert len(tables) == 5
+    assert tables["predict"].pop("area").item() == "512.3456789"
+    for name, table in tables.items():
+        results = table.drop(columns=["value", "from", "to"], errors="ignore")
+        assert not re.search(r"[1-9]\d{9}", results.to_csv()), name
 
 
 @given(st.floats(-1e15, 1e15) | st.floats(1e-11, 1e-4).map(lambda gap: 1 - gap))

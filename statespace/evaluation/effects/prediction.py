@@ -50,7 +50,7 @@ def predict_rates(
         The columns that were read; for each rate ``NAME`` (its mean), ``NAME_median``,
         ``NAME_lower`` and ``NAME_upper``; and the row's columns that were ``extrapolated`` beyond
         the fitted range, or ``assumed`` for want of a value. What you should know is logged, and
-        kept in ``attrs["notices"]``.
+        kept in ``attrs["notices"]``. ``attrs["given"]`` names the columns that were read.
 
     Examples
     --------
@@ -101,7 +101,11 @@ def predict_rates(
         result[kind] = [text.removeprefix(", ") for text in named]
     notices = list(dict.fromkeys(notices))
     tell(notices)
-    result.attrs = {"notices": "\n".join(notices), "converged": fit.converged}
+    result.attrs = {
+        "notices": "\n".join(notices),
+        "converged": fit.converged,
+        "given": "\n".join(map(str, given)),
+    }
     return result
 
 
