@@ -202,7 +202,6 @@ def outlook(
     simulate: Simulator
     if steps is not None:
         simulate, notices = onward(fit, steps, future)
-        notices += clipping_caveats(fit)
         tell(notices)
     else:
         last = int(data["year"].max())
@@ -213,6 +212,8 @@ def outlook(
         unknown += beyond_the_fit(model, data)
         tell(unknown)
         simulate, notices = partial(_year_by_year, model, data, last), later_notices(data) + unknown
+    tell(clipped := clipping_caveats(fit))
+    notices += clipped
 
     running, singles = RunningSummary(draws), list[xr.Dataset]()
     with Progress("Forecast", progress, draws, "futures") as bar:

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from statespace.errors import InputError
+from statespace.evaluation.clipping import clipping_caveats
 from statespace.evaluation.comparison import approximations, compare, open_runs
 from statespace.evaluation.fits import FitSource, posterior_for
 from statespace.evaluation.forecasting import in_batches
@@ -120,6 +121,7 @@ def stacked_forecast(
         "take no notice of the table of the future."
         for name in heedless
     ]
+    notices += [f"{name}: {text}" for name, fit in used.items() for text in clipping_caveats(fit)]
     notices.append(basis)
     tell(notices)
     warned = list(dict.fromkeys(text for fit in used.values() for text in model_warnings(fit)))

@@ -135,7 +135,11 @@ def _course(
     else:
         if bounded and float(high.max()) > _WIDEST_LINEAR * max(largest, 1):
             ax.set_yscale("symlog", linthresh=1)
-        ax.set_ylim(bottom=-0.03 * ax.get_ylim()[1] if ax.get_yscale() == "linear" else -0.1)
+            ax.set_ylim(bottom=-0.1)
+        else:
+            ax.set_ylim(np.array([-0.03, 1.03]) * ax.get_ylim()[1])
+            if "occupied" in name:
+                ax.locator_params("y", integer=True)
     style.whole_ticks(ax, years)
     ax.locator_params("x", nbins=5)
 

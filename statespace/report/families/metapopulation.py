@@ -48,6 +48,7 @@ _YEAR_EFFECTS = {
     "detection_by_year": "Odds of detection (typical year: 1)",
 }
 _HISTORIES, _QUALITY_DRAWS = 6, 1000
+_NAMED_ROUTES = 10  # the worst, on the map of clipped visits
 _BANDS = "The line is the median, within its 50% and 95% intervals."
 
 
@@ -120,16 +121,25 @@ def plot_clipped_visits(fit: FitSource, ax: Axes | None = None) -> Axes:
 @style.styled
 def _clipped_map(data: xr.Dataset, clipped: ClippedVisits, ax: Axes | None = None) -> Axes:
     ax, pairs = style.single(ax, (6.0, 4.6)), clipped.pairs
-    places = data[["x", "y", "radius", "network"]].to_dataframe()
-    if len(pairs):
-        places = places[places.network == places.network[pairs["from"].iloc[0]]]
-    for patch in places.itertuples():
+    places = data[["x", "y", "radius"]].to_dataframe()
+    worst = places.loc[pairs[["from", "to"]].iloc[0]] if len(pairs) else places
+    places[["x", "y"]] -= worst[["x", "y"]].iloc[0]
+    worst = places.loc[worst.index]
+    # On a map of a whole network, the gaps that matter would be too small to see.
+    reach = max(np.ptp(worst.x), np.ptp(worst.y)) + 4 * worst.radius.max()
+    left, bottom = worst.x.mean() - reach, worst.y.mean() - reach
+    outside = np.maximum(abs(places.x - worst.x.mean()), abs(places.y - worst.y.mean())) - reach
+    routes = pairs[["from", "to"]].to_numpy()
+    for patch in places[outside < places.radius].itertuples():
         ax.add_patch(Circle((patch.x, patch.y), patch.radius, color=style.GREEN, alpha=0.6))
-    for ends in pairs.loc[pairs["from"].isin(places.index), ["from", "to"]].to_numpy():
-        ax.plot(places.x[ends], places.y[ends], color=style.RED, linewidth=1)
-    ax.autoscale_view()
-    ax.ticklabel_format(style="plain")
-    ax.set(aspect="equal", xlabel="x (m)", ylabel="y (m)")
+        if patch.Index in routes[:_NAMED_ROUTES]:
+            label = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center"}
+            ax.annotate(str(patch.Index), (patch.x, patch.y), fontsize=8, **label)
+    for ends in routes:
+        if (outside[ends] < 0).any():
+            ax.plot(places.x[ends], places.y[ends], color=style.RED, linewidth=1)
+    ax.set(aspect="equal", xlim=(left, left + 2 * reach), ylim=(bottom, bottom + 2 * reach))
+    ax.set(xlabel=f"Metres east of {worst.index[0]}", ylabel="Metres north")
     return ax
 
 
@@ -144,7 +154,7 @@ def _near_patches(fit: Fit) -> list[Section]:
     )
     chart = Chart(
         _clipped_map(fit.data, clipped),
-        "The network with the worst case, to scale. Lines join patches whose chance was clipped.",
+        "The patches around the worst case, to scale. Lines join patches whose chance was clipped.",
     )
     caption = f"The most extreme chance that the formula gave, in {clipped.draws} posterior draws."
     table = Table(clipped.pairs.rename(columns=lambda name: name.replace("_", " ")), caption, True)

@@ -115,3 +115,10 @@ def test_the_report_and_the_futures_tell_of_clipping():
     (section,) = report._near_patches(fit)
     assert section.findings[0].text == advice
     assert advice in ss.viability(fit, 1, draws=2).caveats
+    later = SURVEYS[SURVEYS.year == 2001].assign(year=2002)
+    assert advice in ss.forecast(fit, surveys=later, draws=2).attrs["notices"]
+    assert advice in ss.stacked_forecast([fit], 1, draws=2).attrs["notices"]
+
+    ax = report.plot_clipped_visits(fit)
+    assert {label.get_text() for label in ax.texts} >= {"A", "C"}
+    assert np.ptp(ax.get_xlim()) < 400  # the worst pair, and not the whole kilometre
