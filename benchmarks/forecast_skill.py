@@ -1,10 +1,9 @@
 """One-year-ahead forecasts of Åland in 2011–2014, beside baselines trained on 2000–2010.
 
-    python -m benchmarks.forecast_skill [RUN | mode]
+    python -m benchmarks.forecast_skill [RUN]
 
-RUN is a finished fit to 2000–2010 of all patches. "mode" takes models/aland-abundance.toml at its
-posterior mode in place of a fit. With neither, only the baselines are scored. Gradient
-boosting joins them if scikit-learn is installed.
+RUN is a finished fit to 2000–2010 of all patches. Without one, only the baselines are scored.
+Gradient boosting joins them if scikit-learn is installed.
 """
 
 import os
@@ -17,7 +16,6 @@ import pandas as pd
 import xarray as xr
 
 import statespace as ss
-from benchmarks.at_the_mode import find_mode
 from statespace.evaluation import scores
 from statespace.evaluation.scoreboard import line_up
 from statespace.models.contract import Model
@@ -54,10 +52,6 @@ def by_year(scored: dict[str, xr.Dataset], observed: xr.DataArray) -> pd.DataFra
 
 def to_score(run: str, training: xr.Dataset) -> tuple[str, Model, xr.Dataset]:
     """A name, a model and its draws."""
-    if run == "mode":
-        mode = find_mode(ss.read_model_file("aland-abundance").model, training)
-        draws = mode.values.isel(draw=np.zeros(DRAWS, int))
-        return "abundance (approximate, at its mode)", mode.model, draws
     fit = ss.load(run)
     if not fit.data["occupied"].variable.equals(training["occupied"].variable):
         sys.exit(f"{run} was not fitted to 2000–{LAST_FITTED} of all Åland patches.")
