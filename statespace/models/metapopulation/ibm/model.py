@@ -178,6 +178,11 @@ class IBM(LifeCycleModel):
                 "its prior, and so do the true numbers of nests. In a fit by the filter, a shift "
                 "from that prior may come from its approximation."
             )
+        if self.drifting_quality:
+            notes.append(
+                "A patch's true nests and quality are drawn given its own surveys, and those of "
+                "its neighbours in earlier years only. Replicates give every patch a fresh quality."
+            )
         if "spring" not in data:
             notes.append(
                 "There are no spring counts, so a bad winter can hardly be told from a bad summer."

@@ -13,16 +13,17 @@ _Values = Mapping[str, np.ndarray]
 def life_cycle_scales(
     formulas: Mapping[str | None, RateFormula], counts: bool
 ) -> list[NaturalScale]:
-    """The four rates. With `counts` detection is of a nest, and otherwise of an occupied patch."""
+    """Each rate. With `counts` detection is of a nest, and otherwise of an occupied patch."""
     typical = "in a typical year"
+    as_predicted = "of a patch whose quality is just what its covariates predict"
     found = "a nest" if counts else "an occupied patch"
-    return [
+    scales = [
         NaturalScale(
             "capacity",
             formulas["quality"],
             "Carrying capacity (females)",
             _capacity,
-            "of a patch whose quality is just what its covariates predict",
+            as_predicted,
             by_area=True,
         ),
         NaturalScale(
@@ -41,6 +42,10 @@ def life_cycle_scales(
             "in a typical patch and year" if counts else "",
         ),
     ]
+    if "arrival" in formulas and formulas["arrival"].columns:
+        label = "Immigrants that lay, over those that diffusion brings"
+        scales.append(NaturalScale("arrival", formulas["arrival"], label, _arrival, as_predicted))
+    return scales
 
 
 def _capacity(values: _Values, quality: np.ndarray, area: np.ndarray) -> np.ndarray:
@@ -48,6 +53,10 @@ def _capacity(values: _Values, quality: np.ndarray, area: np.ndarray) -> np.ndar
     return np.exp(
         values["capacity_intercept"] + by_size + values["capacity_quality_slope"] * quality
     )
+
+
+def _arrival(values: _Values, shift: np.ndarray, _: np.ndarray) -> np.ndarray:
+    return np.exp(values["arrival_mean"] + shift)
 
 
 def _laying(values: _Values, shift: np.ndarray, _: np.ndarray) -> np.ndarray:

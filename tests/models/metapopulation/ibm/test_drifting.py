@@ -224,3 +224,42 @@ def test_what_cannot_be_done_is_refused():
         model.exact_step(tiny.design(2, 3))
     with pytest.raises(ss.InputError, match="patch_quality"):
         model.simulate({"patch_quality": np.zeros(2)}, 3, rng, tiny.design(2, 3))
+
+
+def test_effects_of_unseen_years_learn_as_a_filter_run_afresh_would_have_it(survey):
+    model, data, draws = survey
+    setting = model.setting(data)
+    drivers = next(setting.each_draw(draws, np.random.default_rng(0)))
+    rerun = DriftingNestFilter(setting, data).under_other_years(drivers)
+    for year in (0, 7, 9, 3):
+        drivers = drivers | {
+            "nests_per_day": drivers["nests_per_day"] * (1 + (np.arange(10) == year))
+        }
+        afresh, _ = DriftingNestFilter(setting, data).run(drivers)
+        np.testing.assert_allclose(rerun(drivers).evidence, afresh.evidence)
+
+
+@pytest.mark.slow
+def test_a_fit_recovers_the_truth_and_answers_every_question(survey, tmp_path):
+    model, data, _ = survey
+    truth = model.values(VALUES)
+    free = ("arrival_quality_slope", "arrival_on_log(area)", "capacity_quality_slope")
+    free += ("quality_change", "edge_quality_slope", "laying_time_mean", "laying_time_sd")
+    known = {name: value for name, value in truth.items() if name not in free}
+    known |= {"winter_survival_mean": np.log(3), "winter_survival_sd": 0.0}
+    early, later = data.isel(year=slice(9)), model.to_tables(data.isel(year=[9]))["surveys"]
+    fit = ss.fit(model.with_priors(**known), early, seed=1, chains=2, workers=1, replicates=40)
+    assert fit.converged
+    for name in free[:5]:
+        draws = fit.draws()[name]
+        assert abs(draws.mean() - truth[name]) < 3.5 * draws.std(), name
+    ss.report.write_report(fit, tmp_path / "report.html")
+    report = (tmp_path / "report.html").read_text()
+    assert "Quality drifts" in report
+    assert "Immigrants that lay" in report
+    assert len(ss.check(fit).misfits) <= 1
+    updated = ss.forecast(
+        fit, surveys=later.drop(columns="spring", errors="ignore"), draws=20, seed=1
+    )
+    assert np.isfinite(updated["p_occupied"]).all()
+    ss.viability(fit, 5, draws=10, seed=1)
