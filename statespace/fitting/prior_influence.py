@@ -27,6 +27,7 @@ from statespace.wording import listed
 
 # On the scale where the prior is a standard normal:
 _UNINFORMED_SD, _UNINFORMED_SHIFT, _FAR_SHIFT = 0.8, 0.5, 2.5
+_FILLS_PRIOR = 0.7  # the share of the prior's mass within the posterior's 95% interval
 # Rates of change with α: of the posterior's centre in sds, and of the log width of its interval.
 _PULL, _SQUEEZE = 0.8, 0.5
 _PULL_IN_THE_TAIL = 0.4  # less is borne from a prior that the data contradict
@@ -151,7 +152,9 @@ def _judge(
         if as_wide_as_prior and abs(shift) < _UNINFORMED_SHIFT:
             return Influence.MOSTLY_PRIOR
         if prior and _is_against_a_wall(prior, draws):
-            return Influence.CONFLICT
+            # A posterior that only leans to one side is cut short by the bound, but is at no odds.
+            spanned = np.ptp(np.quantile(ranks, [0.025, 0.975])) / len(prior_draws)
+            return Influence.SENSITIVE if spanned > _FILLS_PRIOR else Influence.CONFLICT
         if abs(shift) > _FAR_SHIFT and not (shift < 0 and prior and _is_flat_at_zero(prior)):
             held_back = sensitive or abs(moves.pull) > _PULL_IN_THE_TAIL
             return Influence.CONFLICT if held_back else Influence.UNEXPECTED
@@ -161,10 +164,13 @@ def _judge(
 
 def _is_against_a_wall(prior: Prior, draws: np.ndarray) -> bool:
     """Whether the draws pile up at a bound that the prior sets and the parameter does not have."""
-    lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975])
-    walls = set(prior.bounds) - set(BOUNDS[prior.support])
-    # Under a flat posterior, the median is half the interval's width from either wall.
-    return any(abs(median - wall) < 0.3 * (upper - lower) for wall in walls)
+    for wall in set(prior.bounds) - set(BOUNDS[prior.support]):
+        lower, near, median, upper = np.quantile(abs(draws - wall), [0.025, 0.05, 0.5, 0.975])
+        # Under a flat posterior, the median is half the interval's width from either wall, and ten
+        # times as far as the nearest 5%. A skewed one may come near the wall, but thins out first.
+        if median < 0.3 * (upper - lower) and near < 0.12 * median:
+            return True
+    return False
 
 
 def _is_flat_at_zero(prior: Prior) -> bool:

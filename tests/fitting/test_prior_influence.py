@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from scipy import stats
 
 import statespace as ss
 from statespace.cli import main
@@ -67,6 +68,34 @@ def test_a_pile_against_a_uniform_wall_is_a_conflict_but_one_against_zero_is_not
     gap, flat = rng.exponential(0.01, DRAWS), rng.uniform(0, 10, DRAWS)
     found = prior_influence(priors, as_group(high=10 - gap, low=gap), as_group(high=flat, low=flat))
     assert found == {"high": "conflicts with prior", "low": "informed"}
+
+
+@pytest.mark.parametrize(
+    ("written", "support", "quantile"),
+    [
+        ("Uniform(1.2, 8)", "positive", stats.uniform(1.2, 6.8).ppf),
+        ("Uniform(0.2, 0.6)", "unit", lambda u: 0.6 - 0.4 * u),
+        ("Beta(1, 1)", "positive", lambda u: 1 - u),
+        ("HalfNormal(2)", "real", stats.halfnorm(0, 2).ppf),
+        ("Exponential(1)", "real", stats.expon.ppf),
+    ],
+)
+@pytest.mark.parametrize(("tilt", "conflict"), [(2.8, False), (20, True)])
+def test_a_posterior_that_fills_a_bounded_prior_is_in_no_conflict(
+    written, support, quantile, tilt, conflict
+):
+    """The likelihood falls by exp(-tilt) across the prior's mass, away from its bound."""
+    evenly = np.random.default_rng(4).permutation(np.arange(DRAWS) + 0.5) / DRAWS
+    after = quantile(stats.truncexpon(tilt, scale=1 / tilt).ppf(evenly))
+    priors = {"x": parse_prior(written, support=support)}
+    found = prior_influence(priors, as_group(x=after), as_group(x=quantile(evenly)))["x"]
+    assert found == ("conflicts with prior" if conflict else "depends on prior")
+
+
+def test_a_skewed_posterior_that_thins_out_before_the_wall_is_in_no_conflict():
+    rng, priors = np.random.default_rng(5), {"x": parse_prior("Uniform(0.1, 100)", "x", "positive")}
+    after, before = rng.lognormal(np.log(5), 0.8, DRAWS), rng.uniform(0.1, 100, DRAWS)
+    assert prior_influence(priors, as_group(x=after), as_group(x=before)) == {"x": "informed"}
 
 
 @pytest.mark.parametrize("family", sorted(FAMILIES.keys() - {"Fixed", "Uniform"}))
