@@ -21,15 +21,30 @@ from statespace.management.scenario_file import (
 )
 from statespace.models.column_options import name_in
 from statespace.models.covariates import is_text
+from statespace.models.density import process
 from statespace.models.density.base import StateSpaceModel
-from statespace.models.density.plans import SeriesPlan
+from statespace.models.density.plans import SeriesPlan, as_of
 from statespace.models.plan import Catastrophe
 from statespace.models.priors import BOUNDS
 from statespace.wording import listed, percent, readable
 
 _EVERY = "every"
-_Years = Annotated[list[pydantic.NonNegativeInt | Literal["every"]], OR_ONE, Field(min_length=1)]
 _OF_COUNTING = ("observation_sd", "survey_")
+
+
+def _in_plain_words(given: object, validate: pydantic.ValidatorFunctionWrapHandler) -> object:
+    try:
+        return validate(given)
+    except pydantic.ValidationError:
+        raise ValueError(f'give whole years from 0, as in [1, 2], or "{_EVERY}"') from None
+
+
+_Years = Annotated[
+    list[pydantic.NonNegativeInt | Literal["every"]],
+    OR_ONE,
+    Field(min_length=1),
+    pydantic.WrapValidator(_in_plain_words),
+]
 
 
 class AtSites(ScenarioTable):
@@ -219,6 +234,11 @@ def _linear(
             f"no parameter {name!r} acts on this model's populations. Choose from "
             f"{', '.join(names)}."
         )
+    if name == process.TREND.name and model.in_force.trend and process.DRIFTING not in names:
+        raise InputError(
+            "a trend can be changed from the present on only where it moves a capacity. Fit a "
+            "model that has one, such as ricker."
+        )
     factor, added = 0.0, change.value
     if added is None:
         factor, added = 1.0 if change.factor is None else change.factor, change.shift or 0.0
@@ -230,6 +250,7 @@ def check_against_fit(
     name: str, plan: SeriesPlan, model: StateSpaceModel, data: xr.Dataset, table: np.ndarray
 ) -> list[str]:
     """Refuse a plan that the values (draw, site, column) cannot follow; say what it assumes."""
+    table = as_of(table, model.columns, model.conditions(data).time[-1])[0]
     notes, changed = [], plan.changed(table, model.columns)
     for p in (p for p in model.site_parameters if p.name in plan.parameters):
         before, after = (each[..., model.columns.index(p.name)] for each in (table, changed))

@@ -133,8 +133,9 @@ def series_viability(
     steps : int
         Years to simulate.
     threshold : float, str or mapping, optional
-        The true population, in the unit of the counts, at or below which a site counts as lost; or
-        a share of its mean count, such as "25%"; or either for each site. By default "10%".
+        The true population, in the unit of the counts (for one unit of any effort), at or below
+        which a site counts as lost; or a share of its mean count, such as "25%"; or either for each
+        site. By default "10%".
     scenarios : path, mapping, or a sequence of them
         Scenario files, or their contents.
     future : path, DataFrame or Source, optional
@@ -201,7 +202,7 @@ def series_viability(
             f"No threshold was given, so it is {_USUAL_THRESHOLD} of the mean count. That is only "
             "a convention: choose your own."
         )
-    caveats += left_out + _caveats(fit, list(plans.values()))
+    caveats += left_out + _caveats(model, fit, list(plans.values()))
     warn_of_model(warnings := model_warnings(fit) + _doubts(model, abundance, levels))
     changes = {scenario.name: scenario.changes() for scenario in parsed[1:]}
     risk = _summary(abundance, levels, summable=not why_units_may_differ(data))
@@ -285,10 +286,20 @@ def _summary(abundance: xr.DataArray, levels: xr.DataArray, summable: bool) -> x
     return found.transpose("scenario", "site", "year")
 
 
-def _caveats(fit: Fit, plans: Sequence[SeriesPlan]) -> list[str]:
+def _unit(model: StateSpaceModel) -> str:
+    """The count that the true population stands for."""
+    unit = "a count"
+    if model.in_force.surveys:
+        unit += f" by the survey {model.in_force.surveys[0]}"
+    if model.in_force.effort:
+        unit += f" with one unit of effort ({model.in_force.effort})"
+    return unit
+
+
+def _caveats(model: StateSpaceModel, fit: Fit, plans: Sequence[SeriesPlan]) -> list[str]:
     notes = [
-        "Thresholds, releases and removals are in the unit of the counts. If a count finds only a "
-        "share of the animals, multiply real numbers of animals by that share."
+        f"Thresholds, releases and removals are in the unit of {_unit(model)}. If "
+        "that finds only a share of the animals, multiply real numbers of animals by that share."
     ]
     if any(plan.released.any() for plan in plans):
         notes.append("Released animals are taken to survive and breed as well as residents.")
@@ -297,7 +308,7 @@ def _caveats(fit: Fit, plans: Sequence[SeriesPlan]) -> list[str]:
             "A changed parameter acts at once and for good, with the others as they were fitted. "
             "The counts do not test that: the result rests on the model's form."
         )
-    if fit.data.sizes["site"] > 1 and not getattr(fit.model, "synchrony", None):
+    if fit.data.sizes["site"] > 1 and not model.in_force.synchrony:
         notes.append(
             "Sites have their good and bad years independently, and exchange no animals. If they "
             "share their years, the risk to all at once is too low: fit with synchrony."
@@ -312,6 +323,15 @@ def _doubts(model: StateSpaceModel, abundance: xr.DataArray, levels: xr.DataArra
             "With environmental noise alone a population never reaches 0, unless all its animals "
             "are taken, so a threshold of 0 understates the risk. Choose a higher one, or fit with "
             'noise = "both".'
+        )
+    present = abundance.isel(scenario=0, year=0).median("draw")
+    if (already := present <= levels).any():
+        where = listed(map(str, levels["site"].values[already]))
+        sizes = listed(map(readable, present.values[already]))
+        said.append(
+            f"The population{f' at {where}' if len(levels) > 1 else ''} is probably at or below "
+            f"its threshold already, at about {sizes}. Check that the threshold is in the unit of "
+            f"{_unit(model)}."
         )
     same = (abundance == abundance.isel(scenario=0)).all(["draw", "site", "year"])[1:]
     said += [

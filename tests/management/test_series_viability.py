@@ -110,6 +110,27 @@ def test_a_shifted_driver_acts_from_the_first_year_that_the_scenario_can_change(
     assert wetter / baseline == pytest.approx([1, *[np.e] * 5], rel=1e-4)
 
 
+def test_a_drifting_capacity_is_changed_from_where_it_is_now():
+    data = series(1000.5 * np.exp(-0.1 * np.arange(-5, 6)))
+    fit = known_fit(Gompertz(trend=True), data, regulation=1, capacity=1000.5, trend=-0.1, **EXACT)
+    changes = ({"trend": 0}, {"trend": {"factor": 2}}, {"capacity": 500})
+    found = paths(fit, 3, *({"parameters": change} for change in changes))[:, 1:]
+    now, fall = 1000.5 * np.exp(-0.5), np.exp(-0.1 * np.arange(1, 4))
+    expected = np.array([now * fall, [now] * 3, now * fall**2, 500 * fall])
+    assert found == pytest.approx(expected, rel=1e-4)
+    with pytest.raises(ss.InputError, match="only where it moves a capacity"):
+        paths(known_fit(Maculinea(trend=True), data), 3, {"parameters": {"trend": 0}})
+
+
+def test_a_threshold_in_the_wrong_unit_is_warned_of():
+    data = series([200.5] * 3, metres=[2000.0] * 3)
+    fit = known_fit(Gompertz(effort="metres"), data, capacity=200.5 / 2000, **EXACT)
+    (warning,) = ss.series_viability(fit, 2, threshold=50, draws=2).warnings
+    assert "already, at about 0.1" in warning
+    assert "one unit of effort (metres)" in warning
+    assert not ss.series_viability(fit, 2, threshold=0.025, draws=2).warnings
+
+
 def test_sites_have_their_own_thresholds_and_changes():
     halve = {"name": "halve", "parameters": {"intrinsic_rate": {"value": -0.7, "sites": "B"}}}
     result = ss.series_viability(two_sites(), 2, threshold="30%", scenarios=halve, draws=2, seed=1)
@@ -156,6 +177,7 @@ def test_what_cannot_happen_or_changes_nothing_is_warned_of():
         ({"release": {"animals": 3, "sites": ["C"]}}, "no site 'C'"),
         ({"release": {"animals": 3, "years_from_now": 2}}, "no effect within"),
         ({"release": {"animals": 3, "years_from_now": [1, 1]}}, "twice"),
+        ({"release": {"animals": 3, "years_from_now": "all"}}, 'now` is not valid.*or "every"'),
         ({"removal": {"animals": 3}}, "years_from_now"),
         ({"removal": {"animals": 3, "share": 0.1, **EVERY}}, "either"),
         ({"parameters": {"observation_sd": 1}}, "no parameter 'observation_sd' acts"),

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from statespace.models.density import simulation
+from statespace.models.density import process, simulation
 from statespace.models.density.base import StateSpaceModel
 from statespace.models.density.coming_years import with_coming_years
 from statespace.models.density.populations import Populations
@@ -72,6 +72,20 @@ class SeriesPlan:
         return np.minimum(n - left + removed, n) - self.released[:, step]
 
 
+def as_of(table: np.ndarray, columns: Sequence[str], time: float) -> tuple[np.ndarray, float]:
+    """The table with any drifting capacity as it is at `time`, and the origin of its trend then.
+
+    Plans act on the present. From the fitted origin, a trend that is halted would put the capacity
+    back to what it was in the middle of the data.
+    """
+    if not (time and {process.TREND.name, process.DRIFTING} <= set(columns)):
+        return table, 0.0
+    table = table.copy()
+    trend = table[..., columns.index(process.TREND.name)]
+    table[..., columns.index(process.DRIFTING)] *= np.exp(trend * time)
+    return table, time
+
+
 @np.errstate(invalid="ignore")
 def paired_futures(
     model: StateSpaceModel,
@@ -96,7 +110,11 @@ def paired_futures(
         shifts = {n: np.outer(s, acting) for n, s in plan.covariate_shifts.items()} if plan else {}
         same = np.random.default_rng(weather)
         conditions = with_coming_years(model, data, ahead, len(table), same, shifts)
-        own = plan.changed(table, model.columns) if plan else table
+        own = table
+        if plan:
+            own, origin = as_of(table, model.columns, conditions.time[now])
+            own = plan.changed(own, model.columns)
+            conditions = conditions._replace(time=conditions.time - origin)
         return Populations(model, filters.stretches, own, conditions, np.random.default_rng(shocks))
 
     # A site whose counts end early runs on to the present.
