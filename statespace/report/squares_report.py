@@ -235,9 +235,12 @@ def _plot_totals(found: SquareAnalysis) -> Axes:
 
 def _growth(found: SquareAnalysis) -> Section:
     mapped = plot_squares(_with_places(found.squares))
+    gaps = (
+        ", with estimates for any that are missing" if found.settings["recipe"] == "sound" else ""
+    )
     charts = [
         Chart(mapped, "Each square's best model. Pale means a low Akaike weight."),
-        Chart(_plot_totals(found), "The counts, summed over all sites."),
+        Chart(_plot_totals(found), f"The counts, summed over all sites{gaps}."),
     ]
     tables = [Table(_tidy(found.squares).drop(columns=["x", "y"]), "Each square.", folded=True)]
     for species, selection in found.overall.items():
@@ -246,7 +249,7 @@ def _growth(found: SquareAnalysis) -> Section:
         tables.append(Table(selection.table, _titled(species, "The models of the total.")))
     return Section(
         "A model for each square",
-        "Each square's counts are summed, year by year. Models are fitted to that by maximum "
+        f"Each square's counts are summed by year{gaps}. Models are fitted to that by maximum "
         f"likelihood, and weighed by AIC. {found.squares.attrs['note']}",
         charts,
         tables,

@@ -98,6 +98,41 @@ def test_the_sound_recipe_recovers_each_square_s_outcome():
     assert fast["equilibrium"].to_numpy() == pytest.approx(25_000 * (3 * kept - 1), rel=0.15)
 
 
+@pytest.mark.slow
+def test_sites_counted_in_turn_do_not_make_steady_growth_look_regulated():
+    rng = np.random.default_rng(0)
+    rows = [
+        (f"s{i}", 50_000 + 300 * i, 50_000, 2000 + t, rng.poisson(size * 1.03**t))
+        for t in range(20)
+        for i, size in enumerate([400, 20, 20, 20, 20])
+        if i != t % 5
+    ]
+    counts = pd.DataFrame(rows, columns=["site", "x", "y", "year", "count"])
+    found = ss.analyse_squares(counts, models=["density-independent"], radii=[2], seed=1)
+    assert found.totals["count"].values[0] == pytest.approx(480 * 1.03 ** np.arange(20), rel=0.4)
+    assert found.overall[""].estimates["density-independent"].values["observation_sd"] < 0.15
+
+
+@pytest.mark.slow
+def test_counts_that_say_nothing_of_growth_when_rare_are_warned_of():
+    counts = counts_in([1.0], 12, np.random.default_rng(0))
+    counts["count"] = np.where(counts["year"] % 2, 90, 110)
+    found = ss.analyse_squares(counts, models=["beverton-holt"], radii=[2], seed=1)
+    assert "over a hundredfold" in repr(found)
+
+
+@pytest.mark.slow
+def test_settings_for_animals_are_warned_of_beside_a_small_index():
+    counts = counts_in([1.1], 7, np.random.default_rng(0))
+    index = counts.assign(count=counts["count"] / 5.5)
+    settings = {"recipe": "thesis", "radii": [2], "immigration": 0}
+    found = ss.analyse_squares(index, **settings)
+    assert "small beside the threshold" in repr(found)
+    assert repr(found).count("treated as an index") == 1
+    suited = ss.analyse_squares(index, threshold=0.1, initial=[3], **settings)
+    assert "small beside" not in repr(suited)
+
+
 def test_species_are_kept_apart_and_all_that_is_unused_is_named(tmp_path):
     rng = np.random.default_rng(0)
     common = counts_in([2.0, 2.0], 7, rng).assign(species="common")

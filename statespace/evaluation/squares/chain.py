@@ -31,11 +31,13 @@ from statespace.models.density.series import POOLED_SPECIES, read_series
 from statespace.models.density.series_rows import LOCATION
 from statespace.models.registry import create_model
 from statespace.progress import Progress
-from statespace.wording import counted, listed
+from statespace.wording import counted, listed, readable
 
 #: The thesis's three forms (its "Skellam" is Beverton–Holt's), and the model to beat.
 USUAL_MODELS = ("density-independent", "beverton-holt", "hassell", "bellows")
 _WEAK = 0.8  # the share of Akaike weight below which an outcome is called doubtful
+_NEAR = 0.1  # a threshold above this share of a square's mean count may decide its outcome
+_INCREDIBLE_RATE = np.log(100)  # of a rare population's yearly growth
 _GROUP = ["species", "square", "radius_km", "immigration"]
 _A_THOUGHT_EXPERIMENT = (
     "These outcomes are a thought experiment, not a forecast. Growth is fitted to a square's total "
@@ -52,7 +54,7 @@ class SquareAnalysis(Displayed):
     Attributes
     ----------
     totals : xarray.Dataset
-        Each species' counts, summed over all sites.
+        Each species' counts, summed over all sites. The sound recipe estimates missing ones.
     overall : dict of str to Selection
         By species, the models of those totals.
     squares : pandas.DataFrame
@@ -135,8 +137,8 @@ def analyse_squares(
     series : path, DataFrame, Source or xarray.Dataset
         As for `read_series`, or from it. Each site needs a location.
     recipe : {"sound", "thesis"}
-        "sound" fits state-space models, and disperses over a disc. "thesis" fits its six models to
-        log counts, and disperses along a line.
+        "sound" estimates missing counts, fits state-space models, and disperses over a disc.
+        "thesis" sums what was counted, fits its six models to the logs, and disperses along a line.
     models : sequence of str, optional
         For the sound recipe: by default density-independent, beverton-holt, hassell and bellows.
     km : float
@@ -184,7 +186,9 @@ def analyse_squares(
     data = series if isinstance(series, xr.Dataset) else read_series(series)
     radii, initial = np.unique(radii).tolist(), np.unique(initial).tolist()
 
-    summed, totals = grid_squares.sum_by_square(data, km), grid_squares.sum_by_square(data, None)
+    summed, totals = (
+        grid_squares.sum_by_square(data, side, fill_gaps=recipe == "sound") for side in (km, None)
+    )
     size = summed.sizes["site"] * len(radii) * len(initial) * 8 * steps
     limits.require_at_most(10 * size, limits.ARRAY_VALUES, "values to keep", "Ask for fewer steps.")
     sites = _seen_sites(data, min(radii))
@@ -228,7 +232,8 @@ def analyse_squares(
         dict(settings),
         _account(data),
         _notes(data, squares, whole, success),
-        _warnings(summed, squares, outcomes, recipe),
+        _warnings(data, summed, squares, outcomes, recipe)
+        + _doubts(summed, selections, threshold, max(initial)),
     )
 
 
@@ -406,14 +411,41 @@ def _notes(
 
 
 def _warnings(
-    summed: xr.Dataset, squares: pd.DataFrame, outcomes: pd.DataFrame, recipe: str
+    data: xr.Dataset, summed: xr.Dataset, squares: pd.DataFrame, outcomes: pd.DataFrame, recipe: str
 ) -> list[str]:
     said = [lemesle_2017.WARNING] if recipe == "thesis" else []
-    said += [_A_THOUGHT_EXPERIMENT, *_notices(summed)]
+    said += [_A_THOUGHT_EXPERIMENT, *(t for t in _notices(summed) if t not in _notices(data))]
     if doubtful := len(outcomes[outcomes["support"] < _WEAK].groupby(["species", "square"])):
         said.append(
             f"In {doubtful} of {counted((squares['best'] != '').sum(), 'square')}, an outcome has "
             f"under {_WEAK:.0%} of the Akaike weight: another model that fits nearly as well gives "
             "another."
+        )
+    return said
+
+
+def _doubts(
+    summed: xr.Dataset, selections: Mapping[str, Selection], threshold: float, largest_start: float
+) -> list[str]:
+    """Name the squares whose outcomes may owe more to the settings, or to a loose fit."""
+    counts, said = summed["count"].sel(site=list(selections)), []
+    means, most = counts.mean("year").to_series(), counts.max("year").to_series()
+    small = means[(threshold > _NEAR * means) | (_NEAR * largest_start > most)]
+    if len(small):
+        said.append(
+            f"The counts of {listed(small.index)} are small beside the threshold ({threshold:g}) "
+            f"or a first population ({largest_start:g}): their mean total is as low as "
+            f"{readable(small.min())}. An extinction there may only reflect that. Give threshold, "
+            "initial and immigration in the unit of the counts."
+        )
+    if loose := [
+        label
+        for label, each in selections.items()
+        if each.estimates[each.best].values.get("intrinsic_rate", 0) > _INCREDIBLE_RATE
+    ]:
+        said.append(
+            f"In {listed(loose)}, the best model has a rare population multiply over a hundredfold "
+            "in a year. Most likely the counts do not show that rate at all, and then they cannot "
+            "say whether a patch would persist, whatever the support."
         )
     return said

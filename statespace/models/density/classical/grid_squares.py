@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from pyproj import Transformer
+from scipy.sparse.csgraph import connected_components
 
 from statespace.errors import InputError, ModelWarning
 from statespace.landscape.geometry import project
@@ -17,11 +18,19 @@ from statespace.models.density.positions import LETTERS, grid_position
 from statespace.models.density.series import from_frame
 from statespace.models.density.units import why_units_may_differ
 from statespace.models.patches import position_names
+from statespace.wording import percent
 
 _BRITISH_GRID = "EPSG:27700"
+_MOST_SWEEPS = 10_000
+_OWN_GRID = (
+    "Outside Britain, degrees give squares that meet at the middle of the sites, and follow no "
+    "national grid. For a grid of your choice, give x and y in metres."
+)
 
 
-def sum_by_square(data: xr.Dataset, km: float | None = 100.0) -> xr.Dataset:
+def sum_by_square(
+    data: xr.Dataset, km: float | None = 100.0, *, fill_gaps: bool = False
+) -> xr.Dataset:
     """Add up each species' counts within grid squares, year by year.
 
     A total also changes when sites join or leave a scheme. The result says if they did, and has
@@ -34,13 +43,16 @@ def sum_by_square(data: xr.Dataset, km: float | None = 100.0) -> xr.Dataset:
         projected to the British grid in Britain, and elsewhere to a plane centred on the sites.
     km : float or None
         The side of a square. None makes one total of all sites, and needs no locations.
+    fill_gaps : bool
+        Estimate a site's missing counts, as its own size times the year's level at the other sites
+        of its square, so that the total is always that of the same sites.
 
     Returns
     -------
     xarray.Dataset
         A series for each square, whose ``x, y`` are its south-west corner.
     """
-    places = pd.DataFrame({"site": "all"}, index=data["site"].values)
+    places, notices = pd.DataFrame({"site": "all"}, index=data["site"].values), []
     if km is not None:
         if not km > 0:
             raise InputError(f"A square's side must be above 0 km, not {km}.")
@@ -50,18 +62,18 @@ def sum_by_square(data: xr.Dataset, km: float | None = 100.0) -> xr.Dataset:
         places["site"] = [
             _name(x, y, side, british) for x, y in zip(places.x, places.y, strict=True)
         ]
+        if not british and position_names(data.variables) != ["x", "y"]:
+            notices.append(_OWN_GRID)
     if "species" in data.coords:
         places["species"] = data["species"].values
-    rows = data[["count", "restart"]].reset_coords(drop=True).to_dataframe().reset_index("year")
+    counts = data["count"].transpose("site", "year").values
+    used, said = _across_gaps(counts, places.groupby(list(places)).ngroup().to_numpy(), fill_gaps)
+    notices += said
+    cells = data[["count", "restart"]].assign(used=(("site", "year"), used))
+    rows = cells.reset_coords(drop=True).to_dataframe().reset_index("year")
     groups = rows.join(places).reset_index(drop=True).groupby([*places, "year"])
     totals = groups.agg(restart=("restart", "max"), sites_counted=("count", "count"))
-    totals["count"] = groups["count"].sum(min_count=1)
-    effort = totals.sites_counted[totals.sites_counted > 0].groupby(list(places)).nunique()
-    notice = (
-        f"In {(effort > 1).sum()} of {len(effort)} squares the number of sites counted changes "
-        "between years, so the totals mix changes in effort with changes in abundance."
-    )
-    notices = [notice] if (effort > 1).any() else []
+    totals["count"] = groups["used"].sum(min_count=1)
     for _, sites in places.groupby(list(places)):
         if len(sites) > 1 and (reason := why_units_may_differ(data.sel(site=sites.index.values))):
             notices.append(f"Series that may be in different units were added up: {reason}.")
@@ -69,6 +81,59 @@ def sum_by_square(data: xr.Dataset, km: float | None = 100.0) -> xr.Dataset:
             break
     summed = from_frame(totals.reset_index(), ["sites_counted"], notices)
     return summed.assign_attrs(square_km=km or 0.0, simulated=data.attrs.get("simulated", 0))
+
+
+def _across_gaps(
+    counts: np.ndarray, square: np.ndarray, fill: bool
+) -> tuple[np.ndarray, list[str]]:
+    """The counts (site, year) to add up, and what to say of squares whose counted sites change."""
+    used, squares, uneven, shares = counts.copy(), np.unique(square), 0, []
+    whole = (np.nan_to_num(counts) % 1 == 0).all()
+    for each in squares:
+        own = counts[square == each]
+        seen = ~np.isnan(own)
+        if (seen.all(axis=0) == seen.any(axis=0)).all() or not (own > 0).any():
+            continue
+        if not fill or (expected := _site_by_year(own)) is None:
+            uneven += 1
+            continue
+        filled = np.where(seen, own, expected.round() if whole else expected)
+        used[square == each] = np.where(np.isnan(expected), np.nan, filled)
+        shares.append(1 - np.nansum(own) / np.nansum(filled))
+    said = []
+    if shares:
+        said.append(
+            f"In {len(shares)} of {len(squares)} squares, missing counts were estimated from the "
+            "other sites, which are taken to rise and fall together. They make up as much as "
+            f"{percent(max(shares))} of a square's counts."
+        )
+    if uneven:
+        why = ", and too few years are shared to estimate the missing counts" if fill else ""
+        said.append(
+            f"In {uneven} of {len(squares)} squares the sites counted change between years{why}, "
+            "so the totals mix changes in effort with changes in abundance."
+        )
+    return used, said
+
+
+@np.errstate(invalid="ignore")
+def _site_by_year(counts: np.ndarray) -> np.ndarray | None:
+    """Fit each count (site, year) as a site's size times a year's level, by Poisson likelihood.
+
+    A year is NaN if only sites that never had an animal were counted. None means that some sites
+    share no year with the rest, so that their sizes cannot be compared.
+    """
+    seen, known = ~np.isnan(counts), np.nan_to_num(counts)
+    present = known[:, known.any(axis=0)] > 0
+    if connected_components(present.T @ present)[0] > 1:
+        return None
+    size = known.sum(axis=1)
+    for _ in range(_MOST_SWEEPS):
+        level, before = known.sum(axis=0) / (size @ seen), size
+        size = np.nan_to_num(known.sum(axis=1) / (seen @ np.nan_to_num(level)))
+        if np.allclose(size, before, rtol=1e-9, atol=0):
+            break
+    return np.outer(size, level)
 
 
 def sufficient(data: xr.Dataset, least_counts: int = 6, longest_gap: int = 5) -> xr.DataArray:
