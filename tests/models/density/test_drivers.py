@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import statespace as ss
 from statespace.models import DensityIndependent, Gompertz, Maculinea, Ricker
@@ -109,14 +109,14 @@ def test_drivers_that_could_do_nothing_are_refused(options, words):
         Maculinea(**options)
 
 
-def large_blue(nests, rng):
+def large_blue(nests, rng, survival=0.638):
     """Eqs. 2 to 9 of Mouquet et al. in Scenario 1, with noise in growth and in counting."""
     adults = [900.0]
-    for a in nests[1:]:
+    for a, s in np.broadcast(nests, survival):
         eggs = adults[-1] * 25.5 * 0.91
-        adopted = eggs / (1 + eggs / (30.9 * 3500)) * 0.638 * (1 - np.exp(-0.00041 * a)) * 0.8
+        adopted = eggs / (1 + eggs / (30.9 * 3500)) * s * (1 - np.exp(-0.00041 * a)) * 0.8
         adults.append(adopted / (1 + adopted / (a * 0.428)) ** 2 * rng.lognormal(0, 0.15))
-    return rng.negative_binomial(100, 100 / (100 + np.array(adults)))
+    return rng.negative_binomial(100, 100 / (100 + np.array(adults[1:])))
 
 
 @pytest.mark.slow
@@ -130,5 +130,36 @@ def test_the_effect_of_a_driver_of_ant_nests_is_recovered():
         slope = fit.posterior["ant_nests_on_moisture"]
         assert fit.converged
         assert float(slope.std()) < 0.06  # the prior's is 0.5
+        errors.append(float((slope.mean() - 0.5) / slope.std()))
+    assert np.sum(np.square(errors)) < stats.chi2.ppf(0.999, len(errors))
+
+
+def driven_survival(rain, rng):
+    """Survival is near a half, where a log link would give half the slope. Few are adopted, so
+    that its changes are not lost in the crowding that follows."""
+    known = Maculinea.growth.values() | {"adoption_survival": 0.8 * 0.25}
+    priors = known | {"larval_survival": "Beta(2, 2)"}
+    model = Maculinea(driven="larval_survival", driver_covariates=["rain"], priors=priors)
+    return model, large_blue(10_000, rng, 0.25 * special.expit(0.5 * rain))
+
+
+def driven_rate(rain, rng):
+    logs = 6 + np.cumsum(0.02 + 0.5 * rain + rng.normal(0, 0.15, len(rain)))
+    model = DensityIndependent(driven="intrinsic_rate", driver_covariates=["rain"])
+    return model, np.exp(logs + rng.normal(0, 0.1, len(rain)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", [driven_survival, driven_rate], ids=["logit", "no link"])
+def test_a_driver_is_recovered_through_the_other_links(study):
+    errors = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        rain = standard(rng.normal(size=80))
+        model, counts = study(rain, rng)
+        fit = ss.fit(model, series(counts, rain=rain), seed=seed, workers=1)
+        slope = fit.posterior[f"{model.driven}_on_rain"]
+        assert fit.converged
+        assert float(slope.std()) < 0.1  # the prior's is 0.5
         errors.append(float((slope.mean() - 0.5) / slope.std()))
     assert np.sum(np.square(errors)) < stats.chi2.ppf(0.999, len(errors))
