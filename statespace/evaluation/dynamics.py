@@ -70,7 +70,20 @@ class Dynamics(Displayed):
 
     @property
     def finding(self) -> str:
-        """The kind of dynamics, in a sentence or two."""
+        """The kind of dynamics, and what any forcing does, in a few sentences."""
+        if self.forced is None:
+            return self._unforced_finding
+        low, high = (self.results[f"forced_{end}"] for end in ("min", "max"))
+        swing = "grows without bound"
+        if high is not None:
+            swing = f"ranges from {readable(low)} to {readable(high)}"
+        return (
+            f"With {self.forced.attrs['forced']} forced, the population {swing}. All else is "
+            f"without the forcing. {self._unforced_finding}"
+        )
+
+    @property
+    def _unforced_finding(self) -> str:
         kind = self.results["approach"] or self.results["regime"]
         if self.probabilities is None:
             return f"Without noise, the dynamics are {_in_words(kind)}."

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import statespace as ss
-from statespace.models import Gompertz, Ricker, density
+from statespace.models import DensityIndependent, Gompertz, Maculinea, Ricker, density
 from tests.cli.running import DONE, REFUSED, run, saved
 from tests.known_fits import known_fit
 from tests.models.density.oracles import series
@@ -66,6 +66,20 @@ def test_a_site_s_own_values_are_used():
 def test_any_parameter_can_be_forced():
     found = Gompertz().analyse({"regulation": 1, "forced": "capacity", "floor": 0.25, "period": 8})
     assert (found["forced_min"], found["forced_max"]) == pytest.approx((25, 100))
+    raised = {"regulation": 1, "forced": "capacity", "floor": 3, "period": np.int64(8)}
+    assert "ranges from 100 to 300" in ss.analyse_dynamics(Gompertz(), raised, vary=()).finding
+
+
+def test_forcing_that_does_nothing_still_gives_the_released_results():
+    assert Maculinea().analyse({"forced": None}) == Maculinea().analyse({})
+    idle = Maculinea().analyse({"forced": "immigration"})
+    assert idle["forced_min"] == pytest.approx(idle["equilibrium"])
+    assert "cannot swing" in idle["note"]
+
+
+def test_a_population_that_never_changes_is_not_called_extinct():
+    found = [DensityIndependent().analyse({"intrinsic_rate": r}) for r in (-1e-6, 0, 1e-6)]
+    assert [each["regime"] for each in found] == ["extinct", "neutral", "unbounded"]
 
 
 @pytest.mark.slow
@@ -97,6 +111,7 @@ def test_the_command_takes_a_run_and_draws_diagrams(tmp_path, capsys):
 )
 def test_what_would_be_ignored_is_refused(words, cause, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    saved("ricker", tmp_path / "run")
+    if words.startswith("run"):
+        saved("ricker", tmp_path / "run")
     assert run("analyse", *words.split()) == REFUSED
     assert cause in capsys.readouterr().err

@@ -460,8 +460,17 @@ class DensityModel(StateSpaceModel):
             raise InputError("A forced parameter is analysed only without lags. Leave one out.")
         else:
             summary = delayed.summarise(self.growth, own, [values[n] for n in self._lag_names])
+        notes = []
         if self.drifts or self.in_force.removals:
-            summary["note"] = "Without removals, and with the capacity held at its given value."
+            notes.append("Without removals, and with the capacity held at its given value.")
+        if analysis.is_neutral(self.growth, own):
+            sizes = ("equilibrium", "attractor_min", "attractor_max")
+            summary |= {"regime": "neutral", "unstable_equilibria": [], **dict.fromkeys(sizes)}
+            notes.append("Every population stays as it is.")
+        if forcing and own[forcing.forced] == 0:
+            notes.append(f"{forcing.forced} is 0, so it cannot swing. Set it to its peak value.")
+        if notes:
+            summary["note"] = " ".join(notes)
         if forcing:
             path = forcing.path(self.growth, own)["population"]
             late = path[len(path) // 2 :]

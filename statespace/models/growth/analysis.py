@@ -116,6 +116,13 @@ def growth_when_rare(growth: Growth, values: Values = None) -> float:
 
 
 @np.errstate(all="ignore")
+def is_neutral(growth: Growth, values: Values = None) -> bool:
+    """Whether every population stays as it is, which `attractor` takes for extinction."""
+    n = _grid(24)
+    return bool(np.allclose(_bind(growth, growth.values(values))(n), n, rtol=1e-12, atol=0))
+
+
+@np.errstate(all="ignore")
 def fastest_growth(growth: Growth, values: Mapping[str, ArrayLike]) -> np.ndarray:
     """The highest yearly growth factor per head at any population, not counting immigrants.
 

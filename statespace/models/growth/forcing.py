@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ _YEARS = 2000
 
 
 class Forcing(NamedTuple):
-    """The parameter `forced` falls to the share `floor` of its value and back in `period` years."""
+    """The parameter `forced` goes to `floor` times its value and back in `period` years."""
 
     forced: str
     period: float = 20.0
@@ -25,8 +26,6 @@ class Forcing(NamedTuple):
     def path(self, growth: Growth, values: Mapping[str, float]) -> pd.DataFrame:
         """By year, from the unforced equilibrium: the ``population``, and the ``forced`` value."""
         peak, own = values[self.forced], {name: values[name] for name in growth.values()}
-        if peak == 0:
-            raise InputError(f"{self.forced} is 0, so it cannot swing. Set it to its peak value.")
         swing = analysis.periodic(peak, self.period, _YEARS, self.floor * peak)
         start = float(analysis.attractor(growth, own).equilibrium)
         with np.errstate(all="ignore"):
@@ -49,11 +48,13 @@ def split_forcing(
     keys = [key for key in Forcing._fields if key in settings and key not in growth.values()]
     if "forced" not in keys:
         return None, dict(settings)
+    if not settings["forced"]:
+        return None, {key: value for key, value in settings.items() if key != "forced"}
     forcing = Forcing(**{key: settings[key] for key in keys})  # type: ignore[arg-type]
-    numbers = all(isinstance(value, int | float) for value in forcing[1:])
-    if not (numbers and forcing.forced in list(growth.values()) and 0 <= forcing.floor <= 1):
+    numbers = all(isinstance(value, Real) for value in forcing[1:])
+    if not (numbers and forcing.forced in list(growth.values()) and forcing.floor >= 0):
         raise InputError(
             f"forced must name a parameter ({', '.join(growth.values())}); period and floor must "
-            "be numbers, the floor from 0 to 1."
+            "be numbers, the floor 0 or more."
         )
     return forcing, {key: value for key, value in settings.items() if key not in keys}
