@@ -1,10 +1,11 @@
 """The error of the IBM's filter when quality is inside it.
 
-    python -m benchmarks.drifting_error [particles] [far] [sampled]
+    python -m benchmarks.drifting_error [particles] [far] [recovery] [sampled]
 
 particles: the log likelihood of simulated surveys of two and three patches, against particles for
     which movement is solved in full.
 far: the flow between Åland's networks, against one solution for all of its patches.
+recovery: the mode for a survey of Åland's patches that is simulated from its own mode.
 sampled: the posterior for Åland's network 34, with constant quality, against that of the filter
     that samples each patch's quality.
 """
@@ -18,6 +19,7 @@ import pandas as pd
 import xarray as xr
 
 import statespace as ss
+from benchmarks.at_the_mode import Mode, find_mode
 from statespace.landscape.circles import Circles
 from statespace.landscape.far_field import FarField
 from statespace.models.metapopulation.ibm.drifting_filter import DriftingNestFilter
@@ -68,6 +70,18 @@ def far() -> None:
         print(f"{name:8}  {exact / whole.sum():15.1%}  {afar.sum() / exact:21.2f}  {error:36.1%}")
 
 
+def recovery(truth: Mode | None = None) -> None:
+    data = aland().sel(year=slice(2007))
+    truth = truth or find_mode(ss.read_model_file("aland").model, data)
+    found = []
+    for rng in np.random.default_rng(0).spawn(2):
+        simulated = truth.model.replicate(data, truth.values, rng).isel(draw=0)
+        found.append(find_mode(truth.model, data.assign(simulated), truth))
+    table = pd.DataFrame([each.position - truth.position for each in found]).T
+    print("Errors on the sampler's scale (log, or logit), for two simulated surveys")
+    print(table[~table.index.str.contains("_raw")].round(2).to_string())
+
+
 def sampled() -> None:
     data = ss.models.IBM().select(aland(), network="34")
     inside = ss.models.IBM(drifting_quality=True, priors={"quality_change": 0})
@@ -83,7 +97,7 @@ def sampled() -> None:
     print(pd.DataFrame(rows).T.round(2).to_string())
 
 
-CASES = {"particles": particles, "far": far, "sampled": sampled}
+CASES = {"particles": particles, "far": far, "recovery": recovery, "sampled": sampled}
 
 if __name__ == "__main__":
     for case in sys.argv[1:] or CASES:

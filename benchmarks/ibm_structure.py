@@ -31,7 +31,6 @@ def on_both(formula: str) -> dict[str, object]:
 CANDIDATES = {
     "arrival": Candidate(None, FIRST | on_both(HABITAT)),
     "same winters": Candidate("arrival", {"priors": SAME_WINTERS}),
-    "no arrival": Candidate("same winters", {"arrival_covariates": ()}),
     "detection": Candidate("same winters", {"detection_covariates": "~ host_plants"}),
     "interaction": Candidate("same winters", on_both("~ log(area) * host_plants")),
     "roads": Candidate("same winters", on_both(f"{HABITAT} + road")),

@@ -134,7 +134,8 @@ class DriftingProcess(NestProcess):
         self, data: xr.Dataset, ahead: xr.Dataset, draws: xr.Dataset, rng: np.random.Generator
     ) -> tuple[Setting, list[tuple[np.ndarray, Drivers]]]:
         """The drivers hold the ``first_levels``, which are −1 for patches that `data` lacks."""
-        setting, starts = self.setting(ahead, future=True), []
+        setting = self.setting(ahead, future=True)
+        starts: list[tuple[np.ndarray, Drivers]] = []
         added = (0, len(setting.patches) - data.sizes["patch"])
         spring = self.last_spring(data, len(setting.patches))
         coming = coming_drivers(setting, data, ahead, spring, draws, rng)

@@ -39,14 +39,7 @@ class DriftingFilter:
         self._survey, self._region = Survey.of(counts, at_start), region
         self._initial_shape = float(initial_shape)
         patches, years = counts.known.shape
-        self.tape, self._by_tape = (
-            Tape(
-                *aligned_zeros((2, kept, patches, 4, LANES)),
-                *np.zeros((2, years, 2, patches)),
-                np.zeros((years, patches)),
-            )
-            for kept in (years, 1)
-        )
+        self.tape, self._by_tape = (_empty_tape(kept, years, patches) for kept in (years, 1))
         self._from_afar, self._by_leavers = np.zeros((2, years, patches))
         slopes = np.empty((BATCH, LANES, len(counts.repeats.place), POINTS))
         self._room = Room(aligned_zeros((BATCH,), CELLS), room_for_terms(0.0), slopes)
@@ -83,3 +76,9 @@ class DriftingFilter:
         by.scalars[INITIAL_MEAN] = by_first[:, SCALE].sum() / self._initial_shape
         by_routes = routes.slopes(tape.sent, self._from_afar, by_tape.arriving, self._by_leavers)
         return float(tape.evidence.sum()), by, by_routes
+
+
+def _empty_tape(years_of_beliefs: int, years: int, patches: int) -> Tape:
+    predicted, revised = aligned_zeros((2, years_of_beliefs, patches, 4, LANES))
+    sent, arriving = np.zeros((2, years, 2, patches))
+    return Tape(predicted, revised, sent, arriving, np.zeros((years, patches)))
