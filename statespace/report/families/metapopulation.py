@@ -133,8 +133,8 @@ def _clipped_map(data: xr.Dataset, clipped: ClippedVisits, ax: Axes | None = Non
     for patch in places[outside < places.radius].itertuples():
         ax.add_patch(Circle((patch.x, patch.y), patch.radius, color=style.GREEN, alpha=0.6))
         if patch.Index in routes[:_NAMED_ROUTES]:
-            label = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center"}
-            ax.annotate(str(patch.Index), (patch.x, patch.y), fontsize=8, **label)
+            top = patch.x, patch.y + patch.radius
+            ax.annotate(str(patch.Index), top, ha="center", va="bottom", fontsize=8)
     for ends in routes:
         if (outside[ends] < 0).any():
             ax.plot(places.x[ends], places.y[ends], color=style.RED, linewidth=1)
