@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 from statespace.inference import compat
 from statespace.inference.mode import paths
@@ -71,3 +71,21 @@ def test_the_bends_save_most_of_the_gradients(straightened):
 def test_a_normal_has_no_bends():
     target = target_of(normal, np.ones(3))
     assert find_modes(lambda: target, IN_THIS_PROCESS, np.random.default_rng(0)).bends is None
+
+
+@pytest.mark.parametrize(("second_arm", "is_straightened"), [(0.4, False), (1e-300, True)])
+def test_a_ridge_that_forks_is_not_straightened(second_arm, is_straightened):
+    """Chains would follow one arm so well that they passed for converged."""
+
+    def forked(x):
+        sides, opening = np.array([1, -1]), 2 * np.logaddexp(0, 3 * (x[0] - 1))
+        off = (x[1] - sides * opening) / 0.3
+        arms = np.log([1 - second_arm, second_arm]) - off**2 / 2
+        pulls = special.softmax(arms) * off / 0.3
+        by_first = pulls @ sides * 6 * special.expit(3 * (x[0] - 1)) - x[0]
+        return special.logsumexp(arms) - x[0] ** 2 / 2, np.array([by_first, -pulls.sum()])
+
+    target = target_of(forked, np.zeros(2))
+    found = find_modes(lambda: target, IN_THIS_PROCESS, np.random.default_rng(0))
+    far_out = 0.0 if found.bends is None else np.abs(found.bends.departures[..., 1]).max()
+    assert (far_out > 3) == is_straightened

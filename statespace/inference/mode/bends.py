@@ -29,6 +29,7 @@ _DISTINCT = 0.1  # the share of a coordinate's sd that earlier ridges must leave
 # A depth is the root of twice the fall in log density: for a normal, the distance in sds.
 _STRIDE, _DEEPEST, _MOST_STRIDES = 1.2, 3.4, 7
 _ON_THE_RIDGE, _CLIMB = 0.5, 12  # the pull in sds that is left, and the gradients to get there
+_APART, _VALLEY = 3.0, 1.5  # two arms of a ridge: in sds, and the dip in log density between
 _LEAST_STRETCH = 0.02
 
 
@@ -103,7 +104,7 @@ def ridges_first(normal: Normal, pulls: dict[int, float]) -> tuple[Normal, int]:
 
 
 def trace(normal: Normal, target: Target, axis: int) -> tuple[np.ndarray, int]:
-    """The departures (knot, coordinate) of the ridge along an axis; 0 if straight or lost."""
+    """An axis's ridge, as departures (knot, coordinate); 0 if straight, lost or forked."""
     straight = np.zeros((len(KNOTS), len(normal.centre)))
     # Its bend may be wholly that of an earlier ridge, which it followed.
     if _pull_along(normal, target, np.eye(len(normal.centre))[axis]) < _BENT:
@@ -114,6 +115,11 @@ def trace(normal: Normal, target: Target, axis: int) -> tuple[np.ndarray, int]:
     spent = 3 + spent_below + spent_above
     if not below or not above:
         return straight, spent
+    for end in (below[-1], above[-1]):
+        forks, gradients = _has_a_twin(normal, top, target, axis, *end)
+        spent += gradients
+        if forks:  # chains would glide along one arm, and give no sign of missing the other
+            return straight, spent
     depths, points = zip(*below[::-1], (0.0, np.zeros(len(normal.centre))), *above, strict=True)
     along = np.array(points)[:, axis]
     at_knots = _quantiles(along, np.array(depths))
@@ -180,6 +186,22 @@ def _walk(
         if depth > _DEEPEST:
             break
     return found, spent
+
+
+def _has_a_twin(
+    normal: Normal, top: float, target: Target, axis: int, depth: float, point: np.ndarray
+) -> tuple[bool, int]:
+    """Whether a climb from the other side of the axis finds another ridge that is about as high."""
+    across, departure = normal.factor[:, axis + 1 :], point[axis + 1 :]
+    if np.linalg.norm(departure) < _APART / 2:
+        return False, 0
+    on_the_ridge = normal.centre + normal.factor @ point
+    mirrored = on_the_ridge - 2 * across @ departure
+    peak, spent = climb(target, mirrored, across, 2 * _CLIMB, _ON_THE_RIDGE)
+    if 2 * (top - peak.log_density) > (abs(depth) + _STRIDE) ** 2:
+        return False, spent
+    between, _ = evaluate(target, (peak.position + on_the_ridge) / 2)
+    return between < min(peak.log_density, top - depth**2 / 2) - _VALLEY, spent + 1
 
 
 def _quantiles(along: np.ndarray, depths: np.ndarray) -> np.ndarray:
