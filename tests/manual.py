@@ -99,7 +99,22 @@ def run_notebook(notebook, save):
     if not any("image/png" in data for data in shown):
         sys.exit(f"{notebook.name} shows no plot.")
     if save:
-        nbformat.write(book, notebook)
+        nbformat.write(without_traces_of_the_machine(book), notebook)
+
+
+def without_traces_of_the_machine(book):
+    """Drop progress bars, whose times depend on its load, and the kernel's paths in warnings."""
+    for cell in book.cells:
+        if cell.get("outputs"):
+            cell.outputs = [
+                each
+                for each in cell.outputs
+                if "━" not in each.get("data", {}).get("text/plain", "")
+            ]
+        for each in cell.get("outputs", ()):
+            if "text" in each:
+                each.text = re.sub(r"\S*ipykernel_\d+\S*\.py:\d+: ", "", each.text)
+    return book
 
 
 def run_apart(path, flags):
