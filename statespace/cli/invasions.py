@@ -4,7 +4,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import statespace as ss
 from statespace.cli.commands import _inputs, _print_warnings, _qualify
@@ -14,15 +14,16 @@ from statespace.io.locks import locked
 from statespace.io.ownership import REPORT
 from statespace.io.settings import read_toml
 
+if TYPE_CHECKING:
+    from statespace.io.rasters import Raster
+
 
 def invade(flags: Namespace) -> int:
     from statespace.report.arrival_report import FILES
 
     with _folder(flags, FILES):
-        tables = given_tables({"classes": flags.classes}, flags.read)
-        reading = {n: getattr(flags, n) for n in ("best", "band", "crs", "no_data", "crop")}
         invasion = ss.arrival_map(
-            ss.models.spread.read_habitat(flags.habitat, classes=tables.get("classes"), **reading),
+            _habitat(flags),
             flags.sites,
             flags.steps,
             flags.run,
@@ -47,6 +48,20 @@ def spread_theory(flags: Namespace) -> None:
         for finding in write_answer(flags.question, _settings(flags), flags.out).findings:
             print(finding.text)
         print(f"Report: {flags.out / REPORT}")
+
+
+def _habitat(flags: Namespace) -> "Raster | None":
+    tables = given_tables({"habitat": flags.habitat, "classes": flags.classes}, flags.read)
+    reading = {name: getattr(flags, name) for name in ("band", "crs", "no_data", "crop")}
+    rating = {"classes": tables.get("classes"), "best": flags.best}
+    given = [name for name, value in (rating | reading).items() if value is not None]
+    if flags.habitat is None:
+        if given:
+            raise ss.InputError(f"--{given[0].replace('_', '-')} is for a map. Give --habitat.")
+        return None
+    if rating.keys() & given:
+        return ss.models.spread.read_habitat(tables["habitat"], **rating, **reading)
+    return ss.models.spread.read_cover(tables["habitat"], **reading)
 
 
 def _settings(flags: Namespace) -> dict[str, Any]:

@@ -251,7 +251,7 @@ def _add_settings(add: _AddArgument) -> None:
 
 def _add_invasion(add: _AddArgument) -> None:
     add("run", nargs="?", type=Path, metavar="RUN", help="take growth and dispersal from this fit")
-    add("--habitat", type=Path, required=True, metavar="MAP", help="a GeoTIFF or an ASCII grid")
+    add("--habitat", type=Path, metavar="MAP", help="a GeoTIFF, an ASCII grid or a table of cells")
     add("--classes", type=Path, metavar="FILE", help="class, quality: for a map of land cover")
     add("--best", type=float, help="the map's value for the best habitat (1); 100 for percentages")
     add("--band", help="its number or name, if the map has several")
@@ -260,8 +260,9 @@ def _add_invasion(add: _AddArgument) -> None:
     edges = ("WEST", "SOUTH", "EAST", "NORTH")
     add("--crop", type=float, nargs=4, metavar=edges, help="use only this part of the map")
     _add_read(add, "classes.columns.class=Code")
-    point: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("X", "Y"), "required": True}
-    add("--from", dest="sites", action="append", **point, help="a release site; may be repeated")
+    point: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("X", "Y")}
+    release = "a release site; may be repeated. Without it, a run of spread-map goes on"
+    add("--from", dest="sites", action="append", **point, help=release)
     add("--lon-lat", action="store_true", help="--from is in degrees, and not the map's units")
     _add_settings(add)
     add("--steps", type=int, required=True, help="years to simulate")

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,9 +23,11 @@ from statespace.io.grids import LON_LAT, convert
 from statespace.io.rasters import Raster
 from statespace.models.arguments import check_count, check_range
 from statespace.models.spread.fitted.counts import SpreadCounts
+from statespace.models.spread.fitted.map_future import MapFuture
+from statespace.models.spread.fitted.map_model import SpreadMap
 from statespace.models.spread.fitted.range import Spread
-from statespace.models.spread.theory.habitat_maps import read_habitat
-from statespace.models.spread.theory.map_invasion import Invader, invade_map
+from statespace.models.spread.habitat_maps import HabitatMap, Readable, rated, read_cover
+from statespace.models.spread.theory.map_invasion import Arrivals, Invader, invade_map
 from statespace.models.spread.theory.settings import as_keywords
 from statespace.models.spread.theory.speeds import asymptotic_speed
 from statespace.progress import Progress
@@ -44,7 +46,7 @@ _Settings = dict[str, object]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ArrivalMap(Displayed):
-    """Years from a release until each cell of a map is reached.
+    """When each cell of a map is reached.
 
     Attributes
     ----------
@@ -57,7 +59,10 @@ class ArrivalMap(Displayed):
     table : pandas.DataFrame
         By ``year``, the ``area_reached`` so far (km²): the median, and its 95% interval.
     sites : numpy.ndarray
-        The x, y of each release, in the map file's coordinates.
+        The x, y of each release, or of the fitted origin, in the map file's coordinates.
+    first_year : int or None
+        Of a fitted invasion that goes on, whose years are the calendar's. Otherwise they count
+        from the release.
     settings : pandas.DataFrame
         Each value used (its median, if it varies), and where it came from.
     draws : int
@@ -74,6 +79,7 @@ class ArrivalMap(Displayed):
     chance: np.ndarray
     table: pd.DataFrame
     sites: np.ndarray
+    first_year: int | None
     settings: pd.DataFrame
     draws: int
     fit: Fit | None
@@ -92,13 +98,28 @@ class ArrivalMap(Displayed):
         )
 
 
+class _Plan(NamedTuple):
+    """The invasions to simulate. `areas` is the km² of each cell in which the species can breed."""
+
+    habitat: Raster
+    sites: np.ndarray
+    first_year: int | None
+    steps: int
+    invasions: Iterable[Arrivals]
+    draws: int
+    areas: np.ndarray
+    settings: pd.DataFrame
+    warnings: list[str]
+    notices: list[str]
+
+
 def arrival_map(
-    habitat: Raster | str | os.PathLike[str],
-    sites: ArrayLike,
-    steps: int,
+    habitat: Raster | Readable | None = None,
+    sites: ArrayLike | None = None,
+    steps: int = 10,
     fit: FitSource | None = None,
     *,
-    settings: Mapping[str, float | str] | None = None,
+    settings: Mapping[str, object] | None = None,
     lon_lat: bool = False,
     draws: int | None = None,
     seed: int | None = None,
@@ -109,16 +130,20 @@ def arrival_map(
     There is one generation a year: growth, then dispersal. Those who leave the map, or settle
     where it has no data, are lost.
 
+    A fit of `SpreadMap` brings its own equation. Without `sites`, the invasion that it fitted goes
+    on for `steps` years after the records, on its own grid unless there is a `habitat`.
+
     Parameters
     ----------
     habitat : Raster or path
-        From `statespace.models.spread.read_habitat`, or a file of values from 0 to 1.
+        From `statespace.models.spread.read_habitat`, or a file of values from 0 to 1. For a fit
+        that had a map: a file with the same kind of values, or one from ``read_cover``.
     sites : array_like
         The x, y of the release, or a row for each of several, in the map's coordinates.
     steps : int
         Years to simulate.
     fit : Fit or path, optional
-        Of a spread model. Each simulation takes one posterior draw for the best habitat.
+        Of a spread model. Each simulation takes one posterior draw.
     settings : mapping, optional
         These take the place of fitted values. Without a fit, the first two are needed.
 
@@ -130,6 +155,8 @@ def arrival_map(
           ``half_mating``; ``year_sd``, of log growth.
         - ``initial`` density (half the capacity), within a ``radius`` (km; the kernel's width).
         - ``threshold`` of detection (1% of the capacity); ``least_density`` that can breed (0).
+
+        A fit of `SpreadMap` takes only the last two, ``habitat_classes`` and ``habitat_range``.
     lon_lat : bool
         The sites are longitude and latitude, whatever the map's coordinates.
     draws, seed : int, optional
@@ -143,7 +170,9 @@ def arrival_map(
     Examples
     --------
     >>> folder = ss.bundled_path("data/invasion")
-    >>> land = read_habitat(folder / "simulated-land-cover.asc", classes=folder / "classes.csv")
+    >>> land = ss.models.spread.read_habitat(
+    ...     folder / "simulated-land-cover.asc", classes=folder / "classes.csv"
+    ... )
     >>> invader = {"growth_rate": 3, "variance": 2}
     >>> invasion = ss.arrival_map(land, (410_000, 6_715_000), 20, settings=invader)
     >>> float(invasion.median[land.cells(410_000, 6_715_000)])
@@ -153,50 +182,113 @@ def arrival_map(
     limits.require_at_most(steps, _MOST_STEPS, "years", "Use fewer steps.")
     check_count("draws", _DRAWS if draws is None else draws)
     check_count("seed", seed or 0, 0)
-    given = as_keywords(Invader, settings or {}, complete=False)
-    run, fitted, notices = None, list[_Settings]([{}]), list[str]()
-    if fit is not None:
-        run = open_fit(fit)
-        fitted, notices = _fitted_settings(run, given, draws or _DRAWS)
+    run, rng = None if fit is None else open_fit(fit), np.random.default_rng(seed)
+    cover = None if habitat is None else _as_habitat_map(habitat)
+    points = None if cover is None or sites is None else _on_map(cover, sites, lon_lat)
+    if run and isinstance(run.model, SpreadMap):
+        if points is None and (sites is not None or lon_lat):
+            raise InputError("A new release needs both a map (--habitat) and a site (--from).")
+        plan = _plan_of_map_fit(run, cover, points, steps, settings or {}, draws or _DRAWS, rng)
+    elif cover is None or points is None:
+        raise InputError(
+            "Give a map (--habitat) and a site of release (--from). Only a run of spread-map has "
+            "its own."
+        )
+    else:
+        plan = _plan_of_release(run, cover, points, steps, settings or {}, draws or _DRAWS, rng)
+        if not run and plan.draws == 1 and (draws not in (None, 1) or seed is not None):
+            plan.notices.append(
+                "Without a fit or a year_sd nothing is left to chance: one run was made."
+            )
+    if run:
         warn_of_priors(run)
-    elif given.get("year_sd"):
-        fitted *= draws or _DRAWS
-    elif draws is not None or seed is not None:
-        notices.append("Without a fit or a year_sd nothing is left to chance: one run was made.")
-    invaders = [Invader(**as_keywords(Invader, values | given)) for values in fitted]
-    if replaced := [name for name in given if name in fitted[0]]:
-        notices.append(f"Your settings took the place of the run's {listed(replaced)}.")
+    return _carried_out(plan, run, progress)
 
-    raster = habitat if isinstance(habitat, Raster) else read_habitat(habitat)
-    known = ~np.isnan(raster.values)
-    check_range("The habitat's quality", raster.values[known], 0, 1)
-    points = _on_map(raster, sites, lon_lat)
+
+def _as_habitat_map(habitat: Raster | Readable) -> HabitatMap:
+    if isinstance(habitat, HabitatMap):
+        return habitat
+    return HabitatMap(**vars(habitat)) if isinstance(habitat, Raster) else read_cover(habitat)
+
+
+def _carried_out(plan: _Plan, run: Fit | None, progress: bool | None) -> ArrivalMap:
+    raster, known = plan.habitat, ~np.isnan(plan.habitat.values)
     limits.require_at_most(
-        len(invaders) * known.size, limits.ARRAY_VALUES, "cells times draws", "Use fewer draws."
+        plan.draws * known.size, limits.ARRAY_VALUES, "cells times draws", "Use fewer draws."
     )
-    years, cells, rng = (
-        np.empty((len(invaders), *known.shape), "f4"),
-        [],
-        np.random.default_rng(seed),
-    )
-    with Progress("Invasions", progress, len(invaders), "invasions") as bar:
-        for year, invader in zip(years, invaders, strict=True):
-            year[:], cell, approximation = invade_map(raster, points, invader, steps, rng)
+    years, cells = np.empty((plan.draws, *known.shape), "f4"), []
+    with Progress("Invasions", progress, plan.draws, "invasions") as bar:
+        for year, invasion in zip(years, plan.invasions, strict=True):
+            year[:], cell, approximation = invasion
             cells.append(cell)
             bar.advance()
 
-    cell_area = (raster.cell / 1000) ** 2
-    table = _area_by_year(years, steps, cell_area)
+    table = _area_by_year(years, plan.steps, plan.areas)
+    table.index += plan.first_year or 0
     chance = np.where(known, np.isfinite(years).mean(axis=0), np.nan)
-    median, lower, upper = np.where(known, _quantiles(years), np.nan)
-    breeding = invaders[0].growth_rates(raster.values) > 0
-    notices += _method_notices(raster, chance, float(np.median(cells)), approximation)
-    warnings = _warnings(invaders[0], raster, table) + (inherited_caveats(run) if run else [])
+    median, lower, upper = np.where(known, _quantiles(years), np.nan) + (plan.first_year or 0)
+    notices = _method_notices(raster, chance, float(np.median(cells)), approximation)
+    warnings = plan.warnings + _standstill(table) + (inherited_caveats(run) if run else [])
     return ArrivalMap(
-        raster, median, lower, upper, chance, table, points,
-        _settings_table(invaders, given, fitted[0]), len(invaders), run,
-        _finding(table, breeding.sum() * cell_area, len(invaders)),
-        tuple(warnings), (*raster.notices, *notices),
+        raster, median, lower, upper, chance, table, plan.sites, plan.first_year, plan.settings,
+        plan.draws, run, _finding(table, plan), tuple(warnings),
+        (*raster.notices, *plan.notices, *notices),
+    )  # fmt: skip
+
+
+def _plan_of_release(
+    run: Fit | None,
+    cover: HabitatMap,
+    sites: np.ndarray,
+    steps: int,
+    settings: Mapping[str, object],
+    draws: int,
+    rng: np.random.Generator,
+) -> _Plan:
+    given = as_keywords(Invader, settings, complete=False)
+    fitted, notices = list[_Settings]([{}]), list[str]()
+    if run:
+        fitted, notices = _fitted_settings(run, given, draws)
+    elif given.get("year_sd"):
+        fitted *= draws
+    invaders = [Invader(**as_keywords(Invader, values | given)) for values in fitted]
+    if replaced := [name for name in given if name in fitted[0]]:
+        notices.append(f"Your settings took the place of the run's {listed(replaced)}.")
+    raster, first = cover if cover.is_rated else rated(cover), invaders[0]
+    check_range("The habitat's quality", raster.values[~np.isnan(raster.values)], 0, 1)
+    rates = first.growth_rates(raster.values)
+    traces_cross = (rates < 1).any() and not (first.least_density or first.half_mating)
+    return _Plan(
+        raster, sites, None, steps,
+        (invade_map(raster, sites, invader, steps, rng) for invader in invaders), len(invaders),
+        (rates > 0) * (raster.cell / 1000) ** 2, _settings_table(invaders, given, fitted[0]),
+        [_NO_SMALLEST_POPULATION] if traces_cross else [], notices,
+    )  # fmt: skip
+
+
+def _plan_of_map_fit(
+    run: Fit,
+    cover: HabitatMap | None,
+    sites: np.ndarray | None,
+    steps: int,
+    settings: Mapping[str, object],
+    draws: int,
+    rng: np.random.Generator,
+) -> _Plan:
+    assert isinstance(run.model, SpreadMap)
+    sample = run.draws(draws)
+    future = MapFuture(run.model, run.data, sample, cover, sites, settings)
+    steps += future.past_years
+    rows = {
+        name: {"value": value, "from": "given" if name in settings else "the run"}
+        for name, value in future.settings().items()
+    }
+    return _Plan(
+        future.habitat, future.sites, future.first_year, steps,
+        future.invasions(steps, rng), sample.sizes["draw"], future.areas,
+        pd.DataFrame.from_dict(rows, orient="index").rename_axis("setting"),
+        future.warnings + ([_NO_SMALLEST_POPULATION] if future.traces_cross else []),
+        future.notices,
     )  # fmt: skip
 
 
@@ -216,7 +308,7 @@ def _fitted_settings(
         columns, notice = _from_speed(model, sample, given)
     else:
         raise InputError(
-            f"A new release needs a run of spread or spread-counts, and not of {model.name}. "
+            f"An invasion needs a run of spread, spread-counts or spread-map, not of {model.name}. "
             "Or give no run, and set growth_rate and variance."
         )
     best = "The run knew nothing of habitat, so its estimates were taken for the map's best."
@@ -273,36 +365,38 @@ def _quantiles(values: np.ndarray) -> np.ndarray:
     return np.quantile(values, list(_LEVELS.values()), axis=0, method="inverted_cdf")
 
 
-def _area_by_year(years: np.ndarray, steps: int, cell_area: float) -> pd.DataFrame:
-    counts = [np.bincount(y[np.isfinite(y)].astype(int), minlength=steps + 1) for y in years]
-    areas = _quantiles(np.cumsum(counts, axis=1) * cell_area)
+def _area_by_year(years: np.ndarray, steps: int, cell_areas: np.ndarray) -> pd.DataFrame:
+    added = [
+        np.bincount(y[np.isfinite(y)].astype(int), cell_areas[np.isfinite(y)], steps + 1)
+        for y in years
+    ]
+    areas = _quantiles(np.cumsum(added, axis=1))
     names = ["area_reached", "area_reached_lower", "area_reached_upper"]
     return pd.DataFrame(areas.T, pd.RangeIndex(steps + 1, name="year"), names)
 
 
-def _finding(table: pd.DataFrame, habitable: float, draws: int) -> str:
+def _finding(table: pd.DataFrame, plan: _Plan) -> str:
     median, lower, upper = map(readable, table.iloc[-1])
-    spread = f" (95% of {draws} simulations: {lower} to {upper})" if draws > 1 else ""
+    spread = f" (95% of {plan.draws} simulations: {lower} to {upper})" if plan.draws > 1 else ""
+    when = f"After {counted(plan.steps, 'year')}"
+    if plan.first_year is not None:
+        when = f"By {table.index[-1]}"
     return (
-        f"After {counted(len(table) - 1, 'year')} the species has reached {median} km²{spread}, of "
-        f"the {readable(habitable)} km² in which it can breed."
+        f"{when} the species has reached {median} km²{spread}, of the "
+        f"{readable(plan.areas.sum())} km² in which it can breed."
     )
 
 
-def _warnings(invader: Invader, raster: Raster, table: pd.DataFrame) -> list[str]:
-    warnings = []
-    has_gaps = (invader.growth_rates(raster.values) < 1).any()
-    if has_gaps and not (invader.least_density or invader.half_mating):
-        warnings.append(_NO_SMALLEST_POPULATION)
+def _standstill(table: pd.DataFrame) -> list[str]:
     area = table["area_reached"].to_numpy()
     if not area[-1]:
-        warnings.append("The density never reached the threshold. Check initial and threshold.")
-    elif len(area) > 2 and area[len(area) // 2] == area[-1]:
-        warnings.append(
-            f"No new cell was reached after year {int(np.argmax(area == area[-1]))}. The invasion "
-            "has filled what it can reach, is held up, or has died out."
-        )
-    return warnings
+        return ["The density never reached the threshold. Check initial and threshold."]
+    if len(area) > 2 and area[len(area) // 2] == area[-1]:
+        return [
+            f"No new cell was reached after year {table.index[np.argmax(area == area[-1])]}. The "
+            "invasion has filled what it can reach, is held up, or has died out."
+        ]
+    return []
 
 
 def _method_notices(

@@ -356,10 +356,15 @@ def _values(
         values[np.isclose(values, no_data, rtol=tolerance, atol=0)] = np.nan
     if np.isnan(values).all():
         raise InputError("no cell has data. Check the band, the no-data value and any `crop`.")
-    for extreme in (np.nanmin(values), np.nanmax(values)):
-        if extreme in _USUAL_NO_DATA or abs(extreme) > 1e30:
-            raise InputError(
-                f"some cells hold {extreme:.10g}, which usually marks no data, but the file does "
-                f"not say so. Give it as `no_data` (--no-data={extreme:.10g})."
-            )
+    if (mark := undeclared_no_data(values)) is not None:
+        raise InputError(
+            f"some cells hold {mark:.10g}, which usually marks no data, but the file does not say "
+            f"so. Give it as `no_data` (--no-data={mark:.10g})."
+        )
     return values * dataset.scales[band - 1] + dataset.offsets[band - 1]
+
+
+def undeclared_no_data(values: np.ndarray) -> float | None:
+    """The least or greatest of a map's `values`, if it is one that usually marks no data."""
+    extremes = float(np.nanmin(values)), float(np.nanmax(values))
+    return next((v for v in extremes if v in _USUAL_NO_DATA or abs(v) > 1e30), None)

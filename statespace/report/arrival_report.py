@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
 from statespace.evaluation.arrival_maps import ArrivalMap
 from statespace.io.destinations import noted_files
@@ -17,6 +18,7 @@ from statespace.io.grids import convert
 from statespace.io.ownership import REPORT
 from statespace.io.rasters import write_raster
 from statespace.io.tables import write_table
+from statespace.models.spread.fitted.map_model import SpreadMap
 from statespace.report.page import banners_for, write_page
 from statespace.report.section import Chart, Finding, Section, Table
 from statespace.report.style import POSTERIOR, RED, Panels, panels, single, styled, whole_ticks
@@ -24,9 +26,9 @@ from statespace.report.style import POSTERIOR, RED, Panels, panels, single, styl
 _PICTURE, _AREAS = "arrival.png", "area-by-year.csv"
 #: The attribute that each raster holds, and what it means. All but the first are for many draws.
 _RASTERS = {
-    "arrival.tif": ("median", "years from release to arrival"),
-    "arrival-lower.tif": ("lower", "years to arrival: the early end of the 95% interval"),
-    "arrival-upper.tif": ("upper", "years to arrival: the late end of the 95% interval"),
+    "arrival.tif": ("median", "the median"),
+    "arrival-lower.tif": ("lower", "the early end of the 95% interval"),
+    "arrival-upper.tif": ("upper", "the late end of the 95% interval"),
     "chance.tif": ("chance", "share of simulations in which the cell was reached"),
 }
 FILES = (*_RASTERS, _PICTURE, _AREAS, REPORT)
@@ -41,10 +43,11 @@ def plot_arrival(invasion: ArrivalMap, ax: Axes | None = None) -> Axes:
     never = np.where(np.isinf(invasion.median), 1.0, np.nan)
     ax.imshow(never, ListedColormap([_NOT_REACHED]), **_placing(invasion))
     years = np.where(np.isfinite(invasion.median), invasion.median, np.nan)
-    _draw_map(
-        ax, invasion, years, "viridis", "Years after the release", np.nanmax(years, initial=1)
-    )
-    grey = Patch(color=_NOT_REACHED, label=f"not reached in {invasion.table.index[-1]} years")
+    first, last = invasion.table.index[[0, -1]]
+    span = (first, np.nanmax(years, initial=first + 1))
+    _draw_map(ax, invasion, years, "viridis", _year_label(invasion), span)
+    when = f"in {last} years" if invasion.first_year is None else f"by {last}"
+    grey = Patch(color=_NOT_REACHED, label=f"not reached {when}")
     ax.legend(handles=[*ax.lines, grey], loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
     return ax
 
@@ -56,7 +59,7 @@ def plot_area_reached(invasion: ArrivalMap, ax: Axes | None = None) -> Axes:
     median, lower, upper = invasion.table.to_numpy().T
     ax.fill_between(years, lower, upper, color=POSTERIOR, alpha=0.2, linewidth=0)
     ax.plot(years, median, color=POSTERIOR)
-    ax.set(xlabel="Years after the release", ylabel="Area reached (km²)", ylim=(0, None))
+    ax.set(xlabel=_year_label(invasion), ylabel="Area reached (km²)", ylim=(0, None))
     whole_ticks(ax, years)
     return ax
 
@@ -64,10 +67,18 @@ def plot_area_reached(invasion: ArrivalMap, ax: Axes | None = None) -> Axes:
 @styled
 def _plot_habitat_and_chance(invasion: ArrivalMap, ax: Panels = None) -> np.ndarray:
     axes = panels(2 if invasion.draws > 1 else 1, ax, height=3.4)
-    _draw_map(axes[0], invasion, invasion.habitat.values, "summer_r", "Quality of the habitat", 1)
+    _draw_map(axes[0], invasion, invasion.habitat.values, "summer_r", "Quality of the habitat")
     if invasion.draws > 1:
-        _draw_map(axes[1], invasion, invasion.chance, "cividis", "Chance of being reached", 1)
+        _draw_map(axes[1], invasion, invasion.chance, "cividis", "Chance of being reached")
     return axes
+
+
+def _year_label(invasion: ArrivalMap) -> str:
+    return "Years after the release" if invasion.first_year is None else "Year"
+
+
+def _is_of_map_fit(invasion: ArrivalMap) -> bool:
+    return invasion.fit is not None and isinstance(invasion.fit.model, SpreadMap)
 
 
 def _placing(invasion: ArrivalMap) -> dict[str, Any]:
@@ -77,14 +88,22 @@ def _placing(invasion: ArrivalMap) -> dict[str, Any]:
 
 
 def _draw_map(
-    ax: Axes, invasion: ArrivalMap, values: np.ndarray, colours: str, label: str, most: float
+    ax: Axes,
+    invasion: ArrivalMap,
+    values: np.ndarray,
+    colours: str,
+    label: str,
+    years: tuple[float, float] | None = None,
 ) -> None:
-    habitat = invasion.habitat
-    image = ax.imshow(values, colours, vmin=0, vmax=most, **_placing(invasion))
-    ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8)
+    """Values from 0 to 1, or between two `years`."""
+    habitat, (least, most) = invasion.habitat, years or (0, 1)
+    image = ax.imshow(values, colours, vmin=least, vmax=most, **_placing(invasion))
+    ticks = MaxNLocator("auto", integer=years is not None, steps=[1, 2, 5, 10])
+    ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8, ticks=ticks)
     sites = convert(invasion.sites[:, 0], invasion.sites[:, 1], habitat.crs, habitat.grid.crs)
     x, y = np.multiply(sites, habitat.grid.metres / 1000)
-    ax.plot(x, y, "*", color=RED, markeredgecolor="white", markersize=13, label="release")
+    start = "release" if invasion.first_year is None else "fitted origin"
+    ax.plot(x, y, "*", color=RED, markeredgecolor="white", markersize=13, label=start)
     origin = "" if habitat.grid.crs == habitat.crs else " of the map's centre"
     ax.set(xlabel=f"km east{origin}", ylabel=f"km north{origin}")
 
@@ -109,6 +128,8 @@ def write_arrival_map(invasion: ArrivalMap, folder: str | os.PathLike[str]) -> P
     rasters = dict(list(_RASTERS.items())[: None if invasion.draws > 1 else 1])
     chart = Chart(plot_arrival(invasion), "The year of arrival. White cells have no data.")
     banners = [Finding("This invasion is simulated. It is no record of a real one.")]
+    if invasion.first_year is not None:
+        banners = [Finding("These years come from a fitted model. They are not records of finds.")]
     if fit := invasion.fit:
         banners += banners_for(fit.data, "" if fit.converged else "The fit has NOT CONVERGED")
     sections = [_results(invasion, chart), _assumptions(invasion)]
@@ -116,7 +137,8 @@ def write_arrival_map(invasion: ArrivalMap, folder: str | os.PathLike[str]) -> P
         for name, (attribute, meaning) in rasters.items():
             values = getattr(invasion, attribute)
             finite = np.where(np.isinf(values), np.nan, values)
-            write_raster(scratch / name, finite, invasion.habitat, meaning)
+            unit = "" if attribute == "chance" else f"{_year_label(invasion)}: "
+            write_raster(scratch / name, finite, invasion.habitat, unit + meaning)
         (scratch / _PICTURE).write_bytes(chart.png)
         write_table(invasion.table.reset_index(), scratch / _AREAS)
         subtitle = Path(invasion.habitat.name).name
@@ -131,12 +153,13 @@ def _results(invasion: ArrivalMap, chart: Chart) -> Section:
         varied = "its own posterior draw" if invasion.fit else "its own good and bad years"
         prose = (
             f"These are medians of {invasion.draws} simulations, each with {varied}. The intervals "
-            "leave out any error in the habitat map, and in how the species responds to it."
+            "leave out any error in the habitat map, and in what is assumed below."
         )
         caption += " The band holds 95% of the simulations."
+    where = "at its centre" if _is_of_map_fit(invasion) else "in any part of it"
     return Section(
         "Arrival",
-        "A cell is reached when the density in any part of it first meets the threshold. One in "
+        f"A cell is reached when the density {where} first meets the threshold. One in "
         f"which nothing can breed is never counted. {prose}",
         [chart, Chart(plot_area_reached(invasion), caption)],
         findings=[Finding(invasion.finding), *(Finding(w, "warning") for w in invasion.warnings)],
@@ -144,12 +167,19 @@ def _results(invasion: ArrivalMap, chart: Chart) -> Section:
 
 
 def _assumptions(invasion: ArrivalMap) -> Section:
+    habitats = (
+        "The growth factor, the kernel's variance and the share that disperses each run in a "
+        "straight line, from their poor values at quality 0 to their full values at quality 1."
+    )
+    if _is_of_map_fit(invasion):
+        habitats = (
+            "Each habitat acts as it was fitted, and densities are the counts that a typical "
+            "survey expects. Quality here is the growth factor, as a share of the best habitat's."
+        )
     return Section(
         "What was assumed",
         "Each year the population grows and then disperses, as in Eq. 4.2.6 of Ramanantoanina "
-        "(2014). The growth factor, the kernel's variance and the share that disperses each run "
-        "in a straight line, from their poor values at quality 0 to their full values at quality "
-        "1. Dispersers cannot sense habitat, and cross any ground alike.",
+        f"(2014). {habitats} Dispersers cannot sense habitat, and cross any ground alike.",
         [Chart(_plot_habitat_and_chance(invasion), "The habitat, as it was read.")],
         [Table(invasion.settings, "Distances are km. Fitted values are medians.")],
         [Finding(notice) for notice in invasion.habitat.notices],

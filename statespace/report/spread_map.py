@@ -18,7 +18,7 @@ from statespace.fitting.result import Fit
 from statespace.models.effects import fitted_or
 from statespace.models.spread.fitted import kernel_shapes
 from statespace.models.spread.fitted.map_model import SpreadMap
-from statespace.models.spread.fitted.map_wave import cell_of
+from statespace.models.spread.fitted.map_wave import cell_of, grid_faults, kernel_widths
 from statespace.models.spread.fitted.waves import densities, year_effects
 from statespace.models.spread.theory.kernels import SHAPES
 from statespace.report.estimates import result_finding
@@ -29,8 +29,6 @@ from statespace.wording import percent
 
 _DRAWS, _MAP_DRAWS = 200, 50
 _WHAT = "records with coordinates"
-#: Below this σ, in cells, the grid makes a front more than 2% too fast.
-_NARROWEST = 0.6
 _EDGE = 2  # cells
 
 
@@ -136,32 +134,8 @@ def _expansion(fit: Fit, arrival: xr.Dataset) -> Finding:
     return result_finding(fit, text, ("intrinsic_rate", "variance", "core_variance"))
 
 
-def _kernels(fit: Fit) -> tuple[xr.DataArray, np.ndarray]:
-    """σ (draw, habitat), in km, and the degrees of freedom (draw)."""
-    draws = fit.draws(5 * _DRAWS)
-    variance, degrees = kernel_shapes.kernel_values(cast(SpreadMap, fit.model).dispersal, draws)
-    ratios = np.ones((len(variance), fit.data.sizes["habitat"]))
-    if "variance_ratio" in draws:
-        ratios[:, 1:] = draws["variance_ratio"].transpose("draw", ...)
-    width = np.sqrt(variance[:, None] * ratios)
-    return xr.DataArray(width, {"habitat": fit.data["habitat"]}, ("draw", "habitat")), degrees
-
-
 def _faults_of_grid(fit: Fit, arrival: xr.Dataset) -> list[Finding]:
-    data, cell, faults = fit.data, cell_of(fit.data), []
-    widths = _kernels(fit)[0].median("draw").values
-    if widths.min() < _NARROWEST * cell:
-        faults.append(
-            f"The grid is too coarse: σ is {widths.min():.2g} km, and a cell {cell:g} km. "
-            f"Dispersal is then underestimated. Fit again with --option cell={widths.min():.2g}."
-        )
-    margin = float(data["x"].min() - data["east"][0])
-    if widths.max() > margin / 2:
-        faults.append(
-            f"The grid's margin ({margin:.2g} km) is narrow beside σ ({widths.max():.2g} km), so "
-            "too many are lost over its edge. Fit again with --option "
-            f"margin={4 * widths.max():.2g}."
-        )
+    faults = grid_faults(fit.data, fit.draws(5 * _DRAWS), cast(SpreadMap, fit.model).dispersal)
     rim = arrival["median"].values.copy()
     rim[_EDGE:-_EDGE, _EDGE:-_EDGE] = np.nan
     findings = [Finding(fault, "warning") for fault in faults]
@@ -169,8 +143,8 @@ def _faults_of_grid(fit: Fit, arrival: xr.Dataset) -> list[Finding]:
         findings.append(
             Finding(
                 f"The front meets the edge of the grid in about {np.nanmin(rim):.0f}. From then "
-                "on, areas and their growth leave out what lies beyond. The option margin (km) "
-                "widens it."
+                "on, areas and their growth leave out what lies beyond. To go on over the whole "
+                "map, use `statespace invade RUN --habitat MAP`."
             )
         )
     return findings
@@ -178,7 +152,8 @@ def _faults_of_grid(fit: Fit, arrival: xr.Dataset) -> list[Finding]:
 
 def _by_habitat(fit: Fit) -> pd.DataFrame:
     model, draws, rows = cast(SpreadMap, fit.model), fit.draws(5 * _DRAWS), []
-    widths, degrees = _kernels(fit)
+    widths = kernel_widths(fit.data, draws, model.dispersal)
+    _, degrees = kernel_shapes.kernel_values(model.dispersal, draws)
     halfway = kernel_shapes.exceeded_by(model.dispersal, 2, 0.5, degrees)
     for kind in fit.data["habitat"].values:
         own = draws.sel(habitat=kind) if "habitat" in draws.dims else draws

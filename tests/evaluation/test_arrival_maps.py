@@ -145,7 +145,7 @@ def test_a_fitted_range_gives_its_speed(tmp_path):
     assert found.settings["value"]["variance"] == "2"
     with pytest.raises(ss.InputError, match="Set growth_rate"):
         ss.arrival_map(land, site, 5, fit)
-    with pytest.raises(ss.InputError, match="a run of spread or"):
+    with pytest.raises(ss.InputError, match="a run of spread, "):
         ss.arrival_map(land, site, 5, tiny_fit("ricker"))
 
 

@@ -18,6 +18,10 @@ if TYPE_CHECKING:
         arrival_time as arrival_time,
         patch_persistence as patch_persistence,
     )
+    from statespace.models.spread.habitat_maps import (
+        read_cover as read_cover,
+        read_habitat as read_habitat,
+    )
     from statespace.models.spread.theory.crowding import (
         density_dependent_diffusion as density_dependent_diffusion,
         density_dependent_dispersal as density_dependent_dispersal,
@@ -27,7 +31,6 @@ if TYPE_CHECKING:
         Invasion as Invasion,
     )
     from statespace.models.spread.theory.habitat import Conditions as Conditions, Habitat as Habitat
-    from statespace.models.spread.theory.habitat_maps import read_habitat as read_habitat
     from statespace.models.spread.theory.habitat_speeds import (
         best_share as best_share,
         periodic_speed as periodic_speed,

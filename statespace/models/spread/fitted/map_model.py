@@ -20,7 +20,6 @@ from statespace.models.option_types import DISTINCT, Parsed, Positive, Satisfies
 from statespace.models.spread.fitted import map_reading
 from statespace.models.spread.fitted.base import centred
 from statespace.models.spread.fitted.kernel_shapes import Shape, kernel_parameters
-from statespace.models.spread.fitted.map_habitat import EVERYWHERE, habitat_shares, read_habitat
 from statespace.models.spread.fitted.map_likelihood import MapLikelihood, log_presence
 from statespace.models.spread.fitted.map_wave import MapWave, cell_of, dynamics_on, to_the_grid
 from statespace.models.spread.fitted.waves import (
@@ -34,6 +33,8 @@ from statespace.models.spread.fitted.waves import (
 
 if TYPE_CHECKING:
     import pymc as pm
+
+    from statespace.models.spread.habitat_maps import HabitatMap
 
 # fmt: off
 _RATE = Parameter("intrinsic_rate", "r", "1/year", "log of the yearly growth factor R when rare",
@@ -170,22 +171,37 @@ class SpreadMap(WaveModel):
 
     def read(self, sources: Mapping[str, Source]) -> xr.Dataset:
         """The records, and the ``share`` (habitat, north, east) of each cell of the grid."""
-        habitat = None
-        if "habitat" in sources:
-            settings = {name: getattr(self, name) for name in _RASTER_OPTIONS}
-            settings["crop"] = self.crop or None
-            habitat = read_habitat(Source.of(sources["habitat"]), settings)
+        # Late, as it loads PROJ.
+        from statespace.models.spread.fitted.map_habitat import habitat_shares
+
+        habitat = self._read_cover(sources["habitat"]) if "habitat" in sources else None
         data, notices = map_reading.read_records(sources["records"], habitat, self.recorded)
         if len(np.unique(np.c_[data["x"], data["y"]], axis=0)) < 2:
             raise InputError("Spread needs records at two or more places.")
         grid = map_reading.grid_for(data, self.cell, self.margin)
         if habitat is None:
-            data, kind = _on_even_ground(data, grid), "none"
-        else:
-            notices += habitat.raster.notices
-            share = habitat_shares(habitat, grid, self.habitat_classes, self.habitat_range, notices)
-            data, kind = _with_shares(data, share), "table" if habitat.is_table else "raster"
-        return data.assign_attrs(notices="\n".join(notices), habitat_map=kind)
+            return _on_even_ground(data, grid).assign_attrs(notices="\n".join(notices), has_map=0)
+        notices += habitat.notices
+        share = habitat_shares(habitat, grid, self.habitat_classes, self.habitat_range, notices)
+        if (lost := 1 - float(share.sum("habitat").mean())) > 0.005:
+            notices.append(
+                f"Nothing breeds in {lost:.0%} of the model's grid, which is unsuitable, has no "
+                "data or lies beyond the map. If the map ends where habitat goes on, give a wider "
+                "one."
+            )
+        return _with_shares(data, share).assign_attrs(notices="\n".join(notices), has_map=1)
+
+    def _read_cover(self, source: Source) -> HabitatMap:
+        from statespace.models.spread.habitat_maps import read_cover
+
+        try:
+            return read_cover(
+                source, band=self.band, crs=self.crs, no_data=self.no_data, crop=self.crop or None
+            )
+        except InputError as error:
+            named = [name for name in _RASTER_OPTIONS if f"`{name}`" in str(error)]
+            how = f" It is an option of the model: --option {named[0]}=VALUE." if named else ""
+            raise InputError(f"{error}{how}") from None
 
     def append(self, data: xr.Dataset, later: Source) -> xr.Dataset:
         """Add a file of later records."""
@@ -223,10 +239,9 @@ class SpreadMap(WaveModel):
         idle = super().idle_options(data)
         if data.sizes["habitat"] == 1:
             idle["habitat_acts_on"] = "there is only one kind of habitat"
-        if data.attrs["habitat_map"] != "raster":
-            idle |= dict.fromkeys(_RASTER_OPTIONS, "it is for a raster, and there is none")
-        if data.attrs["habitat_map"] == "none":
-            idle |= dict.fromkeys(("habitat_classes", "habitat_range"), "there is no habitat map")
+        if not data.attrs["has_map"]:
+            of_map = (*_RASTER_OPTIONS, "habitat_classes", "habitat_range")
+            idle |= dict.fromkeys(of_map, "there is no habitat map")
         return idle
 
     def describe(self, data: xr.Dataset) -> dict[str, str]:
@@ -247,8 +262,7 @@ class SpreadMap(WaveModel):
         caveats = [
             "The population is taken to spread from one introduction, with no chance colonies "
             "ahead of its front. The speed depends on the kernel's far tail, which records barely "
-            "see, so "
-            "compare the kernels.",
+            "see, so compare the kernels.",
             "For the same effort, an individual is taken to be as easily found in every place, "
             "habitat and year.",
         ]
@@ -419,7 +433,7 @@ class SpreadMap(WaveModel):
         design["first_spread"] = 2 * width
         cell = self.cell or max(width, reach / 40)
         design = _on_even_ground(design, map_reading.grid_for(design, cell, self.margin))
-        return design.assign_attrs(map_reading.Plane()._asdict(), habitat_map="none")
+        return design.assign_attrs(map_reading.Plane()._asdict(), has_map=0)
 
     def _refuse_zeros(self, values: Mapping[str, float]) -> None:
         for p in self.parameters:
@@ -428,7 +442,7 @@ class SpreadMap(WaveModel):
 
 
 def _on_even_ground(data: xr.Dataset, grid: xr.Dataset) -> xr.Dataset:
-    coords = {"habitat": [EVERYWHERE], "north": grid["north"], "east": grid["east"]}
+    coords = {"habitat": ["all"], "north": grid["north"], "east": grid["east"]}
     return _with_shares(data, xr.DataArray(1.0, coords, tuple(coords)))
 
 

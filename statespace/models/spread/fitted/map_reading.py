@@ -16,7 +16,7 @@ from statespace.models import absences, later_years
 from statespace.models.patches import POSITION_COLUMNS, doubt_about_metres, position_names
 
 if TYPE_CHECKING:
-    from statespace.models.spread.fitted.map_habitat import HabitatMap
+    from statespace.models.spread.habitat_maps import HabitatMap
 
 MOST_CELLS = 128  # along a side of the grid
 _USUAL_CELLS = (12, 52)  # across the records, unless a cell is asked for
@@ -238,7 +238,7 @@ def _table(source: Source, recorded: str | None) -> tuple[Table, str]:
 
 def _plane(table: Table, habitat: HabitatMap | None) -> Plane:
     if habitat is not None:
-        own, given = habitat.raster.grid, habitat.raster.file_grid
+        own, given = habitat.grid, habitat.file_grid
         return Plane(own.crs, own.metres, given.crs, given.metres)
     if position_names(table.frame.columns) == ["x", "y"]:
         return Plane()
@@ -286,9 +286,9 @@ def _place(table: Table, plane: Plane) -> None:
 
 
 def _require_on_map(table: Table, habitat: HabitatMap) -> None:
-    grid = habitat.raster.grid
+    grid = habitat.grid
     row, _ = grid.cells(*(table[axis].to_numpy() * 1000 / grid.metres for axis in "xy"))
-    west, south, east, north = habitat.raster.file_grid.bounds
+    west, south, east, north = habitat.file_grid.bounds
     table.refuse(
         row < 0,
         f"this place is off the habitat map, whose x runs from {west:.8g} to {east:.8g} and y from "

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from statespace.models.spread.fitted.kernel_shapes import Shape
+from statespace.models.spread.fitted.kernel_shapes import Shape, kernel_values
 from statespace.models.spread.fitted.map_likelihood import STRAYS, Dynamics, Lattice
 from statespace.models.tensors import Quantity
 
+#: Below this σ, in cells, the grid makes a front more than 2% too fast.
+_NARROWEST = 0.6
 _KEPT_BYTES = 100e6  # of spectra, beyond which they are worked out again each year
 
 
@@ -27,6 +29,34 @@ def dynamics_on(data: xr.Dataset, growth: str, dispersal: Shape) -> Dynamics:
     column = (data["x"].values - data["east"].values[0]) / cell
     lattice = Lattice((share.sizes["north"], share.sizes["east"]), row, column)
     return Dynamics(lattice, share.values, growth, dispersal)
+
+
+def kernel_widths(data: xr.Dataset, draws: xr.Dataset, dispersal: Shape) -> xr.DataArray:
+    """σ (draw, habitat), in km."""
+    variance, _ = kernel_values(dispersal, draws)
+    ratios = np.ones((len(variance), data.sizes["habitat"]))
+    if "variance_ratio" in draws:
+        ratios[:, 1:] = draws["variance_ratio"].transpose("draw", ...)
+    width = np.sqrt(variance[:, None] * ratios)
+    return xr.DataArray(width, {"habitat": data["habitat"]}, ("draw", "habitat"))
+
+
+def grid_faults(data: xr.Dataset, draws: xr.Dataset, dispersal: Shape) -> list[str]:
+    """How the grid misfits the kernel that was fitted on it."""
+    widths, faults = kernel_widths(data, draws, dispersal).median("draw").values, []
+    if widths.min() < _NARROWEST * (cell := cell_of(data)):
+        faults.append(
+            f"The grid is too coarse: σ is {widths.min():.2g} km, and a cell {cell:g} km. "
+            f"Dispersal is then underestimated. Fit again with --option cell={widths.min():.2g}."
+        )
+    margin = float(data["x"].min() - data["east"][0])
+    if widths.max() > margin / 2:
+        faults.append(
+            f"The grid's margin ({margin:.2g} km) is narrow beside σ ({widths.max():.2g} km), so "
+            "too many are lost over its edge. Fit again with --option "
+            f"margin={4 * widths.max():.2g}."
+        )
+    return faults
 
 
 def to_the_grid(data: xr.Dataset, join: Callable[[list], Quantity]) -> Callable[[Mapping], dict]:

@@ -132,12 +132,12 @@ def invade_map(
             "in km², or give `crop`: the west, south, east and north of the part that matters."
         )
     rates = invader.growth_rates(habitat.values)
-    maps = {"growth_rate": _enlarged(_blocks(rates, merge).mean(axis=(1, 3)), split)}
+    maps = {"growth_rate": enlarged(_blocks(rates, merge).mean(axis=(1, 3)), split)}
     maps["growth_rate"] /= invader.growth_rate
     maps["dispersal_probability"] = np.array(invader.dispersal_probability)
     for name in ("variance", "dispersal_probability"):
         if (poor := used[f"poor_{name}"]) != (good := getattr(invader, name)):
-            maps[name] = _enlarged(_between(poor, good, np.nan_to_num(habitat.values)), split)
+            maps[name] = enlarged(_between(poor, good, np.nan_to_num(habitat.values)), split)
 
     release = _release(habitat, grid, sites, used["radius"] / cell, maps["growth_rate"] > 0)
     run = invade(
@@ -151,7 +151,7 @@ def invade_map(
         year_factors=np.exp(rng.normal(0, invader.year_sd, steps)),
     )
     first = _blocks(np.asarray(run.arrival), split).min(axis=(1, 3))
-    first = _enlarged(first, merge)[: rates.shape[0], : rates.shape[1]]
+    first = enlarged(first, merge)[: rates.shape[0], : rates.shape[1]]
     return Arrivals(np.where(rates > 0, first, np.inf), cell, run.approximation)
 
 
@@ -180,7 +180,8 @@ def _blocks(values: np.ndarray, side: int) -> np.ndarray:
     return padded.reshape(len(padded) // side, side, -1, side)
 
 
-def _enlarged(values: np.ndarray, times: int) -> np.ndarray:
+def enlarged(values: np.ndarray, times: int) -> np.ndarray:
+    """With each cell split into so many along a side."""
     return values.repeat(times, axis=0).repeat(times, axis=1)
 
 

@@ -21,7 +21,7 @@ def as_keywords(
                 f"The settings are {', '.join(arguments)}."
             )
         is_word = arguments[name].annotation in (str, "str")
-        keywords[name] = str(value).lower() if is_word else _number(name, value)
+        keywords[name] = str(value).lower() if is_word else as_number(name, value)
     needed = [
         name for name, a in arguments.items() if a.default is a.empty and name not in settings
     ]
@@ -30,7 +30,8 @@ def as_keywords(
     return keywords
 
 
-def _number(name: str, value: object) -> float:
+def as_number(name: str, value: object) -> float:
+    """The setting of this `name`, which may have been given as text."""
     if isinstance(value, int) and not isinstance(value, bool):
         return value
     try:

@@ -34,3 +34,14 @@ def draws_of(model, data, values=(), count=1):
             np.broadcast_to(values[p.name], shape), labels, ("draw", *p.dims)
         )
     return draws
+
+
+def true_values(data, changes):
+    """The simulator's values as the model's parameters. Farmland is the commoner habitat."""
+    truth = MAKE["TRUTH"] | changes
+    x, y = MAKE["CORNER"] + MAKE["ORIGIN"]
+    east, north = (
+        float((at - data[f"first_{axis}"]) / data["first_spread"])
+        for axis, at in (("x", x), ("y", y))
+    )
+    return truth | {"core_variance": truth["variance"], "origin_east": east, "origin_north": north}

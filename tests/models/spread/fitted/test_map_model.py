@@ -11,7 +11,7 @@ from statespace.models.spread.fitted.map_likelihood import Lattice, MapLikelihoo
 from statespace.models.spread.fitted.map_wave import dynamics_on, to_the_grid
 from statespace.models.spread.fitted.waves import log_efforts
 from statespace.models.spread.theory.kernels import named_kernel
-from tests.models.spread.fitted.invasions import BRIEFLY, MAKE, draws_of, read, tables
+from tests.models.spread.fitted.invasions import BRIEFLY, MAKE, draws_of, read, tables, true_values
 
 EVERYTHING = ("growth", "distance", "leaving")
 #: Options of the model, and what the simulator is told besides.
@@ -32,17 +32,6 @@ CASES = {
         {"degrees": 4.0, "variance": 2.0, "intrinsic_rate": [0.8, 0.1]},
     ),
 }
-
-
-def true_values(data, changes):
-    truth = MAKE["TRUTH"] | changes
-    assert data["habitat"].values.tolist() == list(MAKE["NAMES"])
-    x, y = MAKE["CORNER"] + MAKE["ORIGIN"]
-    east, north = (
-        float((at - data[f"first_{axis}"]) / data["first_spread"])
-        for axis, at in (("x", x), ("y", y))
-    )
-    return truth | {"core_variance": truth["variance"], "origin_east": east, "origin_north": north}
 
 
 @pytest.mark.parametrize("case", ["plain", "distance", "leaving", "allee", "fat tail"])

@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import statespace as ss
+from statespace.models import spread as sp
 from statespace.models.later_years import later_notices
 from tests.models.spread.fitted.invasions import read, tables
 
@@ -85,12 +86,36 @@ def test_classes_and_degrees_of_habitat():
     assert only["share"].values == pytest.approx(farmland[None])
     graded = data_of(habitat=CODES.assign(habitat=1.3 - CODES.habitat / 2))
     assert graded["share"].sel(habitat="high").values == pytest.approx(farmland)
-    with pytest.raises(ss.InputError, match="lacks the values 2"):
+    with pytest.raises(ss.InputError, match="classes 2, which habitat_classes lacks"):
         data_of(habitat=CODES, habitat_classes={"good": [1]})
     percent = CODES.assign(habitat=np.arange(len(CODES)) % 101)
     with pytest.raises(ss.InputError, match=r"101 kinds.*habitat_classes.*habitat_range"):
         data_of(habitat=percent)
     assert data_of(habitat=percent, habitat_range=(0, 100)).sizes["habitat"] == 2
+
+
+def test_a_table_of_qualities_is_read_as_numbers_or_refused():
+    quality = pd.Series(np.random.default_rng(0).random(len(HABITAT))).round(2)
+    commas = quality.astype(str).str.replace(".", ",")
+    xr.testing.assert_allclose(
+        *(data_of(habitat=HABITAT.assign(habitat=q)) for q in (quality, commas))
+    )
+    for stray, message in ((-9999, r"-9999 usually marks no data"), ("lake", "not a number")):
+        with pytest.raises(ss.InputError, match=message):
+            data_of(habitat=HABITAT.assign(habitat=quality.mask(quality < 0.1, stray)))
+
+
+def test_a_fit_and_a_simulation_read_the_same_maps(ascii_grid):
+    from_words = sp.read_habitat(HABITAT, classes={"Farmland": 1, "woodland.": 0.25})
+    from_codes = sp.read_habitat(
+        ascii_grid(), classes=pd.DataFrame({"class": [1.0, 2.0], "quality": [1, 0.25]})
+    )
+    assert from_words.grid == from_codes.grid
+    np.testing.assert_array_equal(from_words.values, from_codes.values)
+    with pytest.raises(ss.InputError, match="the map has words"):
+        sp.read_habitat(HABITAT)
+    with pytest.raises(ss.InputError, match="a table has no use for the setting crs"):
+        data_of(habitat=HABITAT, crs="EPSG:3067")
 
 
 @pytest.mark.parametrize("sightings", [RECORDS.query("count > 0"), RECORDS[["x", "y", "year"]]])
