@@ -31,7 +31,7 @@ from statespace.fitting.result import Fit, warn_of_model
 from statespace.inference.executor import Executor
 from statespace.io.recording import accounted
 from statespace.io.tables import Source
-from statespace.models.abilities import Forecasts
+from statespace.models.abilities import DoubtsForecasts, Forecasts
 from statespace.models.account import account
 from statespace.models.contract import Model
 from statespace.models.formulas import beyond_the_fit
@@ -245,7 +245,10 @@ def outlook(
     if "member" in data.dims and "patch" in result.dims:
         shares = member_shares(data, result["year"].to_numpy())
         result = result.assign_coords(member_patch=data["member_patch"], member_share=shares)
-    warn_of_model(warned := model_warnings(fit))
+    warned = model_warnings(fit)
+    if isinstance(model, DoubtsForecasts):
+        warned += model.forecast_doubts(fit.data, posterior, steps or 0)
+    warn_of_model(warned)
     result = result.assign_attrs(
         model=model.name,
         draws=draws,

@@ -87,6 +87,14 @@ class StatesAssumptions(Protocol):
 
 
 @runtime_checkable
+class DoubtsForecasts(Protocol):
+    """For models whose forecasts can go wrong in ways that depend on the posterior."""
+
+    def forecast_doubts(self, data: xr.Dataset, draws: xr.Dataset, steps: int) -> list[str]:
+        """Why a forecast of the `steps` years after the data should be distrusted. Often empty."""
+
+
+@runtime_checkable
 class ShowsEffects(Protocol):
     """Serves ``statespace effects`` and ``statespace predict``, and slopes in their own units."""
 

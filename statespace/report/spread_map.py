@@ -29,7 +29,6 @@ from statespace.wording import percent
 
 _DRAWS, _MAP_DRAWS = 200, 50
 _WHAT = "records with coordinates"
-_EDGE = 2  # cells
 
 
 @styled
@@ -90,7 +89,7 @@ def map_section(fit: Fit) -> Section:
         ),
     ]
     caption = "Medians, with 95% intervals. A speed is that of a front in this habitat alone."
-    findings = [_expansion(fit, arrival), *_faults_of_grid(fit, arrival)]
+    findings = [_expansion(fit, arrival), *_faults_of_grid(fit)]
     return Section("Spread", prose, figures, [Table(_by_habitat(fit), caption)], findings)
 
 
@@ -134,20 +133,11 @@ def _expansion(fit: Fit, arrival: xr.Dataset) -> Finding:
     return result_finding(fit, text, ("intrinsic_rate", "variance", "core_variance"))
 
 
-def _faults_of_grid(fit: Fit, arrival: xr.Dataset) -> list[Finding]:
-    faults = grid_faults(fit.data, fit.draws(5 * _DRAWS), cast(SpreadMap, fit.model).dispersal)
-    rim = arrival["median"].values.copy()
-    rim[_EDGE:-_EDGE, _EDGE:-_EDGE] = np.nan
-    findings = [Finding(fault, "warning") for fault in faults]
-    if np.isfinite(rim).any():
-        findings.append(
-            Finding(
-                f"The front meets the edge of the grid in about {np.nanmin(rim):.0f}. From then "
-                "on, areas and their growth leave out what lies beyond. To go on over the whole "
-                "map, use `statespace invade RUN --habitat MAP`."
-            )
-        )
-    return findings
+def _faults_of_grid(fit: Fit) -> list[Finding]:
+    model, draws = cast(SpreadMap, fit.model), fit.draws(5 * _DRAWS)
+    faults = [Finding(text, "warning") for text in grid_faults(fit.data, draws, model.dispersal)]
+    edge = model.meets_edge(fit.data, draws, _near_future(fit))
+    return [*faults, Finding(edge)] if edge else faults
 
 
 def _by_habitat(fit: Fit) -> pd.DataFrame:

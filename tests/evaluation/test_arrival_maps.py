@@ -181,6 +181,7 @@ def test_percentages_and_classes_must_be_declared(tmp_path):
         ((WEST, NORTH), {"variance": "2 km"}, "one number"),
         ((WEST, NORTH), {"variance": 1e-6}, "in km²"),
         ((WEST, NORTH), {"variance": 1e6}, "in km²"),
+        ((WEST, NORTH), {"poor_growth_rate": 5}, "is above growth_rate"),
         ((WEST, NORTH), {"half_mating": 2}, "no use for half_mating"),
     ],
 )

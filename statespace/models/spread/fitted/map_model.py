@@ -16,19 +16,28 @@ from statespace.errors import InputError
 from statespace.io.tables import Source
 from statespace.models.arguments import check_positive, check_steps
 from statespace.models.contract import Input, Parameter, Shortcut, Statistic
+from statespace.models.effects import fitted_or
 from statespace.models.option_types import DISTINCT, Parsed, Positive, Satisfies
 from statespace.models.spread.fitted import map_reading
 from statespace.models.spread.fitted.base import centred
 from statespace.models.spread.fitted.kernel_shapes import Shape, kernel_parameters
 from statespace.models.spread.fitted.map_likelihood import MapLikelihood, log_presence
-from statespace.models.spread.fitted.map_wave import MapWave, cell_of, dynamics_on, to_the_grid
+from statespace.models.spread.fitted.map_wave import (
+    MapWave,
+    cell_of,
+    dynamics_on,
+    grid_faults,
+    to_the_grid,
+)
 from statespace.models.spread.fitted.waves import (
     DISPERSION,
     YEAR_SD,
     WaveModel,
     declare_year_effects,
+    densities,
     effect_error,
     log_efforts,
+    year_effects,
 )
 
 if TYPE_CHECKING:
@@ -62,6 +71,7 @@ _YEAR_SD = dataclasses.replace(YEAR_SD, prior="LogNormal(-2, 0.7)")
 _RASTER_OPTIONS = ("crs", "band", "no_data", "crop")
 _MOST_YEARS = 200
 _SIMULATED_PLACES = 60
+_EDGE_CELLS, _EDGE_DRAWS = 2, 25
 
 
 def _as_written(value: object) -> object:
@@ -368,6 +378,31 @@ class SpreadMap(WaveModel):
         chances = self._beside_sample(np.log(abundance.values), draws)
         chances["p_arrived"] = (abundance.values >= self.threshold).astype(float)
         return future.assign({name: abundance.copy(data=p) for name, p in chances.items()})
+
+    def forecast_doubts(self, data: xr.Dataset, draws: xr.Dataset, steps: int) -> list[str]:
+        """Where the grid is too coarse for the kernel, or too small for the years ahead."""
+        doubts = grid_faults(data, draws, self.dispersal)
+        if steps and (edge := self.meets_edge(data, draws, steps)):
+            doubts.append(edge)
+        return doubts
+
+    def meets_edge(self, data: xr.Dataset, draws: xr.Dataset, steps: int) -> str:
+        """When most fronts reach habitat at the grid's edge, if they do in `steps` more years."""
+        draws = draws.isel(draw=slice(None, None, max(draws.sizes["draw"] // _EDGE_DRAWS, 1)))
+        rim = data["share"].sum("habitat").transpose("north", "east").values > 0
+        rim[_EDGE_CELLS:-_EDGE_CELLS, _EDGE_CELLS:-_EDGE_CELLS] = False
+        years = np.arange(int(data["year"][0]), int(data["year"][-1]) + steps + 1)
+        effects = fitted_or(year_effects(draws, years), np.zeros(1))
+        every_year = densities(self.wave_on(data, draws), len(years), lambda t, _: effects[t])
+        for year, density in zip(years, every_year, strict=True):
+            if (density[:, rim.ravel()] >= self.threshold).any(axis=1).mean() >= 0.5:
+                return (
+                    f"The front meets the edge of the grid in about {year}. From then on, areas "
+                    "leave out what lies beyond, and level off when the spread does not. For the "
+                    "whole map use `statespace invade RUN --habitat MAP`, or fit with a wider "
+                    "margin (km)."
+                )
+        return ""
 
     def wave_on(self, data: xr.Dataset, draws: xr.Dataset) -> MapWave:
         """The population on the whole grid, for `waves.densities`."""

@@ -65,6 +65,11 @@ class Invader:
                 check_positive(name, getattr(self, name))
         for name in ("poor_growth_rate", "poor_variance", "year_sd", "radius", "least_density"):
             check_range(name, getattr(self, name) or 0)
+        if self.poor_growth_rate > self.growth_rate:
+            raise InputError(
+                f"poor_growth_rate ({self.poor_growth_rate:g}) is above growth_rate "
+                f"({self.growth_rate:.3g}), which is that of the best habitat. Lower it."
+            )
         for name in ("dispersal_probability", "poor_dispersal_probability"):
             check_range(name, getattr(self, name) or 0, 0, 1)
 

@@ -90,6 +90,17 @@ def test_without_a_map_it_is_the_report_s_arrival_with_the_fitted_years():
     assert (found.median != ss.arrival_map(fit=fit, steps=2).median).any()
 
 
+def test_a_forecast_says_when_its_grid_is_too_small_or_too_coarse():
+    slow = {"intrinsic_rate": [0.05, 0], "initial_radius": 2.0, "initial_abundance": 1.0}
+    assert not ss.forecast(true_fit(STUDY["habitat"], slow), 1, draws=2).attrs["warnings"]
+    with pytest.warns(ss.ModelWarning, match="meets the edge of the grid in about 201"):
+        ss.forecast(true_fit(STUDY["habitat"]), 8, draws=2)
+    narrow = true_fit(STUDY["habitat"], slow | {"variance": 0.5})
+    with pytest.warns(ss.ModelWarning, match="too coarse"):
+        ss.forecast(narrow, 1, draws=2)
+    assert "too coarse" in ss.arrival_map(fit=narrow, steps=1).warnings[0]
+
+
 def test_a_new_release_has_the_fitted_habitats_on_a_map_in_degrees(tmp_path):
     fit, transform = true_fit(written(tmp_path), **NAMED), (0.01, 0, 25.1, 0, -0.005, 61.15)
     lon, lat = np.meshgrid(25.105 + 0.01 * np.arange(150), 61.1475 - 0.005 * np.arange(150))
