@@ -66,7 +66,7 @@ class MapFuture:
         self.first_year = int(data["year"][0]) if sites is None else None
         self.past_years = int(data["year"][-1] - data["year"][0]) if sites is None else 0
         if cover is None:
-            raster, layers, self.design = _own_grid(data), data["share"].values[:, ::-1], data
+            raster, layers, self.design = _own_grid(data), list(data["share"].values[:, ::-1]), data
             self.notices.append(
                 "The map is the run's own grid, which ends a little beyond the places. To go "
                 "further, or for a raster on your map's cells, give the habitat map."
