@@ -13,14 +13,19 @@ from statespace.inference.graph import FlatGraph
 from statespace.io.bundled import bundled_path
 
 
-def graph_of(networks: int) -> FlatGraph:
-    one, model = pd.read_csv(bundled_path("data/metapopulation/patches.csv")), ss.models.IBM()
+def copies_of_the_example(networks: int):
+    """A survey on which to simulate."""
+    one = pd.read_csv(bundled_path("data/metapopulation/patches.csv"))
     copies = [
         one.assign(x=one.x + 1e5 * (k % 30), y=one.y + 1e5 * (k // 30)) for k in range(networks)
     ]
     patches = pd.concat(copies, ignore_index=True)
     patches = patches.assign(patch=patches.index, network=patches.index // len(one))
-    design = ss.read_survey(patches, patches[["patch"]].assign(year=2000, count=0))
+    return ss.read_survey(patches, patches[["patch"]].assign(year=2000, count=0))
+
+
+def graph_of(networks: int) -> FlatGraph:
+    model, design = ss.models.IBM(), copies_of_the_example(networks)
     data = model.simulate({"laying_time_mean": -1.0}, 15, np.random.default_rng(0), design)
     return FlatGraph(model.build(data), model.initial_values(data))
 

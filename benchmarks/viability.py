@@ -1,15 +1,17 @@
 """Viability: its time and memory, the error of flow between networks, and the paper's Table 2.
 
-    python -m benchmarks.viability size RUN [WORKERS]
+    python -m benchmarks.viability size RUN [WORKERS [FUTURES [CHECKOUT ...]]]
     python -m benchmarks.viability crossing RUN
     python -m benchmarks.viability pairing RUN
     python -m benchmarks.viability quality
 
 RUN is an IBM or SPOM run of some Åland patches, 2000–2014; `size` and `crossing` apply it to all.
+`size` is repeated with the code of each CHECKOUT, such as one from `git worktree add`.
 """
 
 import os
 import resource
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -23,7 +25,7 @@ from statespace.landscape.circles import Circles
 from statespace.models.metapopulation.quality_experiment import patch_quality_experiment
 from tests.models.metapopulation.published import QUALITY_EXPERIMENT
 
-STEPS, DRAWS, PEER_DRAWS = 200, 250, 10
+STEPS, DRAWS = 200, 250
 
 
 def aland():
@@ -33,21 +35,21 @@ def aland():
     return ss.read_survey(Path(root, "aland", "patches.csv"), Path(root, "aland", "surveys.csv"))
 
 
-def size(run, workers=2):
-    """The peer is the model's own forecast: no flow between networks, pairing or summaries."""
+def size(run, workers=2, futures=DRAWS, *checkouts):
     fit, data, workers = ss.load(run), aland(), int(workers)
     ss.viability(fit, 1, data=data, draws=2)  # compiles
-    start = time.perf_counter()
-    result = ss.viability(fit, STEPS, data=data, draws=DRAWS, seed=0, workers=workers)
-    seconds = time.perf_counter() - start
+    start, before = time.perf_counter(), sum(os.times()[:4])
+    result = ss.viability(fit, STEPS, data=data, draws=int(futures), seed=0, workers=workers)
+    seconds, spent = time.perf_counter() - start, sum(os.times()[:4]) - before
     own, child = (resource.getrusage(w) for w in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    start = time.perf_counter()
-    fit.model.forecast(data, fit.draws(PEER_DRAWS), STEPS, np.random.default_rng(0))
-    peer = (time.perf_counter() - start) * DRAWS / PEER_DRAWS / workers
     peak = (own.ru_maxrss + workers * child.ru_maxrss) / 1e6  # as if all peaked at once
-    print("workers  seconds  × peer  peak GB, all processes")
-    print(f"{workers:<8} {seconds:<8.0f} {seconds / peer:<7.2f} {peak:.2f}\n\n{result}")
-    print(result.region.isel(scenario=0, year=[0, 50, -1]).to_dataframe().T.to_string())
+    print(f"{Path(ss.__file__).parents[1]}: {futures} futures on {workers} workers")
+    print(f"{seconds:.0f} s, {spent:.1f} processor s, {peak:.2f} GB over all processes")
+    shown = result.region[["occupied_patches", "occupied_patches_se", "abundance_median"]]
+    print(shown.isel(scenario=0, year=[0, 50, -1], drop=True).to_dataframe().T, "\n", flush=True)
+    for checkout in checkouts:
+        command = [sys.executable, __file__, "size", run, str(workers), str(futures)]
+        subprocess.run(command, env=os.environ | {"PYTHONPATH": checkout}, check=True)
 
 
 def crossing(run):

@@ -1,8 +1,8 @@
-"""Gibbs sampling that takes turns between hidden states and NUTS on the parameters.
+"""Gibbs sampling that takes turns between hidden states and Hamiltonian paths on the parameters.
 
-NUTS cannot move discrete states, such as the true number of nests, so the model updates those
-itself (`HiddenStates`), and NUTS moves the parameters given them: HMC within Gibbs (Neal 2011).
-Given all the states, the parameters could hardly move. So each NUTS move conditions on one *view*,
+Those cannot move discrete states, such as the true number of nests, so the model updates the states
+itself (`HiddenStates`), and a path moves the parameters given them: HMC within Gibbs (Neal 2011).
+Given all the states, the parameters could hardly move. So each path conditions on one *view*,
 a part of the states with the rest summed out, and what was summed out is drawn afresh before
 anything else uses it. That order keeps a partially collapsed Gibbs sampler exact (van Dyk and
 Park 2008).

@@ -72,3 +72,20 @@ def test_coupled_effects_leave_a_hierarchy_its_closed_form_posterior():
     ]:
         assert abs(series.mean() - expected) < 4.5 * series.std() / ess_bulk(series[None]) ** 0.5
     assert ess_bulk(draws[None, :, 1]) > 1000  # about 750 without the coupling
+
+
+def test_paths_of_set_length_keep_a_skewed_target():
+    """As within Gibbs sampling. The target is the logarithm of a gamma variable."""
+
+    def log_density(x):
+        return float(2 * x[0] - np.exp(x[0])), 2 - np.exp(x)
+
+    target = SimpleNamespace(dims={}, coords={}, start=np.zeros(1), log_density=log_density)
+    target.parts, rng = {"x": slice(0, 1)}, np.random.default_rng(0)
+    kernel = NutsKernel(target, 0.7, conditional=True)  # so that many are refused
+    state = kernel.init(rng, 200)
+    draws = np.array([kernel.step(state, rng)[0].position for _ in range(8200)])[200:].T
+    for level in (0.05, 0.5, 0.95):
+        below = (stats.gamma.cdf(np.exp(draws), 2) < level) * 1.0
+        assert ess_bulk(below) > 500
+        assert abs(below.mean() - level) < 4.5 * np.sqrt(level * (1 - level) / ess_bulk(below))

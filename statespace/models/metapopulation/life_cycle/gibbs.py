@@ -1,4 +1,4 @@
-"""The exact method: Gibbs sampling of the true states, in turn with NUTS on the parameters."""
+"""The exact method: Gibbs sampling of the true states, in turn with HMC on the parameters."""
 
 from collections.abc import Callable
 from functools import partial

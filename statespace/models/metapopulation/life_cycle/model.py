@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 
 EXACT = Method(
     "exact",
-    "Gibbs sampling of the true states, in turn with the No-U-Turn sampler on the parameters",
+    "Gibbs sampling of the true states, in turn with Hamiltonian Monte Carlo on the parameters",
     warmup=400,
     backend="tape",
     revision=2,

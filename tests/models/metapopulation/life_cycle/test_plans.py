@@ -3,11 +3,13 @@ import pytest
 from scipy import sparse, special, stats
 
 import statespace as ss
-from statespace.landscape.between_networks import Crossings
+from statespace.landscape.between_networks import Crossings, RegionalFlow
+from statespace.landscape.circles import Circles
 from statespace.models.metapopulation.life_cycle.drivers import one_draw
 from statespace.models.metapopulation.life_cycle.plans import planned_inputs
 from statespace.models.metapopulation.life_cycle.simulation import (
     SimulationInputs,
+    future_nests,
     simulate_nests,
     simulate_occupancy,
     simulation_inputs,
@@ -67,6 +69,56 @@ def test_colonisation_of_other_networks_matches_equation_one(strength):
     runs = [simulate_occupancy(first, inputs, 0.6, rng)[1:, 1] for inputs in all_inputs]
     barren = 1 - SURVIVAL + SURVIVAL * np.exp(-FEMALES * (1 - np.exp(-fecundity * visits)))
     assert_means_by_kind(runs, 1 - barren ** (0.6 * CAPACITY))
+
+
+def three_networks(years, **plan):
+    """Six patches in shuffled networks. The first is lost after a year, and one never was."""
+    model, rng = ss.models.IBM(), np.random.default_rng(0)
+    data = tiny.with_counts(tiny.design(6, years), np.ones((6, years)))
+    data["network"] = "patch", list("abcabb")
+    areas = np.ones((6, years))
+    areas[0, 2:] = 0
+    setting = model.setting(tiny.with_areas(data, areas))
+    draw = one_draw(model.values({"laying_time_mean": -1.0}), setting)
+    drivers = next(setting.each_draw(draw, rng))
+    unchanged = {"quality_shift": np.zeros(6), "releases": np.zeros((0, 0), np.int64)}
+    plan = Plan(present=np.arange(6) != 4, radius=setting.first_radius, **unchanged | plan)
+    return setting, drivers, planned_inputs(setting, data["network"].values, drivers, plan, True)
+
+
+def test_immigrants_follow_each_years_flow_within_and_between_networks():
+    (setting, drivers, inputs), rng = three_networks(4), np.random.default_rng(0)
+    first = 20 * (np.arange(6) != 4)
+    runs = [simulate_nests(first, inputs._replace(key=key + 1), 0.0, rng) for key in range(1000)]
+    circles, network = setting.circles, np.array(list("abcabb"))
+    rates = [drivers[name] for name in ("diffusion_matrix", "diffusion_patch", "mortality")]
+    for year in (0, 1):
+        here = setting.habitat[:, year] & (np.arange(6) != 4)
+        place = (each[here] for each in (circles.x, circles.y, circles.radius, network))
+        log_k = drivers["log_edge_preference"].reshape(6, -1)[here, 0]
+        flow = RegionalFlow(Circles(*place), *rates, log_k)
+        visits = (flow.visit_matrix() + flow.crossing_matrix()).toarray()
+        excess = [run.immigrants[here, year] - run.females[here, year] @ visits for run in runs]
+        assert (np.abs(np.mean(excess, axis=0)) < 4.5 * stats.sem(excess)).all()
+
+
+def test_futures_have_the_nests_of_the_whole_life_cycle():
+    inputs, rng, first = three_networks(5)[2], np.random.default_rng(0), np.arange(6) % 4
+    whole = [simulate_nests(first, inputs, 0.5, rng).nests[:, -1] for _ in range(RUNS)]
+    brief = [future_nests(first, inputs._replace(key=k + 1), 0.5, rng)[:, -1] for k in range(RUNS)]
+    assert np.sum(whole) > RUNS
+    for one, other in zip(np.transpose(whole), np.transpose(brief), strict=True):
+        assert stats.ks_2samp(one, other, method="asymp").statistic < 2.3 * np.sqrt(2 / RUNS)
+
+
+def test_futures_with_one_key_stay_paired_under_a_small_change():
+    rng, first = np.random.default_rng(0), 5 * (np.arange(6) != 4)
+    plans = [three_networks(5, survival_shift=shift)[2] for shift in (0.0, 0.05)]
+    baseline, milder = (
+        np.array([future_nests(first, p._replace(key=k + 1), 0.0, rng).sum() for k in range(300)])
+        for p in plans
+    )
+    assert 0 < np.std(milder - baseline) < 0.3 * np.std(baseline)
 
 
 def test_a_plan_gives_the_inputs_of_a_survey_that_was_changed_by_hand():
