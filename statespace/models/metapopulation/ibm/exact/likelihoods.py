@@ -102,7 +102,7 @@ def given_migrants(
     total += _sum_out_females(surveys, rates, states, work, founds, sent, by, females)
     reach = reaching(networks, rates, females)
     for t in range(len(females) - 1):
-        for i in range(females.shape[1]):
+        for i in range(states.nests.shape[1]):
             alpha, mothers = rates.fecundity[t, i], females[t, i] + states.came[t, i]
             by_alpha = states.nests[t + 1, i] / alpha - reach[t, i] / (1 + alpha) - mothers
             by.fecundity[t, i] = by_alpha / (1 + alpha)

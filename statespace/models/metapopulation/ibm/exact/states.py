@@ -34,7 +34,8 @@ _LARGEST_COUNT = nest_terms.MOST // 20  # leaves room for the nests that were mi
 class NestStates:
     """The hidden states of one survey. See `statespace.inference.gibbs.HiddenStates`."""
 
-    views = ("females", "migrants", "migrants")  # the first costs three times the second
+    # The first costs three times the second.
+    views: tuple[str, ...] = ("females", "migrants", "migrants")
     sweeps = 2
 
     def __init__(self, setting: Setting, data: xr.Dataset) -> None:
