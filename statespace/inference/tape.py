@@ -167,7 +167,8 @@ class _Trace:
             return [_Slots(np.array([self.slots(each) for each in inputs]))]
         if isinstance(op, basic.Join):
             axis, parts = (op.axis, inputs) if hasattr(op, "axis") else (inputs[0], inputs[1:])
-            return [_Slots(np.concatenate([self.slots(each) for each in parts], np.asarray(axis).item()))]
+            joined = np.concatenate([self.slots(each) for each in parts], np.asarray(axis).item())
+            return [_Slots(joined)]
         slots = [self.slots(each) for each in inputs]
         if isinstance(op, elemwise.Elemwise):
             return [_Slots(self._elementwise(node, slots))]
