@@ -18,6 +18,7 @@ from statespace.models.priors import BOUNDS, Prior
 
 _IN_ANIMALS = ("capacity", "initial_abundance", "background_immigration", "clumping")
 _CAPACITY_OF_OCCUPIED = 1.5  # over that of a typical patch
+_FEWEST_FOR_KNEES = 200  # sightings; with fewer the priors rule, and their own scale is best
 _RECEIVERS, _RINGS = 300, 16  # that stand for all patches, and for all distances
 
 
@@ -130,6 +131,8 @@ def in_own_coordinates(
         changes += [Knee("background_immigration", 10 * error, 2), immigrants]
     else:
         changes.append(Knee("background_immigration", error / 10, 2))
+    if len(seen) < _FEWEST_FOR_KNEES:
+        changes = [change for change in changes if not isinstance(change, Knee)]
     changes += [crowded, AsCounted(tuple(name for name in _IN_ANIMALS if name in plain))]
     usable = [change for change in changes if plain.issuperset(change.names)]
     return InCoordinates(target, usable) if usable else target
