@@ -55,9 +55,9 @@ def moths(v, rng, patches=150, years=12):
     return table, long_table(counts)
 
 
-def pikas(v, rng, patches=150, years=12):
+def pikas(v, rng, patches=240, years=12):
     """Animals that live for years, counted three times a year, less well in wind."""
-    table, size = landscape(patches, 6000, rng)
+    table, size = landscape(patches, 7600, rng)
     links = exponential_links(table[["x", "y"]].to_numpy(), v["dispersal_distance"])
     quality, animals, counts = rng.normal(size=patches), np.full(patches, 8), []
     wind = rng.normal(size=(UNSEEN_YEARS + years, patches, 3))
@@ -107,7 +107,6 @@ def test_the_truth_is_recovered(study):
     for name, value in truth.items():
         scale = np.positive if "_on_" in name else np.log
         errors[name] = float((scale(draws[name]).mean() - scale(value)) / scale(draws[name]).std())
-    print(fit.summary.round(3).to_string(), errors, fit.record)
     assert max(map(abs, errors.values())) < 3.3, errors
     assert np.mean(np.square(list(errors.values()))) < 3, errors
     # Or wide intervals would pass.
