@@ -328,6 +328,8 @@ def option_fault(name, first, label, change):
     try:
         trial = Trial(name, first.options | change, first.tables)
         differs = trial.report != first.report if option in REPORTED else trial.differs_from(first)
+        if option == "default_priors":  # which acts on the priors, and need not on a likelihood
+            differs = differs or trial.model.resolved_priors() != first.model.resolved_priors()
     except ss.InputError as error:
         words = [*label.replace(".", "_").split("_"), *map(str, np.ravel([value]))]
         named = any(word.removesuffix("s") in str(error) for word in words)

@@ -158,8 +158,9 @@ def test_growth_and_kernel_are_recovered_from_the_full_solvers_counts(options):
     for name, truth in truths.items():
         low, high = fit.posterior[name].quantile([0.001, 0.999])
         assert low < truth < high
-    # A further parameter, or a tail that blurs the front, leaves them less sure.
-    assert fit.posterior["intrinsic_rate"].std() < (0.2 if options else 0.1)
-    assert fit.posterior["variance"].std() < (1 if options else 0.6)
+    # A want of mates trades off against the rate, and a fat tail blurs the front. The priors'
+    # own sds are 1.5 for the rate, hundreds for the variance and 2 for the log of half_mating.
+    assert fit.posterior["intrinsic_rate"].std() < (0.15 if model.growth == "allee" else 0.1)
+    assert fit.posterior["variance"].std() < (1 if model.dispersal == "fat-tailed" else 0.6)
     if model.growth == "allee":
         assert np.log(fit.posterior["half_mating"]).std() < 0.5
