@@ -21,7 +21,7 @@ from statespace.numerics.vector_math import kernel, lean_kernel, log
 
 #: Networks further apart than this many times √(D₁/m) exchange nothing. K₀(10) is 2 × 10⁻⁵.
 REACH = 10.0
-_LEAST_CHANCE = 1e-30  # smaller ones would be subnormal in single precision, and slow
+LEAST_CHANCE = 1e-30  # smaller ones would be subnormal in single precision, and slow
 
 
 class Crossings(NamedTuple):
@@ -157,4 +157,4 @@ def _write(
         row, leaving = chances[rows[j] :], departure[j]
         for i in range(len(arrival)):
             chance = leaving * block[j, i] * arrival[i]
-            row[i] = min(chance, 1.0) if chance > _LEAST_CHANCE else 0.0
+            row[i] = min(chance, 1.0) if chance > LEAST_CHANCE else 0.0

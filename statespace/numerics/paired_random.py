@@ -23,7 +23,7 @@ from numba import njit
 
 from statespace.numerics.splitmix import splitmix64
 
-_LARGEST_MEAN = 500.0  # the chance of a zero, at least exp(-500), is then far from underflow
+LARGEST_MEAN = 500.0  # the chance of a zero, at least exp(-500), is then far from underflow
 _LARGEST_RATE = 1e9  # a draw from a wide prior must not overflow a count
 
 # Counting references to the generator would cost as much as a paired draw. Its own methods need it.
@@ -37,10 +37,16 @@ def stream_of(key: int, year: int, patch: int) -> np.uint64:
     return splitmix64(np.uint64(key), (year << 32) + patch + 1) if key else np.uint64(0)
 
 
+@njit(cache=True, inline="always")
+def level_of(stream: np.uint64, stage: int) -> float:
+    """The number in [0, 1) that a stream holds for one stage."""
+    return np.int64(splitmix64(stream, stage + 1) >> np.uint64(11)) * 2.0**-53
+
+
 @_lean
 def uniform(stream: np.uint64, stage: int, rng: np.random.Generator) -> float:
     """A number in [0, 1)."""
-    return (splitmix64(stream, stage + 1) >> np.uint64(11)) * 2.0**-53 if stream else rng.random()
+    return level_of(stream, stage) if stream else rng.random()
 
 
 @njit(cache=True, error_model="numpy", inline="always")
@@ -59,8 +65,8 @@ def _quantile(level: float, zero: float, a: float, b: float) -> int:
 @_lean
 def poisson(mean: float, stream: np.uint64, stage: int, rng: np.random.Generator) -> int:
     """A Poisson count."""
-    if not stream or mean > _LARGEST_MEAN:
-        return _unpaired_poisson(mean, rng)
+    if not stream or mean > LARGEST_MEAN:
+        return unpaired_poisson(mean, rng)
     level = uniform(stream, stage, rng)
     return 0 if level < 1 - mean else _quantile(level, math.exp(-mean), 0.0, mean)
 
@@ -70,8 +76,8 @@ def negative_binomial(
     shape: float, scale: float, stream: np.uint64, stage: int, rng: np.random.Generator
 ) -> int:
     """A Poisson count whose mean is gamma with this shape and scale."""
-    if not stream or shape * scale > _LARGEST_MEAN:
-        return _unpaired_negative_binomial(shape, scale, rng)
+    if not stream or shape * scale > LARGEST_MEAN:
+        return unpaired_negative_binomial(shape, scale, rng)
     ratio, zero = scale / (1 + scale), math.exp(-shape * math.log1p(scale))
     return _quantile(uniform(stream, stage, rng), zero, ratio, ratio * (shape - 1))
 
@@ -82,8 +88,8 @@ def binomial(
 ) -> int:
     """A binomial count."""
     rarer = min(chance, 1 - chance)
-    if not stream or 2 * trials * rarer > _LARGEST_MEAN:
-        return _unpaired_binomial(trials, chance, rng)
+    if not stream or 2 * trials * rarer > LARGEST_MEAN:
+        return unpaired_binomial(trials, chance, rng)
     level, odds = uniform(stream, stage, rng), rarer / (1 - rarer)
     flip = chance > 0.5  # count the failures, from the other end
     zero = math.exp(trials * math.log1p(-rarer))
@@ -92,15 +98,18 @@ def binomial(
 
 
 @_counting
-def _unpaired_poisson(mean: float, rng: np.random.Generator) -> int:
+def unpaired_poisson(mean: float, rng: np.random.Generator) -> int:
+    """`poisson`, from the generator."""
     return rng.poisson(min(mean, _LARGEST_RATE))
 
 
 @_counting
-def _unpaired_negative_binomial(shape: float, scale: float, rng: np.random.Generator) -> int:
-    return _unpaired_poisson(rng.gamma(shape, scale), rng)
+def unpaired_negative_binomial(shape: float, scale: float, rng: np.random.Generator) -> int:
+    """`negative_binomial`, from the generator."""
+    return unpaired_poisson(rng.gamma(shape, scale), rng)
 
 
 @_counting
-def _unpaired_binomial(trials: int, chance: float, rng: np.random.Generator) -> int:
+def unpaired_binomial(trials: int, chance: float, rng: np.random.Generator) -> int:
+    """`binomial`, from the generator."""
     return rng.binomial(trials, chance)

@@ -13,12 +13,12 @@ from statespace.models.metapopulation.count_filter.likelihood import CountForeca
 from statespace.models.metapopulation.ibm.exact.states import NestStates
 from statespace.models.metapopulation.ibm.filter import NestFilter
 from statespace.models.metapopulation.life_cycle.drivers import Drivers, Setting
+from statespace.models.metapopulation.life_cycle.future_nests import future_nests
 from statespace.models.metapopulation.life_cycle.parameters import INITIAL_SHAPE
 from statespace.models.metapopulation.life_cycle.process import Predictor, Process, SurveyFilter
 from statespace.models.metapopulation.life_cycle.simulation import (
     SimulationInputs,
     Spring,
-    future_nests,
     simulate_nests,
 )
 from statespace.models.metapopulation.survey.detection import Detection
@@ -77,7 +77,7 @@ class NestProcess(Process[CountForecast]):
         drivers: Drivers,
         rng: np.random.Generator,
     ) -> dict[str, np.ndarray]:
-        nests = future_nests(first, inputs, drivers["patch_year_variance"], rng).astype(np.float32)
+        nests = future_nests(first, inputs, drivers["patch_year_variance"], rng)
         return {"p_occupied": nests > 0, "abundance": nests}
 
     def last_spring(self, data: xr.Dataset, patches: int) -> Spring:

@@ -137,6 +137,8 @@ class Setting:
     def landscapes(self) -> tuple[np.ndarray, np.ndarray]:
         """A year with each distinct summer landscape; and the number of each year's among them."""
         sizes = self.habitat * self.growth
+        if (sizes == sizes[:, :1]).all():  # the usual case, and `unique` is slow on long columns
+            sizes = sizes[:1]
         _, years, which = np.unique(sizes, axis=1, return_index=True, return_inverse=True)
         return years, which.ravel()
 

@@ -13,6 +13,7 @@ from scipy import sparse
 from statespace.landscape.between_networks import Crossings
 from statespace.landscape.circles import Flow
 from statespace.models.metapopulation.life_cycle.drivers import Drivers, Setting, by_year
+from statespace.models.metapopulation.life_cycle.flights import Flights, add_crossings
 from statespace.numerics.paired_random import (
     binomial,
     negative_binomial,
@@ -24,8 +25,7 @@ from statespace.numerics.vector_math import lean_kernel
 
 # The uses of a patch-year's stream of random numbers. Each crossing takes two further numbers.
 # Numba would compile a function afresh for each plain int that it is given.
-_WINTER, _ECLOSION, _ARRIVAL, _LAYING, _NESTING, _SPARED, _CROSSING = np.arange(7)
-_ALL_SURVIVE = 1.0
+WINTER, ECLOSION, ARRIVAL, LAYING, NESTING, SPARED, CROSSING = np.arange(7)
 
 
 class Spring(NamedTuple):
@@ -47,7 +47,7 @@ class Drift(NamedTuple):
     arrival_variance: float = 0.0
 
 
-_ON_CAPACITY, _ON_RESIDENCE, _ON_DEPARTURE, _ON_ARRIVAL = np.arange(4)
+ON_CAPACITY, ON_RESIDENCE, ON_DEPARTURE, ON_ARRIVAL = np.arange(4)
 
 
 class SimulationInputs(NamedTuple):
@@ -123,18 +123,20 @@ def changing_inputs(
 
 
 @njit(cache=True, inline="always")
-def _first_row(inputs: SimulationInputs, t: int) -> int:
+def first_row(inputs: SimulationInputs, t: int) -> int:
     """Where the landscape of the summer after autumn t starts."""
     return inputs.landscape[t] * len(inputs.region) if inputs.landscape.size else 0
 
 
 @njit(cache=True, inline="always")
-def _exists(inputs: SimulationInputs, t: int, patch: int) -> bool:
+def exists(inputs: SimulationInputs, t: int, patch: int) -> bool:
+    """Whether the patch is there in autumn t."""
     return not inputs.exists.size or inputs.exists[min(t, len(inputs.exists) - 1), patch]
 
 
 @njit(cache=True, inline="always")
-def _by_quality(drift: Drift, rate: int, t: int, top: int, patch: int) -> float:
+def by_quality(drift: Drift, rate: int, t: int, top: int, patch: int) -> float:
+    """The factor by which the patch's drifting quality multiplies a rate."""
     return drift.factors[rate, top + patch, drift.levels[t, patch]] if drift.levels.size else 1.0
 
 
@@ -157,32 +159,10 @@ def simulate_nests(
     """Run the IBM from the first autumn's nests, through all the years of `inputs`."""
     stages = np.zeros((len(Stages._fields), len(inputs.winter_survival), len(first)), np.int64)
     stages[0, 0] = first
-    _simulate_nests(Stages(*stages), inputs, float(patch_year_variance), _room(first), rng)
-    return Stages(*stages.transpose(0, 2, 1))
-
-
-def future_nests(
-    first: np.ndarray,
-    inputs: SimulationInputs,
-    patch_year_variance: float,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """The nests (patch, year) of `simulate_nests`, in distribution. No other stage is kept."""
-    nests = np.zeros((len(inputs.winter_survival), len(first)), np.int64)
-    nests[0] = first
-    surviving, females, immigrants, eggs = np.zeros((4, 1, len(first)), np.int64)
-    # A binomial share of a negative binomial number of egg groups is negative binomial too.
-    inputs = inputs._replace(
-        laying_time=inputs.laying_time / inputs.nest_survival, nest_survival=_ALL_SURVIVE
+    _simulate_nests(
+        Stages(*stages), inputs, float(patch_year_variance), Flights.among(len(first)), rng
     )
-    stages = Stages(nests, surviving, females, immigrants, eggs)
-    _simulate_nests(stages, inputs, float(patch_year_variance), _room(first), rng)
-    return nests.T
-
-
-def _room(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each patch's rates of departure and of arrival, and for arrivals from one network."""
-    return np.empty(len(patches)), np.empty(len(patches)), np.zeros(len(patches), np.float32)
+    return Stages(*stages.transpose(0, 2, 1))
 
 
 @lean_kernel
@@ -190,18 +170,18 @@ def _simulate_nests(
     stages: Stages,
     inputs: SimulationInputs,
     noise: float,
-    room: tuple[np.ndarray, np.ndarray, np.ndarray],
+    flights: Flights,
     rng: np.random.Generator,
 ) -> None:
-    """The stages of summer have a row for each year, or one that each year writes over."""
-    (years, patches), (departures, arrivals, afar), drift = stages.nests.shape, room, inputs.drift
+    (years, patches), drift = stages.nests.shape, inputs.drift
+    departures, arrivals = flights.departures, flights.arrivals
     for t in range(years):
-        nests, summer, top = stages.nests[t], t % len(stages.females), _first_row(inputs, t)
-        surviving, females = stages.surviving_nests[summer], stages.females[summer]
+        nests, top = stages.nests[t], first_row(inputs, t)
+        surviving, females = stages.surviving_nests[t], stages.females[t]
         for j in range(patches):
             if inputs.releases.size:
                 nests[j] += inputs.releases[t, j]
-            if not _exists(inputs, t, j):
+            if not exists(inputs, t, j):
                 nests[j] = 0
             surviving[j] = females[j] = departures[j] = 0
             arrivals[j] = inputs.background_immigration
@@ -209,84 +189,58 @@ def _simulate_nests(
             if nests[j] == 0:
                 continue
             stream, capacity = stream_of(inputs.key, t, j), inputs.capacity[top + j]
-            capacity *= _by_quality(drift, _ON_CAPACITY, t, top, j)
+            capacity *= by_quality(drift, ON_CAPACITY, t, top, j)
             spared = inputs.spared[t, j] if inputs.spared.size else 1.0
             unknown, survival = nests[j], inputs.winter_survival[t] * spared
             if t == 0 and inputs.spring.followed.size:
                 unknown = max(unknown - inputs.spring.followed[j], 0)
-                surviving[j] = binomial(inputs.spring.survivors[j], spared, stream, _SPARED, rng)
-            surviving[j] += binomial(unknown, survival, stream, _WINTER, rng)
-            if not _exists(inputs, t + 1, j):
+                surviving[j] = binomial(inputs.spring.survivors[j], spared, stream, SPARED, rng)
+            surviving[j] += binomial(unknown, survival, stream, WINTER, rng)
+            if not exists(inputs, t + 1, j):
                 continue
             rate = -capacity * math.expm1(-surviving[j] * inputs.females_per_group / capacity)
             if noise > 0:
-                females[j] = negative_binomial(1 / noise, rate * noise, stream, _ECLOSION, rng)
+                females[j] = negative_binomial(1 / noise, rate * noise, stream, ECLOSION, rng)
             else:
-                females[j] = poisson(rate, stream, _ECLOSION, rng)
-            departures[j] = females[j] * _by_quality(drift, _ON_DEPARTURE, t, top, j)
-        _visit(inputs, top, departures, arrivals)
-        _cross(inputs.crossings, top, departures, afar, arrivals)
-        immigrants, eggs = stages.immigrants[summer], stages.egg_groups[summer]
+                females[j] = poisson(rate, stream, ECLOSION, rng)
+            departures[j] = females[j] * by_quality(drift, ON_DEPARTURE, t, top, j)
+        _add_arrivals(inputs, top, flights)
+        immigrants, eggs = stages.immigrants[t], stages.egg_groups[t]
         for i in range(patches):
-            if not _exists(inputs, t + 1, i):
+            if not exists(inputs, t + 1, i):
                 continue
             stream = stream_of(inputs.key, t, i)
             rate, extra = (
-                arrivals[i] * _by_quality(drift, _ON_ARRIVAL, t, top, i),
+                arrivals[i] * by_quality(drift, ON_ARRIVAL, t, top, i),
                 drift.arrival_variance,
             )
             if extra > 0:
-                immigrants[i] = negative_binomial(1 / extra, rate * extra, stream, _ARRIVAL, rng)
+                immigrants[i] = negative_binomial(1 / extra, rate * extra, stream, ARRIVAL, rng)
             else:
-                immigrants[i] = poisson(rate, stream, _ARRIVAL, rng)
+                immigrants[i] = poisson(rate, stream, ARRIVAL, rng)
             visitors = females[i] + immigrants[i]
             if visitors == 0:
                 continue
             each = inputs.residence[top + i] / inputs.laying_time[inputs.region[i], t]
-            each *= _by_quality(drift, _ON_RESIDENCE, t, top, i)
-            laid = eggs[i] = negative_binomial(float(visitors), each, stream, _LAYING, rng)
+            each *= by_quality(drift, ON_RESIDENCE, t, top, i)
+            laid = eggs[i] = negative_binomial(float(visitors), each, stream, LAYING, rng)
             if t + 1 < years:
-                if inputs.nest_survival < _ALL_SURVIVE:
-                    laid = binomial(laid, inputs.nest_survival, stream, _NESTING, rng)
+                if inputs.nest_survival < 1:
+                    laid = binomial(laid, inputs.nest_survival, stream, NESTING, rng)
                 stages.nests[t + 1, i] = laid
 
 
 @lean_kernel
-def _visit(inputs: SimulationInputs, top: int, females: np.ndarray, arrivals: np.ndarray) -> None:
-    """Add the rates at which the females visit patches of their own networks."""
-    for j in range(len(females)):
-        if females[j] > 0:
-            row, leaving = slice(inputs.rows[top + j], inputs.rows[top + j + 1]), females[j]
+def _add_arrivals(inputs: SimulationInputs, top: int, flights: Flights) -> None:
+    """Add the rates at which the departing females visit other patches."""
+    departures, arrivals = flights.departures, flights.arrivals
+    for j in range(len(departures)):
+        if departures[j] > 0:
+            row, leaving = slice(inputs.rows[top + j], inputs.rows[top + j + 1]), departures[j]
             targets, visits = inputs.targets[row], inputs.visits[row]
             for k in range(len(targets)):
                 arrivals[targets[k]] += leaving * visits[k]
-
-
-@lean_kernel
-def _cross(
-    crossings: Crossings, top: int, females: np.ndarray, afar: np.ndarray, arrivals: np.ndarray
-) -> None:
-    """Add those for other networks. A network's are first summed in `afar`, which vectorises."""
-    first = pending = 0
-    for j in crossings.sources[top : top + len(females)]:
-        width = crossings.width[top + j]
-        if females[j] == 0 or width == 0:
-            continue
-        if crossings.first_target[top + j] != first:
-            _deliver(afar[:pending], crossings.targets[first:], arrivals)
-        first, pending = crossings.first_target[top + j], width
-        chances = crossings.chances[crossings.first_chance[top + j] :]
-        leaving = np.float32(females[j])
-        for k in range(width):
-            afar[k] += leaving * chances[k]
-    _deliver(afar[:pending], crossings.targets[first:], arrivals)
-
-
-@lean_kernel
-def _deliver(afar: np.ndarray, targets: np.ndarray, arrivals: np.ndarray) -> None:
-    for k in range(len(afar)):
-        arrivals[targets[k]] += afar[k]
-        afar[k] = 0.0
+    add_crossings(inputs.crossings, top, flights)
 
 
 def simulate_occupancy(
@@ -317,11 +271,11 @@ def _simulate_occupancy(
         for i in range(patches):
             if inputs.releases.size and inputs.releases[t, i] > 0:
                 occupied[t, i] = 1
-            if not _exists(inputs, t, i):
+            if not exists(inputs, t, i):
                 occupied[t, i] = 0
         if t + 1 == years:
             break
-        top = _first_row(inputs, t)
+        top = first_row(inputs, t)
         nests, rows = size_scale * inputs.capacity[top : top + patches], inputs.rows[top:]
         residence = inputs.residence[top : top + patches]
         fecundity = inputs.nest_survival * residence / inputs.laying_time[:, t][inputs.region]
@@ -329,7 +283,7 @@ def _simulate_occupancy(
         if inputs.spared.size:
             survival *= inputs.spared[t]
         for i in range(patches):
-            shortfall[i] = -np.log(uniform(stream_of(inputs.key, t, i), _ARRIVAL, rng))
+            shortfall[i] = -np.log(uniform(stream_of(inputs.key, t, i), ARRIVAL, rng))
             shortfall[i] += inputs.background_immigration * math.expm1(-fecundity[i])
         sources, most = np.flatnonzero(occupied[t]), fecundity.max()
         inflow[:] = 0.0
@@ -379,11 +333,11 @@ def _colonise_afar(
         for k, i in enumerate(targets):
             shortfall[i] += nests * _log_barren(fecundity[i] * chances[k], survival, females)
         return
-    for n in range(poisson(expected, stream, _CROSSING, rng)):
-        goal = total[0] + uniform(stream, _CROSSING + 2 * n + 1, rng) * (total[-1] - total[0])
+    for n in range(poisson(expected, stream, CROSSING, rng)):
+        goal = total[0] + uniform(stream, CROSSING + 2 * n + 1, rng) * (total[-1] - total[0])
         k = np.searchsorted(total[1:-1], goal, side="right")
         i, visit = targets[k], chances[k]
-        level = uniform(stream, _CROSSING + 2 * n + 2, rng)
+        level = uniform(stream, CROSSING + 2 * n + 2, rng)
         if level * most < fecundity[i] and level * bound * visit < -_log_barren(
             fecundity[i] * visit, survival, females
         ):

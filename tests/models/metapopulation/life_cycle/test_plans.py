@@ -6,10 +6,13 @@ import statespace as ss
 from statespace.landscape.between_networks import Crossings, RegionalFlow
 from statespace.landscape.circles import Circles
 from statespace.models.metapopulation.life_cycle.drivers import one_draw
+from statespace.models.metapopulation.life_cycle.flights import Flights, add_crossings, as_crossings
+from statespace.models.metapopulation.life_cycle.future_nests import future_nests
 from statespace.models.metapopulation.life_cycle.plans import planned_inputs
 from statespace.models.metapopulation.life_cycle.simulation import (
+    Drift,
     SimulationInputs,
-    future_nests,
+    Spring,
     simulate_nests,
     simulate_occupancy,
     simulation_inputs,
@@ -109,6 +112,43 @@ def test_futures_have_the_nests_of_the_whole_life_cycle():
     assert np.sum(whole) > RUNS
     for one, other in zip(np.transpose(whole), np.transpose(brief), strict=True):
         assert stats.ks_2samp(one, other, method="asymp").statistic < 2.3 * np.sqrt(2 / RUNS)
+
+
+@pytest.mark.parametrize("varied", [False, True], ids=["plain", "with every option"])
+def test_a_future_is_the_life_cycle_drawn_patch_by_patch(varied):
+    inputs, rng = three_networks(6)[2], np.random.default_rng(0)
+    inputs, first = inputs._replace(nest_survival=1.0), np.array([9, 0, 3, 1, 0, 20])
+    if varied:
+        levels = rng.integers(8, size=(6, 6)).astype(np.int8)
+        inputs = inputs._replace(
+            background_immigration=0.1,
+            releases=rng.poisson(0.5, (6, 6)),
+            spared=rng.choice([0.0, 0.3, 1.0, 1.0], (6, 6)),
+            spring=Spring(first // 2, first // 3),
+            drift=Drift(levels, rng.uniform(0.5, 1.5, (4, len(inputs.capacity), 8)), 0.7),
+        )
+    nests = 0
+    for key in range(1, 101):
+        run = first, inputs._replace(key=key), 0.5 * varied, rng
+        future = future_nests(*run)
+        np.testing.assert_array_equal(future, simulate_nests(*run).nests)
+        nests += future[:, -1].sum()
+    assert nests > 100
+
+
+def test_rows_are_summed_together_only_if_they_have_the_same_targets():
+    rng = np.random.default_rng(0)
+    reached = (rng.random((6, 30)) < 0.4)[rng.integers(6, size=60)]  # two landscapes of 30 patches
+    reached[:, 0], reached[[0, 7]] = True, False
+    visits = sparse.csr_array(reached * rng.random(reached.shape))
+    rows, targets = visits.indptr.astype(np.int64), visits.indices.astype(np.uint32)
+    routes = as_crossings(rows, targets, visits.data, 30)
+    for top in (0, 30):
+        flights = Flights.among(30)
+        flights.departures[:] = rng.poisson(2, 30)
+        add_crossings(routes, top, flights)
+        expected = flights.departures @ visits[top : top + 30]
+        np.testing.assert_allclose(flights.arrivals, expected, rtol=1e-5)
 
 
 def test_futures_with_one_key_stay_paired_under_a_small_change():
