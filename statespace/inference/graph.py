@@ -24,6 +24,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.rewriting.utils import rewrite_graph
 
 from statespace._collector import collector_paused
 from statespace.inference.kernel import labelled
@@ -46,6 +47,18 @@ def _split_long_sums(fgraph: FunctionGraph, node: Apply) -> list[pt.TensorVariab
 
 
 # Needs no compiler and starts at once: for functions that are called a few thousand times.
+# In PyTensor 2 this rewrite takes a length of 1 for a mismatch, once a parameter that is fixed at 0
+# has turned a broadcast term into zeros.
+_FAULTY = ("local_merge_alloc",) if pytensor.__version__.startswith("2.") else ()
+
+
+def _simplified(log_density: pt.TensorVariable) -> pt.TensorVariable:
+    """As PyMC would leave it before taking its gradient."""
+    if _FAULTY:
+        return rewrite_graph(log_density, include=("canonicalize", "stabilize"), exclude=_FAULTY)
+    return rewrite_pregrad(log_density)
+
+
 _INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 _BACKENDS = {
     "numba": get_mode("NUMBA"),
@@ -106,7 +119,7 @@ class FlatGraph:
     ) -> None:
         self.graph = graph
         self.dims, self.coords = labels(graph)
-        self._mode, self._taping = _BACKENDS[backend], backend == "tape"
+        self._mode, self._taping = _BACKENDS[backend].excluding(*_FAULTY), backend == "tape"
         starts = self._starts(initial_values or {})
         self.start = np.concatenate([np.ravel(value) for value in starts]).astype(float)
         self._vector = pt.tensor("position", shape=self.start.shape)
@@ -167,7 +180,7 @@ class FlatGraph:
     @cached_property
     @collector_paused()
     def _log_density(self) -> _Compiled:
-        logp = rewrite_pregrad(self.graph.logp())
+        logp = _simplified(self.graph.logp())
         if tape := self._tape([logp]):
             return tape.value_and_gradient
         gradients = pytensor.grad(logp, list(self._views), disconnected_inputs="ignore")

@@ -202,7 +202,8 @@ def widened_sd(sd: Quantity, terms: Terms, slopes: Mapping[str, Quantity]) -> Qu
         for name, term in terms.items()
         if term.missing.any()
     ]
-    return (sd**2 + sum(unknown)) ** 0.5 if unknown else sd
+    # With an sd that is fixed at 0, the root would have no finite slope where nothing is missing.
+    return (sd**2 + sum(unknown) + 1e-300) ** 0.5 if unknown else sd
 
 
 # --- Telling the user

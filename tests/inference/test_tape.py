@@ -9,6 +9,8 @@ from statespace.inference import tape
 from statespace.inference.external import external_density
 from statespace.inference.graph import FlatGraph
 from statespace.inference.tape import Tape, UntraceableError
+from statespace.models.priors import parse_prior
+from tests.models.metapopulation import tiny
 
 X = pt.tensor("x", shape=(6,))
 GRID, POSITIVE = X.reshape((2, 3)), pt.exp(X)
@@ -16,6 +18,11 @@ GRID, POSITIVE = X.reshape((2, 3)), pt.exp(X)
 
 def squares(inputs):
     return (inputs["a"] ** 2).sum(), {"a": 2 * inputs["a"]}
+
+
+def sines(drivers):
+    total = sum(np.sin(each).sum() for each in drivers.values())
+    return total, {name: np.cos(each) for name, each in drivers.items()}
 
 
 def squared(tensor, size):
@@ -86,6 +93,44 @@ def test_a_graph_that_is_too_long_is_compiled(monkeypatch):
     assert flat._tape([graph.logp()]) is None
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "prior",
+    [
+        "Normal(0.3, 0.7)",
+        "StudentT(3, 0.3, 0.7)",
+        "Uniform(0.1, 0.9)",
+        "LogNormal(-1, 0.7)",
+        "HalfNormal(2)",
+        "Exponential(3)",
+        "Gamma(2.5, 3)",
+        "Beta(2, 0.7)",
+        "LogitNormal(0.3, 1.1)",
+    ],
+)
+def test_every_prior_on_every_support_has_pytensors_density(prior):
+    with pm.Model() as graph:
+        for support in ("real", "positive", "unit"):
+            parse_prior(prior, support, support).declare(support)
+    taped, reference = (FlatGraph(graph, backend=backend) for backend in ("tape", "python"))
+    for point in np.random.default_rng(0).uniform(-5, 5, (5, 3)):
+        ours, theirs = (np.hstack(each.log_density(point)) for each in (taped, reference))
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6)
+
+
+@pytest.mark.parametrize("backend", ["tape", pytest.param("python", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("fixed", ["edge_quality_slope", "winter_survival_sd"])
+def test_a_parameter_can_be_fixed_at_zero_with_changing_areas_and_gaps(fixed, backend):
+    data = tiny.with_counts(tiny.design(3, 4), np.ones((3, 4)))
+    data = tiny.with_areas(data, np.linspace(1, 2, 12).reshape(3, 4))
+    data["rain"] = "year", [1.0, np.nan, 3.0, 2.0], {"covariate": 1}
+    model = ss.models.IBM(priors={fixed: 0}, survival_covariates="~ rain")
+    flat = FlatGraph(model._graph(data, sines), backend=backend)
+    point, way = flat.start + 0.1, np.random.default_rng(0).normal(size=len(flat.start))
+    ahead, behind = (flat.log_density(point + step * way)[0] for step in (1e-7, -1e-7))
+    assert flat.log_density(point)[1] @ way == pytest.approx((ahead - behind) / 2e-7, rel=1e-3)
+
+
 @pytest.mark.parametrize(
     "model",
     [
@@ -97,12 +142,7 @@ def test_a_graph_that_is_too_long_is_compiled(monkeypatch):
 def test_the_life_cycles_graphs_are_taped(model):
     data = ss.read_model_file(f"demo-{model.name}").read()
     model = model.adapted_to(data)
-
-    def likelihood(drivers):
-        total = sum(np.sin(each).sum() for each in drivers.values())
-        return total, {name: np.cos(each) for name, each in drivers.items()}
-
-    graph = model._graph(data, likelihood)
+    graph = model._graph(data, sines)
     taped, reference = (FlatGraph(graph, backend=backend) for backend in ("tape", "python"))
     point = taped.start + np.random.default_rng(0).uniform(-0.5, 0.5, len(taped.start))
     for ours, theirs in zip(taped.log_density(point), reference.log_density(point), strict=True):
