@@ -115,7 +115,7 @@ def lay_out(
 
 def _heading(source: Source, columns: Sequence[Column], wide: str | None) -> Heading:
     """Load a table, and rewrite what other programs' formats leave without a header."""
-    takes_histories = bool(wide) and any(column.name == "visit" for column in columns)
+    takes_histories = bool(wide) and {"patch", "visit"} <= {column.name for column in columns}
     if histories.is_mark_file(source):
         if not takes_histories:
             raise InputError(

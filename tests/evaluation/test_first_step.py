@@ -58,6 +58,8 @@ def model_of(name, with_covariates):
         lasting = ("quality_covariates", "initial_covariates")
         options = {o: ["hosts" if o in lasting else "rain"] for o in covariate_options(model)}
         options.pop("arrival_covariates", None)  # see the tests of drifting quality
+        if "driver_covariates" in options:
+            options["driven"] = model.growth.parameters[0].name
         model = ss.models.create_model(name, options)
     slopes = {p.name: 0.7 for p in model.parameters if "rain" in p.name or "hosts" in p.name}
     values = model.values({k: v for k, v in VALUES.items() if k in model.values()} | slopes)

@@ -108,5 +108,5 @@ def test_a_log_hears_of_compiling_and_of_the_verdict_only_if_it_asks(capsys):
     assert capsys.readouterr().err == ""
     ss.fit(Means(), toy_data(), draws=10, progress=True, **QUICK)
     lines = capsys.readouterr().err.splitlines()
-    assert lines[0].startswith("toy-means: compiling")
+    assert lines[0].startswith("toy-means: starting, and compiling")
     assert lines[-1] == "toy-means: 20 draws, NOT converged"

@@ -196,6 +196,12 @@ def test_every_option_for_covariates_has_its_effects_shown(name):
     options = {option for option in model.options() if option.endswith("covariates")}
     if options and name != "maculinea":  # whose covariates enter equations of its own
         assert isinstance(model, ShowsEffects)
+        # These two act only under another option.
+        if "arrival_covariates" in options:
+            model = create_model(name, {"drifting_quality": True, "arrival_covariates": ["rain"]})
+        if "driver_covariates" in options:
+            driven = model.growth.parameters[0].name
+            model = create_model(name, {"driven": driven, "driver_covariates": ["rain"]})
         scales = model.natural_scales(ss.read_survey(PATCHES, ROWS))
         assert {scale.formula.rate.option for scale in scales} == options
 

@@ -29,6 +29,8 @@ NEW = pd.DataFrame(
     }
 )
 
+SIX_DIGITS = 5e-6  # the most by which a written table is rounded
+
 
 @pytest.fixture(scope="module")
 def fit():
@@ -103,12 +105,13 @@ def test_the_commands_write_what_the_functions_give(fit, tmp_path, monkeypatch, 
     assert main(["effects", "run", "--at", "habitat=wood", "--out", "e.csv"]) == 0
     assert "habitat from fen to heath" in capsys.readouterr().out
     found = ss.effects(fit, at={"habitat": "wood"})
-    np.testing.assert_allclose(pd.read_csv("e.csv")["upper"], found.table["upper"])
-    np.testing.assert_allclose(pd.read_csv("e-contrasts.csv")["mean"], found.contrasts["mean"])
+    np.testing.assert_allclose(pd.read_csv("e.csv")["upper"], found.table["upper"], SIX_DIGITS)
+    contrasts = pd.read_csv("e-contrasts.csv")
+    np.testing.assert_allclose(contrasts["mean"], found.contrasts["mean"], SIX_DIGITS)
     predict = ["predict", "run", "--table", "new.csv", "--out"]
     assert main([*predict, "rates.csv"]) == 0
     expected = ss.predict_rates(fit, "new.csv")["extinction"]
-    np.testing.assert_allclose(pd.read_csv("rates.csv")["extinction"], expected)
+    np.testing.assert_allclose(pd.read_csv("rates.csv")["extinction"], expected, SIX_DIGITS)
     assert main([*predict, "rates.csv"]) == main([*predict, "new.csv", "--overwrite"]) == 2
 
 
