@@ -24,6 +24,7 @@ APPROXIMATION = {"ibm": 0.02, "incidence": 0.01}
 #: Populations that last, and years that differ less than the covariates make them.
 VALUES = {"laying_time_mean": -1.0, "laying_time_sd": 0.3, "process_sd": 0.15}
 CASES = ("plain", "covariates", "covariates unknown", "last survey missing", "bad spring")
+DRIFTING = ", with drifting quality"
 QUICK = {("gompertz", "covariates"), ("ibm", "bad spring")}
 
 
@@ -41,6 +42,7 @@ EVERY_CASE = [
     for case in CASES
     if name not in WITHOUT_FUTURES and applies(name, case)
 ]
+EVERY_CASE += [pytest.param("ibm", f"{case}{DRIFTING}", marks=pytest.mark.slow) for case in CASES]
 
 
 def test_no_model_escapes():
@@ -51,16 +53,18 @@ def test_no_model_escapes():
             assert isinstance(model, HasCovariates), name
 
 
-def model_of(name, with_covariates):
+def model_of(name, with_covariates, drifting=False):
     """Rain drives every rate that it can, and every parameter is fixed."""
-    model = ss.models.create_model(name)
+    chosen = {"drifting_quality": True} if drifting else {}
+    model = ss.models.create_model(name, chosen)
     if with_covariates:
-        lasting = ("quality_covariates", "initial_covariates")
+        lasting = ("quality_covariates", "initial_covariates", "arrival_covariates")
         options = {o: ["hosts" if o in lasting else "rain"] for o in covariate_options(model)}
-        options.pop("arrival_covariates", None)  # see the tests of drifting quality
+        if not drifting:
+            options.pop("arrival_covariates", None)
         if "driver_covariates" in options:
             options["driven"] = model.growth.parameters[0].name
-        model = ss.models.create_model(name, options)
+        model = ss.models.create_model(name, chosen | options)
     slopes = {p.name: 0.7 for p in model.parameters if "rain" in p.name or "hosts" in p.name}
     values = model.values({k: v for k, v in VALUES.items() if k in model.values()} | slopes)
     return model.with_priors(**{k: v for k, v in values.items() if not k.endswith("_site_sd")})
@@ -96,7 +100,8 @@ def fit_of(model, data, rng):
 
 def study(name, case):
     """A fit, the table of the next year's covariates, and the prediction of that year."""
-    rng, model = np.random.default_rng(0), model_of(name, case.startswith("covariates"))
+    drifting, case = case.endswith(DRIFTING), case.removesuffix(DRIFTING)
+    rng, model = np.random.default_rng(0), model_of(name, case.startswith("covariates"), drifting)
     data = hidden(model, simulated(model, rng), [-2, -1] if "missing" in case else [-1])
     if case == "bad spring":
         data["count"][:, -2], data["spring"][:, -2] = [9, 5, 0, 0, 7, 3], [0, 0, 0, 0, 1, 3]

@@ -70,6 +70,19 @@ _WHOLE_SURVEY = {
     "controls": pd.DataFrame({"true": [4, 1, 2, 3], "observed": [2, 0, 1, 3]}),
     "year_covariates": pd.DataFrame({"year": _YEARS[:4], "rain": _RAIN[:4]}),
 }
+_CHANGING = {
+    "patches": _PATCHES.assign(
+        first_year=[None, 2002, None, None], last_year=[None, None, 2005, 2003]
+    ),
+    "surveys": _COUNTED.assign(area=[None, None, 900.0, *[None] * 13])
+    .drop(index=[4, 15])
+    .reset_index(drop=True),
+}
+_DRIFTING = {
+    "drifting_quality": True,
+    "arrival_covariates": ["hosts"],
+    "patch_year_variation": True,
+}
 _VISITS = _crossed(patch=list("ABCD"), year=_YEARS[:3], visit=[1, 2]).assign(
     occupied=[1, 0, 1, 1, 0, 1, 0, 0, 1, 0, 0, 0, 1, 1, 0, 0, 1, 0, 0, 0, 0, 0, 0, 1]
 )
@@ -177,6 +190,15 @@ STUDIES = {
         _WHOLE_SURVEY,
         {"quality_covariates": ["hosts"], "laying_covariates": ["rain"]},
     ),
+    "drifting quality": Study(
+        "metapopulation",
+        _WHOLE_SURVEY,
+        _DRIFTING | {"laying_covariates": ["rain"], "detection_covariates": ["hours"]},
+    ),
+    "drifting quality, merged": Study(
+        "metapopulation", {"patches": _OVERLAPPING, "surveys": _COUNTED}, {"drifting_quality": True}
+    ),
+    "drifting quality, changing": Study("metapopulation", _CHANGING, {"drifting_quality": True}),
     "turnover and covariates": Study(
         "metapopulation",
         _WHOLE_SURVEY,
@@ -190,17 +212,7 @@ STUDIES = {
     "merged patches": Study("metapopulation", {"patches": _OVERLAPPING, "surveys": _COUNTED}),
     "visits": Study("metapopulation", {"patches": _BY_AREA, "surveys": _VISITS}),
     "totals of visits": Study("metapopulation", {"patches": _PATCHES, "surveys": _TOTALS}),
-    "changing landscape": Study(
-        "metapopulation",
-        {
-            "patches": _PATCHES.assign(
-                first_year=[None, 2002, None, None], last_year=[None, None, 2005, 2003]
-            ),
-            "surveys": _COUNTED.assign(area=[None, None, 900.0, *[None] * 13])
-            .drop(index=[4, 15])
-            .reset_index(drop=True),
-        },
-    ),
+    "changing landscape": Study("metapopulation", _CHANGING),
     "distances": Study(
         "metapopulation",
         {

@@ -145,7 +145,7 @@ class DriftingProcess(NestProcess):
         return setting, starts
 
     def inputs(self, setting: Setting, drivers: Drivers) -> SimulationInputs:
-        return joined_inputs(setting, drivers)
+        return joined_inputs(setting, drivers, background=True)
 
     def project(
         self,
@@ -176,7 +176,7 @@ class DriftingProcess(NestProcess):
         """Every patch's quality is fresh: a fit keeps none."""
         inputs = _drifting(inputs, drivers, rng)
         survey = super().simulate_survey(first, inputs, drivers, data, rng)
-        return survey | {"true_quality": _quality_at(inputs.drift.levels, drivers)}
+        return survey | {"true_quality": _quality_at(inputs.drift.levels[:-1], drivers)}
 
 
 def _drifting(
@@ -185,7 +185,7 @@ def _drifting(
     """The inputs, with a history of quality that starts from any ``first_levels``."""
     patches, years = len(inputs.region), len(inputs.winter_survival)
     first = drivers.get("first_levels", np.full(patches, -1))
-    history = level_draws.coming_levels(first, years, drivers["quality_change"], rng)
+    history = level_draws.coming_levels(first, years + 1, drivers["quality_change"], rng)
     log_arrival = by_year(drivers["log_arrival"])
     if log_arrival.shape[1] > 1:
         log_arrival = log_arrival[:, np.unique(inputs.landscape, return_index=True)[1]]

@@ -107,12 +107,12 @@ def _run(
             females[j], departures[j], arrivals[j] = 0.0, 0.0, inputs.background_immigration
         for k, j in enumerate(patches[:size]):
             females[j] = counts[k]
-            departures[j] = counts[k] * by_quality(drift, ON_DEPARTURE, t, top, j)
+            departures[j] = counts[k] * by_quality(drift, ON_DEPARTURE, t + 1, top, j)
 
         add_crossings(within, top, flights)
         add_crossings(inputs.crossings, top, flights)
         for i in range(len(autumn)):
-            patches[i], rates[i] = i, arrivals[i] * by_quality(drift, ON_ARRIVAL, t, top, i)
+            patches[i], rates[i] = i, arrivals[i] * by_quality(drift, ON_ARRIVAL, t + 1, top, i)
         fill_levels(key, t, ARRIVAL, patches, levels)
         _overdispersed(len(autumn), drift.arrival_variance, draws, rng)
 
@@ -123,7 +123,7 @@ def _run(
             size += (visitors > 0) & exists(inputs, t + 1, i)
         for k, i in enumerate(patches[:size]):
             each = inputs.residence[top + i] / inputs.laying_time[inputs.region[i], t]
-            rates[k] = each * by_quality(drift, ON_RESIDENCE, t, top, i)
+            rates[k] = each * by_quality(drift, ON_RESIDENCE, t + 1, top, i)
         fill_levels(key, t, LAYING, patches[:size], levels)
         negative_binomials(size, levels, sizes, rates, counts, rng)
         for k, i in enumerate(patches[:size]):

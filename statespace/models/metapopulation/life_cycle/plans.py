@@ -79,13 +79,17 @@ def replicate_joined(
     return process.replicate(data, draws, rng, inputs_of=joined_inputs)
 
 
-def joined_inputs(setting: Setting, drivers: Drivers) -> SimulationInputs:
-    """What the simulators need, with no plan but with movement between networks."""
+def joined_inputs(setting: Setting, drivers: Drivers, background: bool = False) -> SimulationInputs:
+    """What the simulators need, with no plan but with movement between networks.
+
+    Immigration from unknown sources stops, unless `background`.
+    """
     unchanged = Plan(
         present=np.ones(len(setting.patches), bool),
         radius=setting.first_radius,
         quality_shift=np.zeros(len(setting.patches)),
         releases=np.zeros((0, 0), np.int64),
+        background_immigration=background,
     )
     return planned_inputs(setting, setting.network, drivers, unchanged, crossing=True)
 

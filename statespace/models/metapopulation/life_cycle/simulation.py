@@ -41,7 +41,8 @@ class Spring(NamedTuple):
 class Drift(NamedTuple):
     """The IBM's drifting quality. With no `levels`, quality is that of the other inputs."""
 
-    levels: np.ndarray = np.zeros((0, 0), np.int8)  # (year, patch)
+    #: (year + 1, patch). An autumn's level governs the summer before it, and the eclosion after it.
+    levels: np.ndarray = np.zeros((0, 0), np.int8)
     #: (rate, row, level): on capacity, residence, departure and arrival, in the rows of `capacity`.
     factors: np.ndarray = np.zeros((0, 0, 0))
     arrival_variance: float = 0.0
@@ -203,7 +204,7 @@ def _simulate_nests(
                 females[j] = negative_binomial(1 / noise, rate * noise, stream, ECLOSION, rng)
             else:
                 females[j] = poisson(rate, stream, ECLOSION, rng)
-            departures[j] = females[j] * by_quality(drift, ON_DEPARTURE, t, top, j)
+            departures[j] = females[j] * by_quality(drift, ON_DEPARTURE, t + 1, top, j)
         _add_arrivals(inputs, top, flights)
         immigrants, eggs = stages.immigrants[t], stages.egg_groups[t]
         for i in range(patches):
@@ -211,7 +212,7 @@ def _simulate_nests(
                 continue
             stream = stream_of(inputs.key, t, i)
             rate, extra = (
-                arrivals[i] * by_quality(drift, ON_ARRIVAL, t, top, i),
+                arrivals[i] * by_quality(drift, ON_ARRIVAL, t + 1, top, i),
                 drift.arrival_variance,
             )
             if extra > 0:
@@ -222,7 +223,7 @@ def _simulate_nests(
             if visitors == 0:
                 continue
             each = inputs.residence[top + i] / inputs.laying_time[inputs.region[i], t]
-            each *= by_quality(drift, ON_RESIDENCE, t, top, i)
+            each *= by_quality(drift, ON_RESIDENCE, t + 1, top, i)
             laid = eggs[i] = negative_binomial(float(visitors), each, stream, LAYING, rng)
             if t + 1 < years:
                 if inputs.nest_survival < 1:

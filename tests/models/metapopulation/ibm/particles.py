@@ -37,7 +37,6 @@ class Particles:
     def step(self, t):
         d, rng, shape = self.drivers, self.rng, self.nests.shape
         quality = d["quality_sd"] * QUALITY[self.levels]
-        case = np.ravel_multi_index(self.levels.T, (8,) * shape[1])
 
         def varied(variance):
             return rng.gamma(1 / variance, variance, shape) if variance else 1.0
@@ -46,13 +45,15 @@ class Particles:
         survivors = rng.binomial(self.nests, d["winter_survival"][t])
         rate = capacity * (1 - np.exp(-survivors * d["females_per_group"] / capacity))
         females = rng.poisson(rate * varied(d["patch_year_variance"]))
+        fresh = rng.choice(8, shape, p=CHANCES)
+        self.levels = np.where(rng.random(shape) < d["quality_change"], fresh, self.levels)
+        quality = d["quality_sd"] * QUALITY[self.levels]
+        case = np.ravel_multi_index(self.levels.T, (8,) * shape[1])
         rate = np.einsum("pj,pji->pi", females, self.visits[case]) + d["background_immigration"]
         rate *= np.exp(d["log_arrival"] + d["arrival_quality_slope"] * quality)
         visitors = females + rng.poisson(rate * varied(d["arrival_variance"]))
         days = rng.gamma(visitors, self.residence[case])
         self.nests = rng.poisson(days * d["nests_per_day"][0, t])
-        fresh = rng.choice(8, shape, p=CHANCES)
-        self.levels = np.where(rng.random(shape) < d["quality_change"], fresh, self.levels)
 
     def log_likelihood(self, count):
         """Of counts (patch, year), by a bootstrap filter."""

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import optimize
 
 import statespace as ss
 from statespace.landscape.between_networks import RegionalFlow
@@ -130,10 +131,8 @@ def test_filter_is_close_to_particles_that_solve_movement_in_full():
     assert np.abs(errors).mean() / (2 * years) < 0.03
 
 
-@pytest.fixture(scope="module")
-def survey():
+def dense_survey(rng):
     """Networks that are simulated with drifting quality; and draws of the truth."""
-    rng = np.random.default_rng(5)
     design = tiny.design(160, 10, villages(8, 20, rng))
     years = {"winter_survival": np.full(10, 0.75), "laying_time": np.full(10, 0.35)}
     model = FULL.adapted_to(design)
@@ -141,6 +140,32 @@ def survey():
     effects = {name: ("transition", each) for name, each in years.items()}
     draws = xr.Dataset(model.values(VALUES) | effects, {"transition": data["year"].to_numpy()})
     return model, data, draws.expand_dims(draw=20)
+
+
+def likeliest_change(rng):
+    """The `quality_change` that fits a dense survey best, with all else at the truth."""
+    model, data, draws = dense_survey(rng)
+    setting = model.setting(data)
+    drivers, own = next(setting.each_draw(draws, rng)), DriftingNestFilter(setting, data)
+    flow = setting.flow(drivers)
+
+    def misfit(change):
+        return -own.run(drivers | {"quality_change": change}, flow)[0].evidence.sum()
+
+    return optimize.minimize_scalar(misfit, bounds=(0, 1), options={"xatol": 1e-3}).x
+
+
+@pytest.fixture(scope="module")
+def survey():
+    return dense_survey(np.random.default_rng(5))
+
+
+def test_the_likeliest_chance_of_a_change_is_the_true_one():
+    """A filter that mixes its levels after laying, and not before, finds little over half of it."""
+    found = [likeliest_change(rng) for rng in np.random.default_rng(7).spawn(8)]
+    error = np.std(found, ddof=1) / np.sqrt(len(found))
+    assert error < 0.01
+    assert np.mean(found) == pytest.approx(VALUES["quality_change"], abs=4 * error)
 
 
 def test_predictions_of_simulated_surveys_are_calibrated(survey):
@@ -181,6 +206,23 @@ def test_a_forecast_begins_as_the_filter_predicts(survey):
     assert xr.corr(simulated["p_occupied"].mean("draw"), filtered["p_occupied"]) > 0.97
 
 
+def test_a_future_changes_quality_when_the_filter_does(survey):
+    """If all patches change, the crowded ones have lost their good quality by the first summer."""
+    model, data, draws = survey
+    rng, draws = np.random.default_rng(0), draws.assign(quality_change=("draw", np.ones(20)))
+    filtered = model.predict(data, draws.isel(draw=[0]), rng)["abundance"][0, :, -1].sum()
+    unchanged = Plan(
+        present=np.ones(160, bool),
+        radius=data["radius"].to_numpy(),
+        quality_shift=np.zeros(160),
+        releases=np.zeros((0, 0), np.int64),
+    )
+    past, ahead = data.isel(year=slice(-1)), data.isel(year=slice(-2, None))
+    futures = model.futures(past, ahead, draws.isel(draw=np.zeros(60, int)), rng)
+    totals = np.array([future(unchanged)["abundance"][:, 1].sum() for future in futures])
+    assert totals.mean() == pytest.approx(float(filtered), abs=4 * totals.std() / np.sqrt(60))
+
+
 def test_an_empty_network_is_reached_from_another():
     rng = np.random.default_rng(6)
     design = tiny.design(20, 2, villages(2, 10, rng))
@@ -192,6 +234,26 @@ def test_an_empty_network_is_reached_from_another():
     simulated = model.forecast(data.isel(year=[0]), draws, 1, rng)["p_occupied"][:, 10:, 0]
     assert filtered > 0.3
     assert float(simulated.sum("patch").mean()) == pytest.approx(float(filtered), rel=0.3)
+
+
+def test_immigrants_from_outside_reach_an_empty_survey_as_the_filter_expects():
+    rng, model = np.random.default_rng(8), ss.models.IBM(drifting_quality=True)
+    design = tiny.design(100, 2, villages(5, 20, rng))
+    data = tiny.with_counts(design, np.zeros((100, 2)))
+    values = {"background_immigration": 1.0, "initial_occupancy": 1e-9, "laying_time_sd": 0.0}
+    draws = tiny.draws_of(model, 10, **values)
+    expected = model.predict(data, draws.isel(draw=[0]), rng).isel(draw=0, year=1)
+    simulated = [
+        ("p_occupied", model.forecast(data.isel(year=[0]), draws, 1, rng)["p_occupied"]),
+        ("p_occupied", model.simulate(values, 2, rng, design)["true_nests"] > 0),
+        ("p_detected", model.replicate(data, draws, rng)["occupied"]),
+    ]
+    for name, outcomes in simulated:
+        chance, last = float(expected[name].mean()), outcomes.isel(year=-1)
+        error = np.sqrt(chance * (1 - chance) / last.size)
+        assert chance > 4 * error
+        assert float(last.mean()) == pytest.approx(chance, abs=4 * error)
+    assert not model.replicate_joined(data, draws, rng)["occupied"].any()
 
 
 def test_plans_act_on_arrival(survey):
@@ -254,17 +316,11 @@ def fit(survey):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*SLOPES, "edge_quality_slope"])
+@pytest.mark.parametrize("name", [*SLOPES, "edge_quality_slope", "quality_change"])
 def test_a_fit_recovers_the_truth(survey, fit, name):
     assert fit.converged
     draws = fit.draws()[name]
     assert float(abs(draws.mean() - survey[0].values(VALUES)[name]) / draws.std()) < 3.5
-
-
-@pytest.mark.slow
-def test_the_chance_of_a_change_is_as_biased_as_the_manual_says(fit):
-    """The truth is 0.15. Two moments overstate the spread of numbers after a manyfold change."""
-    assert float(fit.draws()["quality_change"].mean()) == pytest.approx(0.1, abs=0.02)
 
 
 @pytest.mark.slow

@@ -119,7 +119,7 @@ def test_a_future_is_the_life_cycle_drawn_patch_by_patch(varied):
     inputs, rng = three_networks(6)[2], np.random.default_rng(0)
     inputs, first = inputs._replace(nest_survival=1.0), np.array([9, 0, 3, 1, 0, 20])
     if varied:
-        levels = rng.integers(8, size=(6, 6)).astype(np.int8)
+        levels = rng.integers(8, size=(7, 6)).astype(np.int8)
         inputs = inputs._replace(
             background_immigration=0.1,
             releases=rng.poisson(0.5, (6, 6)),

@@ -100,7 +100,7 @@ def past_nests(
             followed = np.isfinite(counts.spring[:, t])
             unknown = (candidates[:, t] - (followed * counts.known[:, t])[:, None]).clip(0)
             survivors = np.nan_to_num(counts.spring[:, t])
-            _next_year(t, unknown, survivors, levels[t], tape, rates, region, record, onward)
+            _next_year(t, unknown, survivors, levels, tape, rates, region, record, onward)
             weights[:, t] *= _chance_of(nests[:, t + 1], *onward) + _TINY
         nests[:, t] = candidates[np.arange(patches), t, choose(weights[:, t], rng)]
     return nests
@@ -129,10 +129,11 @@ def _next_year(
 ) -> None:
     """Fill `onward` with occupied, shape and scale. Here the lanes are a patch's candidates."""
     c, era, survival = record[0], passes.era_of(t, rates), rates.survival[t]
-    for patch, level in enumerate(levels):
+    for patch in range(len(region)):
+        level, later = levels[t, patch], levels[t + 1, patch]
         passes.load_summer(c, t, patch, tape, region, rates)
-        fecundity, immigrants = c.fecundity[level], c.immigrants[level]
-        variance = c.immigrant_variance[level]
+        fecundity, immigrants = c.fecundity[later], c.immigrants[later]
+        variance = c.immigrant_variance[later]
         capacity = rates.by_level[CAPACITY, era, patch, level]
         filling = rates.by_level[FILLING, era, patch, level]
         for i in range(LANES):

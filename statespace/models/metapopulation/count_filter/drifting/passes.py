@@ -1,14 +1,16 @@
 """One year of the filter for all patches, forward and in reverse.
 
 The stages are those of `within_patch`, but the lanes of its record are one patch's levels of
-quality. A level governs the winter and summer after an autumn, and may then be drawn afresh. The
-tape keeps only beliefs, and the reverse pass computes the rest again.
+quality. An autumn's level governs the summer before it and the eclosion after it, and may then be
+drawn afresh. Levels are so mixed just after a survey, when they agree best on the patch's numbers.
+After laying they differ manyfold, and two moments of their mixture would bias the chance of a
+change. The tape keeps only beliefs, and the reverse pass computes the rest again.
 
 A name ``by_x`` is the derivative of the log likelihood with respect to x.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -85,7 +87,7 @@ def advance(
         for b in range(batch if renew else 0):
             _lay(room.cells[b], t - 1, first + b, tape, region, rates)
         for b in range(batch if renew else 0):
-            _drift(room.cells[b], t - 1, first + b, tape, rates.scalars[CHANGE])
+            _predict(room.cells[b], t, first + b, tape)
         for b in range(batch):
             _observe(b, t, first + b, tape, survey, rates, room, False)
         for b in range(batch):
@@ -145,17 +147,31 @@ def _send(c: Block, t: int, patch: int, tape: Tape, rates: Rates) -> None:
     store(revised[_RATE], rate)
     store(revised[_SQUARE], square)
     departure = load(rates.by_level[DEPARTURE, era_of(t, rates), patch])
-    mean = tape.sent[t, 0, patch] = total(weight * departure * rate)
-    tape.sent[t, 1, patch] = total(weight * departure * departure * (rate + square)) - mean * mean
+    # She leaves at the level that follows.
+    once = departure + rates.scalars[CHANGE] * _gain(departure)
+    twice = departure * departure + rates.scalars[CHANGE] * _gain(departure * departure)
+    mean = tape.sent[t, 0, patch] = total(weight * once * rate)
+    tape.sent[t, 1, patch] = total(weight * twice * (rate + square)) - mean * mean
+
+
+@lean_kernel(inline="always")
+def _gain(values: Any) -> Any:
+    """What each level's value is expected to gain, if the level is drawn afresh."""
+    return total(load(CHANCES) * values) - values
 
 
 @lean_kernel(inline="always")
 def _lay(c: Block, t: int, patch: int, tape: Tape, region: np.ndarray, rates: Rates) -> None:
-    """At each level, the moments of the nests in year t + 1."""
-    revised = tape.revised[t, patch]
-    store(c.own_alive, load(revised[_ALIVE]))
-    store(c.own_rate, load(revised[_RATE]))
-    store(c.own_square, load(revised[_SQUARE]))
+    """Mix the females among levels, and give at each the moments of the nests in year t + 1."""
+    revised, change = tape.revised[t, patch], rates.scalars[CHANGE]
+    before, fresh = load(revised[WEIGHT]), change * load(CHANCES)
+    kept = (1 - change) * before
+    share = 1 / (kept + fresh)
+    alive, rate, square = load(revised[_ALIVE]), load(revised[_RATE]), load(revised[_SQUARE])
+    store(tape.predicted[t + 1, patch, WEIGHT], kept + fresh)
+    store(c.own_alive, (kept * alive + fresh * total(before * alive)) * share)
+    store(c.own_rate, (kept * rate + fresh * total(before * rate)) * share)
+    store(c.own_square, (kept * square + fresh * total(before * square)) * share)
     load_summer(c, t, patch, tape, region, rates)
     cells.lay(c, 0.0)
 
@@ -180,19 +196,10 @@ def _sources(t: int, patch: int, tape: Tape, rates: Rates) -> tuple[float, float
 
 
 @lean_kernel(inline="always")
-def _drift(c: Block, t: int, patch: int, tape: Tape, change: float) -> None:
-    """Mix the moments among levels, and predict year t + 1 by a distribution that has them."""
-    before, fresh = load(tape.revised[t, patch, WEIGHT]), change * load(CHANCES)
-    kept = (1 - change) * before
-    weight = kept + fresh
-    share = 1 / weight
-    occupied, mean, pairs = load(c.next_occupied), load(c.next_mean), load(c.next_pairs)
-    store(c.next_occupied, (kept * occupied + fresh * total(before * occupied)) * share)
-    store(c.next_mean, (kept * mean + fresh * total(before * mean)) * share)
-    store(c.next_pairs, (kept * pairs + fresh * total(before * pairs)) * share)
+def _predict(c: Block, t: int, patch: int, tape: Tape) -> None:
+    """Predict year t by a distribution that has the moments from `_lay`."""
     cells.match_moments(c)
-    predicted = tape.predicted[t + 1, patch]
-    store(predicted[WEIGHT], weight)
+    predicted = tape.predicted[t, patch]
     store(predicted[OCCUPIED], load(c.next_occupied))
     store(predicted[SHAPE], load(c.next_shape))
     store(predicted[SCALE], load(c.next_scale))
@@ -229,9 +236,11 @@ def retreat(
         for b in range(batch):
             _lay(room.cells[b], t - 1, first + b, tape, region, rates)
         for b in range(batch):
-            _reverse_drift(room.cells[b], t - 1, first + b, tape, by_tape, rates, by)
+            _reverse_predict(room.cells[b], t, first + b, tape)
         for b in range(batch):
             _reverse_lay(room.cells[b], t - 1, first + b, tape, by_tape, region, rates, by)
+        for b in range(batch):
+            _reverse_mixing(room.cells[b], t - 1, first + b, tape, by_tape, rates, by)
 
 
 @lean_kernel(inline="always")
@@ -242,13 +251,19 @@ def _reverse_send(
     era, later = era_of(t, rates), by_tape.revised[0, patch]
     weight, rate = load(tape.revised[t, patch, WEIGHT]), load(c.rate)
     departure, second = load(rates.by_level[DEPARTURE, era, patch]), rate + load(c.rate_square)
-    by_second = by_tape.sent[t, 1, patch] * departure
-    by_mean = by_tape.sent[t, 0, patch] - 2 * by_tape.sent[t, 1, patch] * tape.sent[t, 0, patch]
-    add(by.by_level[DEPARTURE, era, patch], weight * (by_mean * rate + 2 * by_second * second))
+    change, by_second = rates.scalars[CHANGE], by_tape.sent[t, 1, patch]
+    by_mean = by_tape.sent[t, 0, patch] - 2 * by_second * tape.sent[t, 0, patch]
+    once_gain, twice_gain = _gain(departure), _gain(departure * departure)
+    once, twice = departure + change * once_gain, departure * departure + change * twice_gain
+    by_once, by_twice = weight * by_mean * rate, weight * by_second * second
+    by.scalars[CHANGE] += total(by_once * once_gain + by_twice * twice_gain)
+    by_kept = by_once + 2 * departure * by_twice
+    by_fresh = load(CHANCES) * (total(by_once) + 2 * departure * total(by_twice))
+    add(by.by_level[DEPARTURE, era, patch], (1 - change) * by_kept + change * by_fresh)
     store(c.by_alive, load(later[_ALIVE]))
-    store(c.by_rate, load(later[_RATE]) + weight * departure * (by_mean + by_second))
-    store(c.by_rate_square, load(later[_SQUARE]) + weight * departure * by_second)
-    by_weight = load(later[WEIGHT]) + departure * (by_mean * rate + by_second * second)
+    store(c.by_rate, load(later[_RATE]) + weight * (once * by_mean + twice * by_second))
+    store(c.by_rate_square, load(later[_SQUARE]) + weight * twice * by_second)
+    by_weight = load(later[WEIGHT]) + once * by_mean * rate + twice * by_second * second
     store(c.by_log_density, weight * (by_weight + (1 - total(weight * by_weight))))
 
 
@@ -268,12 +283,9 @@ def _gather_observed(
 
 
 @lean_kernel(inline="always")
-def _reverse_drift(
-    c: Block, t: int, patch: int, tape: Tape, by_tape: Tape, rates: Rates, by: Rates
-) -> None:
-    """From the derivatives for the prediction of year t + 1, to those for what `_lay` gave."""
-    change, predicted = rates.scalars[CHANGE], tape.predicted[t + 1, patch]
-    occupied, mean, pairs = load(c.next_occupied), load(c.next_mean), load(c.next_pairs)
+def _reverse_predict(c: Block, t: int, patch: int, tape: Tape) -> None:
+    """From the derivatives for the prediction of year t, to those for what `_lay` gave."""
+    predicted = tape.predicted[t, patch]
     store(c.next_occupied, load(predicted[OCCUPIED]))
     store(c.next_shape, load(predicted[SHAPE]))
     store(c.next_scale, load(predicted[SCALE]))
@@ -281,29 +293,6 @@ def _reverse_drift(
     store(c.by_next_shape, load(c.by_shape))
     store(c.by_next_scale, load(c.by_scale))
     cells.reverse_match_moments(c)
-
-    # The derivatives for the mixed weight, and for its products with each moment.
-    before, chances = load(tape.revised[t, patch, WEIGHT]), load(CHANCES)
-    kept, fresh, share = (1 - change) * before, change * chances, 1 / load(predicted[WEIGHT])
-    by_log_mean, by_log_pairs = load(c.by_log_mean), load(c.by_log_pairs)
-    by_log_occupied = load(c.by_next_occupied) * load(c.next_occupied)
-    by_weight = (load(c.by_log_density) - by_log_occupied - by_log_mean - by_log_pairs) * share
-    by_occupied = load(c.by_next_occupied) * share
-    by_mean = by_log_mean / (kept * mean + fresh * total(before * mean))
-    by_pairs = by_log_pairs / (kept * pairs + fresh * total(before * pairs))
-
-    # What each would gain, if its level were drawn afresh.
-    weight_gain = total(chances * by_weight) - by_weight
-    occupied_gain = total(chances * by_occupied) - by_occupied
-    mean_gain = total(chances * by_mean) - by_mean
-    pairs_gain = total(chances * by_pairs) - by_pairs
-    gain = weight_gain + occupied_gain * occupied + mean_gain * mean + pairs_gain * pairs
-    by.scalars[CHANGE] += total(before * gain)
-    by_before = by_weight + by_occupied * occupied + by_mean * mean + by_pairs * pairs
-    store(by_tape.revised[0, patch, WEIGHT], by_before + change * gain)
-    store(c.by_next_occupied, before * (by_occupied + change * occupied_gain))
-    store(c.by_log_mean, before * mean * (by_mean + change * mean_gain))
-    store(c.by_log_pairs, before * pairs * (by_pairs + change * pairs_gain))
 
 
 @lean_kernel(inline="always")
@@ -321,10 +310,7 @@ def _reverse_lay(
     fill(c.by_females, 0.0)
     fill(c.by_fecundity, 0.0)
     cells.reverse_lay(c, 0.0)
-    era, by_revised = era_of(t, rates), by_tape.revised[0, patch]
-    store(by_revised[_ALIVE], load(c.by_alive))
-    store(by_revised[_RATE], load(c.by_rate))
-    store(by_revised[_SQUARE], load(c.by_rate_square))
+    era = era_of(t, rates)
     by_fecundity, residence = load(c.by_fecundity), load(rates.by_level[RESIDENCE, era, patch])
     add(by.by_level[RESIDENCE, era, patch], by_fecundity * rates.nests_per_day[region[patch], t])
     by.nests_per_day[region[patch], t] += total(by_fecundity * residence)
@@ -340,3 +326,29 @@ def _reverse_lay(
     by_tape.arriving[t, 1, patch] = by_variance * (1 + noise)
     by.scalars[BACKGROUND] += by_sources
     by.scalars[ARRIVAL_NOISE] += by_variance * second
+
+
+@lean_kernel(inline="always")
+def _reverse_mixing(
+    c: Block, t: int, patch: int, tape: Tape, by_tape: Tape, rates: Rates, by: Rates
+) -> None:
+    """From the derivatives for the mixed females, to those for what year t's survey left."""
+    change, share = rates.scalars[CHANGE], 1 / load(tape.predicted[t + 1, patch, WEIGHT])
+    revised, by_revised = tape.revised[t, patch], by_tape.revised[0, patch]
+
+    # The derivatives for the mixed weight, and for its products with each moment.
+    by_alive, by_rate = load(c.by_alive) * share, load(c.by_rate) * share
+    by_square = load(c.by_rate_square) * share
+    by_weight = load(c.by_log_density) * share - by_alive * load(c.own_alive)
+    by_weight = by_weight - by_rate * load(c.own_rate) - by_square * load(c.own_square)
+
+    before, alive = load(revised[WEIGHT]), load(revised[_ALIVE])
+    rate, square = load(revised[_RATE]), load(revised[_SQUARE])
+    alive_gain, rate_gain, square_gain = _gain(by_alive), _gain(by_rate), _gain(by_square)
+    gain = _gain(by_weight) + alive_gain * alive + rate_gain * rate + square_gain * square
+    by.scalars[CHANGE] += total(before * gain)
+    by_before = by_weight + by_alive * alive + by_rate * rate + by_square * square
+    store(by_revised[WEIGHT], by_before + change * gain)
+    store(by_revised[_ALIVE], before * (by_alive + change * alive_gain))
+    store(by_revised[_RATE], before * (by_rate + change * rate_gain))
+    store(by_revised[_SQUARE], before * (by_square + change * square_gain))
