@@ -64,7 +64,6 @@ def dispersal_prior():
 def test_diffusion_and_edge_preference_are_as_correlated_as_published(name, published):
     """The movement fit has that correlation already, so this asks only that the survey keeps it."""
     r = ss.correlations(with_dispersal_prior(name)).loc["diffusion_matrix", "edge_preference_mean"]
-    print(name, r)
     assert r == pytest.approx(published, abs=0.05)
 
 
@@ -76,7 +75,6 @@ def test_beyond_dispersal_the_intercept_and_slope_of_capacity_are_the_most_corre
         index=of_dispersal, columns=of_dispersal
     )
     strongest = (r - np.eye(len(r))).abs().stack().idxmax()
-    print(r.loc[strongest])
     assert set(strongest) == {"capacity_intercept", "capacity_radius_slope"}
     assert r.loc[strongest] < 0  # as radii are above 1 m
 
@@ -88,6 +86,5 @@ def test_the_two_models_agree_on_patch_quality_as_published():
         for name in ("demo-ibm", "demo-spom")
     )
     line = linregress(ibm, spom)
-    print(line.rvalue**2, line.slope)
     assert line.rvalue**2 == pytest.approx(0.83, abs=0.12)
     assert line.slope == pytest.approx(0.91, abs=0.15)
