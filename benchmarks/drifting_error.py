@@ -37,7 +37,8 @@ from tests.models.metapopulation.ibm.test_drifting import (
 YEARS, SURVEYS, PARTICLES = 12, 20, 40_000
 #: D₁, D₂, m and log k: the defaults, and roughly as they are fitted to Åland.
 MOVEMENT = {"default": (204_843, 728, 0.115, 4.8), "fitted": (130_000, 2000, 0.1, 7.0)}
-#: Roughly as they are fitted to Åland; and the laying times of 2000–2007.
+#: Roughly as they are fitted to Åland, but with no immigrants from outside. The laying times are
+#: those of 2000–2007.
 TRUTH = {
     "females_per_group": 0.9,
     "capacity_intercept": -2.0,
@@ -49,7 +50,7 @@ TRUTH = {
     "edge_preference_mean": 7.2,
     "edge_quality_slope": 1.3,
     "nest_survival": 0.25,
-    "background_immigration": 0.003,
+    "background_immigration": 0.0,
     "quality_on_log(area)": -0.8,
     "quality_on_host_plants": 0.2,
     "arrival_on_log(area)": 0.0,
@@ -62,7 +63,7 @@ TRUTH = {
     "arrival_variance": 0.4,
 }
 LAYING_TIMES = [0.83, 0.59, 0.96, 0.27, 0.77, 1.54, 0.41, 1.23]
-ALAND_SURVEYS, CONTROL_VISITS = 4, 200
+ALAND_SURVEYS, CONTROL_VISITS = 6, 200
 
 
 def particles() -> None:
