@@ -209,7 +209,9 @@ def _is_new(position: np.ndarray, modes: Iterable[Mode]) -> bool:
 def _with_target(
     get_target: Callable[[], Target], task: Callable[[Target, Item], Result], item: Item
 ) -> Result:
-    return task(get_target(), item)
+    target = get_target()
+    with np.errstate(over="ignore"):  # far from the mode, a gradient's length can be infinite
+        return task(target, item)
 
 
 def _start_of(target: Target, _: int) -> tuple[np.ndarray, int]:
