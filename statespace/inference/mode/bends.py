@@ -17,7 +17,7 @@ import numpy as np
 import scipy  # its subpackages load on first use
 
 from statespace.inference.kernel import Target
-from statespace.inference.mode.climbing import climb
+from statespace.inference.mode.climbing import VALLEY, climb
 from statespace.inference.normal import Normal, evaluate
 
 #: Where a ridge's departure from a straight line is kept, in standard deviations.
@@ -29,7 +29,7 @@ _DISTINCT = 0.1  # the share of a coordinate's sd that earlier ridges must leave
 # A depth is the root of twice the fall in log density: for a normal, the distance in sds.
 _STRIDE, _DEEPEST, _MOST_STRIDES = 1.2, 3.4, 7
 _ON_THE_RIDGE, _CLIMB = 0.5, 12  # the pull in sds that is left, and the gradients to get there
-_APART, _VALLEY = 3.0, 1.5  # two arms of a ridge: in sds, and the dip in log density between
+_APART = 3.0  # sds between two arms of a ridge
 _LEAST_STRETCH = 0.02
 
 
@@ -201,7 +201,7 @@ def _has_a_twin(
     if 2 * (top - peak.log_density) > (abs(depth) + _STRIDE) ** 2:
         return False, spent
     between, _ = evaluate(target, (peak.position + on_the_ridge) / 2)
-    return between < min(peak.log_density, top - depth**2 / 2) - _VALLEY, spent + 1
+    return between < min(peak.log_density, top - depth**2 / 2) - VALLEY, spent + 1
 
 
 def _quantiles(along: np.ndarray, depths: np.ndarray) -> np.ndarray:

@@ -10,6 +10,9 @@ import scipy  # its subpackages load on first use
 from statespace.inference.kernel import Target
 from statespace.inference.normal import evaluate
 
+#: Chains cross a dip in log density with ease, if it is no deeper than this.
+VALLEY = 1.5
+
 
 class Peak(NamedTuple):
     """Where a climb ended."""

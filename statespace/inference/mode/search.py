@@ -20,7 +20,7 @@ from statespace.inference.executor import Executor
 from statespace.inference.kernel import Target
 from statespace.inference.mode import bends
 from statespace.inference.mode.bends import Bends
-from statespace.inference.mode.climbing import Peak, climb
+from statespace.inference.mode.climbing import VALLEY, Peak, climb
 from statespace.inference.normal import Normal, evaluate
 
 Item = TypeVar("Item")
@@ -37,8 +37,8 @@ _FIRST_CLIMB, _CLIMB, _ROUNDS = 60, 150, 6  # gradients, gradients, Hessians
 _NUDGE, _SETTLED, _SAME = 0.02, 0.2, 0.7
 _FLAT = _SETTLED / 4  # the gradient at which a climb ends
 _SLOPES = 3.0  # standard deviations within which a climb that the normal explains is not pursued
-_VALLEY, _MOST_SOUNDINGS = 1.5, 8  # a dip in log density that chains cross with ease
-_DESCENT = 6.0  # the most by which they can be trusted to leave a peak for a lower, wider one
+_MOST_SOUNDINGS = 8  # on each side of the midpoint between two peaks
+_DESCENT = 6.0  # the most by which chains are trusted to leave a peak for a lower, wider one
 _FIRST_SCALE = 0.05  # stands for the standard deviations until there is a Hessian
 # The most by which a Hessian may change them, and have been taken at the right scale.
 _RESCALING = 10.0
@@ -164,7 +164,7 @@ class _Search:
         on_the_way = np.linspace(*ends, 2 * min(math.ceil(distance), _MOST_SOUNDINGS) + 1)[1:-1]
         lowest = min(self._map(_height, on_the_way))
         lower, higher = sorted([one.log_density, other.log_density])
-        return lowest < lower - _VALLEY or min(lowest, lower) < higher - _DESCENT
+        return lowest < lower - VALLEY or min(lowest, lower) < higher - _DESCENT
 
     def _settle(self, peak: Peak, factor: np.ndarray) -> Mode:
         """Take Hessians and climb in turn, until Newton's step is small."""
