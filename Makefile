@@ -31,10 +31,11 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Runs the notebooks and every command in the manual. For one page: make docs PAGES=docs/spread.md
+# Runs the notebooks and every command in the manual, two pages at a time.
+# For one page: make docs PAGES=docs/spread.md
 # For the commands that are otherwise skipped: make docs FLAGS='--with "field data" --with hours'
 docs: $(VENV)/.installed-dev
-	$(BIN)/python -m tests.manual $(PAGES) $(FLAGS)
+	$(BIN)/python -m tests.manual --jobs 2 $(PAGES) $(FLAGS)
 
 # Builds the manual into site/. Any warning, such as a broken link, fails the build.
 site: $(VENV)/.installed-site

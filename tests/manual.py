@@ -1,6 +1,7 @@
 """Run the notebooks, and the commands and code in the manual, as a reader would.
 
     python -m tests.manual                                  # everything that needs nothing else
+    python -m tests.manual --jobs 2                         # two pages at a time
     python -m tests.manual docs/density.md --with "field data"
 
 Each page runs from top to bottom in a new folder. That holds no examples, as a reader may have no
@@ -23,6 +24,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -117,8 +119,13 @@ def without_traces_of_the_machine(book):
     return book
 
 
-def run_apart(path, flags):
-    """Run one page or notebook in a process and a folder of its own. Returns whether it passed."""
+def run_apart(path, flags, hold_output):
+    """Run one page or notebook in a process and a folder of its own.
+
+    Returns whether it passed, and its seconds. Output that is held is printed whole at the end, so
+    that it does not mix with another page's.
+    """
+    start = time.perf_counter()
     environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
         "MPLBACKEND": "Agg",
@@ -128,7 +135,11 @@ def run_apart(path, flags):
         for name in (*examples, "benchmarks", "tests"):
             shutil.copytree(ROOT / name, Path(folder, name))
         command = [sys.executable, "-u", "-m", "tests.manual", "--here", path.resolve(), *flags]
-        return subprocess.run(command, cwd=folder, env=environment).returncode == 0
+        streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT} if hold_output else {}
+        done = subprocess.run(command, cwd=folder, env=environment, text=True, **streams)
+    if done.stdout:
+        print(f"==== {path.name}\n{done.stdout}", flush=True)
+    return done.returncode == 0, time.perf_counter() - start
 
 
 def main():
@@ -138,6 +149,7 @@ def main():
     parser.add_argument("paths", nargs="*", type=Path, default=PAGES + NOTEBOOKS)
     parser.add_argument("--with", dest="given", action="append", default=[], choices=CAN_BE_GIVEN)
     parser.add_argument("--save", action="store_true", help="keep the notebooks' new outputs")
+    parser.add_argument("--jobs", type=int, default=1, help="how many pages run at a time")
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
     asked = parser.parse_args()
     if asked.here:
@@ -149,14 +161,11 @@ def main():
     flags = [f"--with={need}" for need in asked.given]
     if asked.save:
         flags.append("--save")
-    results = []
-    for path in asked.paths:
-        start = time.perf_counter()
-        passed = run_apart(path, flags)
-        results.append((passed, path.name, time.perf_counter() - start))
-    for passed, name, seconds in results:
-        print(f"{'passed' if passed else 'FAILED'} {name} ({seconds:.0f} s)")
-    return int(not all(passed for passed, _, _ in results))
+    with ThreadPoolExecutor(asked.jobs) as pool:
+        results = list(pool.map(lambda path: run_apart(path, flags, asked.jobs > 1), asked.paths))
+    for path, (passed, seconds) in zip(asked.paths, results, strict=True):
+        print(f"{'passed' if passed else 'FAILED'} {path.name} ({seconds:.0f} s)")
+    return int(not all(passed for passed, _ in results))
 
 
 if __name__ == "__main__":
