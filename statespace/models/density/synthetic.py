@@ -89,7 +89,9 @@ def simulate(
         sizes[0, site, 0] = np.exp(stretches.rough[first])
     elif model.in_force.removals:
         later = np.arange(design.sizes["year"]) >= design.sizes["year"] // 2
-        taken = np.where(later, _REMOVED * sizes[0, :, :1], 0.0)
+        # Rounded, or the table would say that 4.999999999999999 were taken.
+        quota = [[float(f"{_REMOVED * size:.3g}")] for size in sizes[0, :, 0]]
+        taken = np.where(later, quota, 0.0)
         design[model.in_force.removals] = (_DIMS, taken, {"covariate": 1})
     conditions = model.conditions(design)
     if data is None:

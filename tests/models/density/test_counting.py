@@ -113,6 +113,11 @@ def test_a_years_rows_must_agree_on_its_removals():
         Ricker(removals="shot").adapted_to(ss.read_series(table.fillna(0)))
 
 
+def test_simulated_removals_are_round_numbers(rng):
+    simulated = Ricker(removals="shot").simulate({"capacity": 100}, 4, rng)
+    assert simulated["shot"].values.tolist() == [[0, 0, 5, 5]]
+
+
 def test_a_quota_is_not_spread_over_the_years_in_which_it_is_empty():
     data, model = series([50, 60, 40, 55], shot=[np.nan, 9, 9, np.nan]), Ricker(removals="shot")
     later = model.append(data, ss.Source(pd.DataFrame({"year": [2004, 2005], "count": 50})))
