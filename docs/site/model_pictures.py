@@ -1,10 +1,11 @@
 """Draw the picture on each model's page: python docs/site/model_pictures.py [NAME ...]
 
-Nothing is fitted. The report's own plots are given the simulated examples, and in place of a
-posterior the values from which those were simulated. So a band shows chance alone, and none of the
-uncertainty in parameters that a report adds.
+The report's own plots are given the simulated examples, and in place of a posterior the values from
+which those were simulated. So a band shows chance alone, and none of the uncertainty in parameters
+that a report adds. Only `squares` and `series-viability`, which take seconds, are really fitted.
 """
 
+import dataclasses
 import io
 import json
 import sys
@@ -23,7 +24,7 @@ import statespace as ss
 from statespace.io.settings import read_toml
 from statespace.models import Model
 from statespace.models.spread import read_habitat
-from statespace.report import style
+from statespace.report import squares_report, style
 from statespace.report.families import density, metapopulation, movement, phenology, spread
 
 PICTURES = Path(__file__).resolve().parents[1] / "pictures"
@@ -103,6 +104,38 @@ def draw_density() -> None:
     density.plot_growth_curve(fit, ax=growth)
 
 
+def draw_field_series() -> None:
+    model = ss.models.Ricker(effort="hours", removals="shot")
+    data = model.simulate({}, 30, np.random.default_rng(1)).squeeze("site")
+    years, (counted, for_effort) = data["year"], new_axes(2, 2.9)
+    counted.plot(years, data["count"], color=style.PRIOR, linewidth=0.8)
+    style.observations(counted, years, data["count"], None)
+    counted.set(xlabel="Year", ylabel="Count", ylim=(0, None))
+    for_effort.plot(years, data["abundance"], color=style.BLUE, label="true population")
+    style.observations(for_effort, years, data["count"] / data["hours"], "count ÷ hours")
+    for_effort.bar(years, data["shot"], color=style.ORANGE, label="shot")
+    for_effort.set(xlabel="Year", ylabel="Animals")
+    for_effort.figure.legend(loc="outside upper center", ncols=3)
+
+
+def draw_squares() -> None:
+    sites = ss.bundled_path("data/density/simulated-sites.csv")
+    found = ss.analyse_squares(sites, seed=1, progress=False)
+    alone = dataclasses.replace(found, outcomes=found.outcomes.query("immigration == 0"))
+    squares_report.plot_outcomes(alone, ax=new_axes(2, 3.4))
+
+
+def draw_series_viability() -> None:
+    file = ss.read_model_file("demo-large-blue")
+    fit = ss.fit(file.model, file.read(), seed=1, workers=1, progress=False)
+    plans = ("lost-ant-nests", "mown-and-restocked")
+    scenarios = [ss.bundled_path(f"models/scenarios/{name}.toml") for name in plans]
+    result = ss.series_viability(fit, threshold=50, scenarios=scenarios, seed=1, progress=False)
+    axes = ss.report.plot_series_viability(result, ax=new_axes(2, 3.0))
+    axes[1].get_legend().remove()
+    axes[1].figure.legend(loc="outside upper center", ncols=3)
+
+
 def draw_spread() -> None:
     model = ss.models.Spread(expansion="biphasic")
     data = model.simulate({}, 40, np.random.default_rng(1))[["distance"]]
@@ -138,6 +171,9 @@ DRAWINGS = {
     "occupancy": draw_occupancy,
     "movement": draw_movement,
     "density": draw_density,
+    "field-series": draw_field_series,
+    "squares": draw_squares,
+    "series-viability": draw_series_viability,
     "spread": draw_spread,
     "phenology": draw_phenology,
     "viability": draw_viability,
