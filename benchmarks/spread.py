@@ -57,17 +57,12 @@ def timings():
     model = sp.PredatorPrey(evasion=10, pursuit=10)
     model.invade(9, 1)  # compiles
     ours = seconds(lambda: model.invade(250, 120), 3)
-    yield (
-        "lattice, 250², 120 generations",
-        1,
-        ours,
-        seconds(lambda: lattice_in_numpy(model, 250, 120)),
-    )
+    yield "lattice, 250², 120 generations", ours, seconds(lambda: lattice_in_numpy(model, 250, 120))
     habitat = sp.Habitat.uniform(sp.Conditions(R), 1024, 1, dimensions=2)
     for kernel, reach in ((sp.Gaussian(9), 26), (sp.Laplace(9), 82), (sp.StudentT(3), 1023)):
         ours = seconds(lambda kernel=kernel: sp.invade(habitat, kernel, 100, island=True))
         peer = 20 * seconds(lambda reach=reach: plane_in_scipy(reach, 5))
-        yield f"{type(kernel).__name__}, 1024², 100 generations", 10, ours, peer
+        yield f"{type(kernel).__name__}, 1024², 100 generations", ours, peer
 
 
 def speed_errors():
@@ -105,8 +100,8 @@ def show(rows, *columns):
 
 
 if __name__ == "__main__":
-    timed = [(*row, row[3] / row[2]) for row in timings()]
-    show(timed, "task", "target (s)", "time (s)", "NumPy/SciPy (s)", "times faster")
+    timed = [(*row, row[2] / row[1]) for row in timings()]
+    show(timed, "task", "time (s)", "NumPy/SciPy (s)", "times faster")
     show(speed_errors(), "kernel", "method", "limit", "simulated", "% off limit", "% off expected")
     show(habitat_errors(), "period", "exact", "fine", "lower", "upper", "~lower", "~upper")
     show(patch_errors(), "R", "critical radius", "from average success")
