@@ -27,6 +27,8 @@ Result = TypeVar("Result")
 _CONNECT_SECONDS = 20
 _WATCH_SECONDS = 0.5
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Workers keep their model between tasks. loky would take that for a leak, and restart them.
+_NO_RESTARTS = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 
 
 class Executor:
@@ -105,7 +107,7 @@ class Executor:
             min(self.workers, max(tasks, self.widest)),
             initializer=_serve,
             initargs=(os.getpid(), bar_is_shown()),
-            env=_ONE_THREAD,
+            env=_ONE_THREAD | _NO_RESTARTS,
         )
         return self._pool
 

@@ -1,4 +1,5 @@
 import os
+import sys
 import time
 from functools import partial
 
@@ -28,3 +29,14 @@ def test_a_chore_starts_no_workers_for_work_that_stays_at_home(tmp_path):
             executor.widest, executor.at_home = widest, at_home
             executor.meanwhile((tmp_path / "done").touch)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_worker_that_keeps_a_large_model_is_not_restarted():
+    def keep(megabytes):
+        sys.modules[f"kept_{megabytes}"] = b"x" * (megabytes * 10**6)
+        time.sleep(1.1 if megabytes else 0)  # loky looks for leaks once a second
+        return os.getpid()
+
+    with Executor(2) as executor:
+        workers = {pid for size in (1, 350, 0) for pid in executor.map(keep, [size, size])}
+    assert len(workers) == 2
