@@ -5,13 +5,13 @@ are positive. Their constants are rough guesses from the survey, which bear on s
 run resumes in them, so a change to any needs a new `Method.revision`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from statespace.inference.coordinates import Change, InCoordinates, Knee, Scalars
+from statespace.inference.coordinates import Change, InCoordinates, Knee, Scalars, softplus
 from statespace.inference.kernel import Target
 from statespace.models.contract import Method
 from statespace.models.metapopulation.life_cycle.parameters import LIFE_CYCLE
@@ -22,6 +22,8 @@ _OCCUPIED_QUALITY = 0.5  # occupied patches are better than the average
 _NESTS_IN_SPRING = 1.35  # for each that was counted: some were missed, and some die
 _FOUNDING = 0.4  # the chance that a visiting female leaves a nest
 _DETECTION_PRIOR_SD = 0.4
+_SOURCE_QUALITY = 0.8  # the patches that send the most females are better still
+_UNCENTRED = 0.6  # the share of a shift in a mean that the sampled year effects do not take up
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,36 @@ class Crowding:
         return self.log_groups - by_radius * self.log_radius - by_quality * _OCCUPIED_QUALITY
 
 
+@dataclass(frozen=True)
+class Output:
+    """The SPOM's log females from a typical source, in place of the intercept of log capacity.
+
+    Surveys fix a product of rates, and hardly any one of them. Most enter its log in a straight
+    line, which the sampler's metric follows. These `rates` bend it, so they are taken out.
+    """
+
+    rates: tuple[str, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("capacity_intercept", *self.rates)
+
+    def to_target(self, sampled: Scalars) -> tuple[Scalars, float]:
+        return {"capacity_intercept": sampled["capacity_intercept"] - self._bend(sampled)}, 0.0
+
+    def from_target(self, own: Scalars) -> Scalars:
+        return {"capacity_intercept": own["capacity_intercept"] + self._bend(own)}
+
+    def _bend(self, scalars: Scalars) -> np.ndarray | float:
+        return sum(_BENDS[name](scalars[name]) for name in self.rates)
+
+
+_BENDS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "capacity_quality_slope": lambda log_slope: _SOURCE_QUALITY * np.exp(log_slope),
+    "winter_survival_mean": lambda logit: -_UNCENTRED * softplus(-logit),
+}
+
+
 def in_own_coordinates(
     target: Target, priors: Mapping[str, Prior], data: xr.Dataset, method: Method
 ) -> Target:
@@ -72,7 +104,9 @@ def in_own_coordinates(
     # A parameter that is fixed, or that its prior bounds, is not sampled on the scale assumed here.
     plain = {n for n, p in priors.items() if n in target.parts and p.bounds == BOUNDS[p.support]}
     changes: list[Change] = [*_knees(data, method)]
-    if "size_scale" not in priors:  # the SPOM's nests are a multiple of K, and it has no such ridge
+    if "size_scale" in priors:  # the SPOM, whose nests are a multiple of K and never crowded
+        changes.append(Output(tuple(name for name in _BENDS if name in plain)))
+    else:
         changes.append(_crowding(data, priors, plain))
     usable = [change for change in changes if plain.issuperset(change.names)]
     return InCoordinates(target, usable) if usable else target
@@ -98,7 +132,11 @@ def _knees(data: xr.Dataset, method: Method) -> list[Knee]:
     if method.name != "exact":  # which is given the immigrants and the nests, and so knows more
         immigration *= np.sqrt(1 + (occupied[:, 1:] > occupied[:, :-1]).sum())
         detection_sd *= 3
-    return [Knee("background_immigration", immigration, 2), Knee("detection_sd", detection_sd, 0.7)]
+    return [
+        Knee("background_immigration", immigration, 2),
+        Knee("detection_sd", detection_sd, 0.7),
+        Knee("capacity_quality_slope", 0.7, 1),
+    ]
 
 
 def _log_share_eclosing(log_crowding: np.ndarray) -> np.ndarray:

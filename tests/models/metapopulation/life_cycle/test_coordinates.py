@@ -85,7 +85,11 @@ def test_with_no_likelihood_the_priors_come_back(name, method):
 def test_a_parameter_on_another_scale_keeps_its_coordinates():
     plain, changed = targets("IBM", "filter", females_per_group="Uniform(1, 3)")
     moved = np.flatnonzero(changed.start != plain.start)
-    assert [list(plain.parts)[i] for i in moved] == ["background_immigration", "detection_sd"]
+    assert [list(plain.parts)[i] for i in moved] == [
+        "capacity_quality_slope",
+        "background_immigration",
+        "detection_sd",
+    ]
 
 
 def test_the_first_revision_has_the_coordinates_of_the_graph():
