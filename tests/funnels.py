@@ -1,6 +1,6 @@
 """Centred hierarchical models, written as a user would, whose necks NUTS struggles to enter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,7 @@ class Schools(Means):
     """Group means about a common level, each measured with a known error."""
 
     name = "toy-schools"
+    set_lengths: bool = False
 
     @property
     def parameters(self):
@@ -25,7 +26,7 @@ class Schools(Means):
 
     @property
     def methods(self):
-        return (NUTS,)
+        return (replace(NUTS, set_lengths=True, target_accept=0.9) if self.set_lengths else NUTS,)
 
     def build(self, data):
         import pymc as pm

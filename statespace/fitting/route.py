@@ -130,6 +130,7 @@ class Route:
             method.coupled,
             modes=self.modes,
             keep_metric=self.taught,
+            set_lengths=method.set_lengths,
         )
 
     def problems(self, chains: int) -> list[str]:

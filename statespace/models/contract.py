@@ -106,6 +106,9 @@ class Method:
     coupled : bool
         Whether NUTS makes long vectors of effects follow the parameters that they share. Learning
         how costs a few thousand gradients.
+    set_lengths : bool
+        Whether NUTS takes turns with cheaper paths of set length. That suits a posterior that is
+        not far from normal, with a `target_accept` of 0.9 or more.
     revision : int
         Raised when the coordinates in which the method samples change. A stored run resumes with
         the revision that it began with.
@@ -125,6 +128,7 @@ class Method:
     coupled: bool = False
     revision: int = 1
     light: bool = False
+    set_lengths: bool = False
 
 
 NUTS = Method("nuts", "the No-U-Turn sampler")

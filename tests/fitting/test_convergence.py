@@ -144,8 +144,8 @@ def test_a_stored_verdict_names_the_rule_of_its_day(folder):
     assert "earlier rule" in convergence_section(run).findings[0].text
 
 
-def is_right_or_unconverged(data, limit, seed):
-    run = ss.fit(Schools(), data, seed=seed, workers=1, replicates=0)
+def is_right_or_unconverged(data, limit, seed, set_lengths):
+    run = ss.fit(Schools(set_lengths=set_lengths), data, seed=seed, workers=1, replicates=0)
     truth = chance_of_spread_below(limit, data)
     below = (run.posterior["spread"].values < limit).astype(float)
     error = np.sqrt(truth * (1 - truth) / import_arviz().ess(below, method="mean"))
@@ -155,8 +155,9 @@ def is_right_or_unconverged(data, limit, seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(10), 101, 206, 214])  # the last three stall only mildly
-def test_the_eight_schools_funnel_is_sampled_rightly_or_called_unconverged(seed):
-    assert is_right_or_unconverged(EIGHT_SCHOOLS, 0.5, seed)
+@pytest.mark.parametrize("set_lengths", [False, True])
+def test_the_eight_schools_funnel_is_sampled_rightly_or_called_unconverged(seed, set_lengths):
+    assert is_right_or_unconverged(EIGHT_SCHOOLS, 0.5, seed, set_lengths)
 
 
 @pytest.mark.slow
@@ -169,5 +170,6 @@ def test_the_eight_schools_funnel_is_sampled_rightly_or_called_unconverged(seed)
     ],
     ids=["three groups", "a thin neck"],
 )
-def test_other_funnels_are_too(data, limit, seed):
-    assert is_right_or_unconverged(data, limit, seed)
+@pytest.mark.parametrize("set_lengths", [False, True])
+def test_other_funnels_are_too(data, limit, seed, set_lengths):
+    assert is_right_or_unconverged(data, limit, seed, set_lengths)

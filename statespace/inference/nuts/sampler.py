@@ -40,9 +40,10 @@ _WINDOW_ENDS_FROM_MODE = (0.12, 0.35, 0.8)  # a Hessian is better than what a fe
 _MIN_WINDOW = 5
 # The windows at whose ends the coupling is refined, each with less gain so that noise averages out.
 _COUPLING_GAINS = {0.17: 1.0, 0.25: 0.7, 0.36: 0.5, 0.52: 0.35}
-# The length of a path within Gibbs, in sds. Beyond π/2 it overshoots a normal target's centre,
+# The range of a path of set length, in sds. Beyond π/2 it overshoots a normal target's centre,
 # which speeds the walk along a ridge that the other variables' updates must follow.
-_CONDITIONAL_PATH = (1.1, 2.3)
+_SET_LENGTH = (1.1, 2.3)
+_NUTS_EVERY = 5  # draws, among paths of set length
 
 
 class NutsKernel:
@@ -65,6 +66,9 @@ class NutsKernel:
         Chains start around each of these in turn, with its covariance as their metric.
     keep_metric : bool
         That covariance is better than any that warm-up could find, so only the steps are tuned.
+    set_lengths : bool
+        Where the metric is dense throughout, give most paths a set range of lengths, which halves
+        their cost. The rest are still NUTS's, which can leave a tail where set paths are refused.
     """
 
     def __init__(
@@ -76,7 +80,9 @@ class NutsKernel:
         conditional: bool = False,
         modes: Sequence[Normal] = (),
         keep_metric: bool = False,
+        set_lengths: bool = False,
     ) -> None:
+        self._set_lengths = set_lengths
         self._coupled, self._conditional, self._modes = coupled, conditional, modes
         ends = _WINDOW_ENDS_FROM_MODE if len(modes) == 1 else _WINDOW_ENDS
         self._window_ends = () if keep_metric else ends
@@ -124,13 +130,15 @@ class NutsKernel:
         self, state: NutsState, rng: np.random.Generator
     ) -> tuple[NutsState, dict[str, float]]:
         """Make one draw, adapting if the chain is still warming up."""
-        depth = _EARLY_DEPTH if state.iteration < _EARLY_SHARE * state.warmup else _MAX_DEPTH
+        early = state.iteration < _EARLY_SHARE * state.warmup
+        depth = _EARLY_DEPTH if early else _MAX_DEPTH
         log_density = state.coupling.applied_to(self._target.log_density)
         path = Trajectory(log_density, state.metric, state.step_size, rng)
         with np.errstate(all="ignore"):
             if self._conditional:
                 state.log_density, state.gradient = log_density(state.position)
-                steps = math.ceil(min(rng.uniform(*_CONDITIONAL_PATH) / state.step_size, 2**depth))
+            if self._conditional or (not early and self._has_set_length(state)):
+                steps = math.ceil(min(rng.uniform(*_SET_LENGTH) / state.step_size, 2**depth))
                 point = path.run_for(state.position, state.log_density, state.gradient, steps)
             else:
                 point = path.run(state.position, state.log_density, state.gradient, depth)
@@ -169,6 +177,11 @@ class NutsKernel:
     def shorten_steps(self, state: NutsState, factor: float) -> NutsState:
         """Make a chain more careful, after it has diverged too often."""
         return replace(state, step_size=state.step_size * factor)
+
+    def _has_set_length(self, state: NutsState) -> bool:
+        """A diagonal metric leaves some directions far longer than 1, which only NUTS would see."""
+        dense = len(state.metric.dense) == len(state.position)
+        return self._set_lengths and dense and state.iteration % _NUTS_EVERY > 0
 
     def _dense_coordinates(self) -> np.ndarray:
         """Short variables are the shared ones, among which the strong correlations lie."""

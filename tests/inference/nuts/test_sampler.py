@@ -1,6 +1,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -10,7 +11,8 @@ from statespace.inference.nuts.sampler import NutsKernel
 from statespace.numerics import vector_math as simd
 
 
-def test_quantiles_of_a_skewed_correlated_badly_scaled_target():
+@pytest.mark.parametrize("set_lengths", [False, True])
+def test_quantiles_of_a_skewed_correlated_badly_scaled_target(set_lengths):
     """Logarithms of gamma variables, mixed by a matrix with scales a thousandfold apart."""
     rng, shapes = np.random.default_rng(1), np.array([1.5, 2.0, 5.0, 20.0])
     unmix = rng.normal(size=(4, 4)) * [0.03, 1, 1, 30]
@@ -21,7 +23,10 @@ def test_quantiles_of_a_skewed_correlated_badly_scaled_target():
 
     parts = {"x": slice(0, 4)}
     kernel = NutsKernel(
-        SimpleNamespace(dims={}, coords={}, start=np.zeros(4), parts=parts, log_density=log_density)
+        SimpleNamespace(
+            dims={}, coords={}, start=np.zeros(4), parts=parts, log_density=log_density
+        ),
+        set_lengths=set_lengths,
     )
     state = kernel.init(rng, 500)
     positions = np.array([kernel.step(state, rng)[0].position for _ in range(10_500)])[500:]
@@ -72,6 +77,17 @@ def test_coupled_effects_leave_a_hierarchy_its_closed_form_posterior():
     ]:
         assert abs(series.mean() - expected) < 4.5 * series.std() / ess_bulk(series[None]) ** 0.5
     assert ess_bulk(draws[None, :, 1]) > 1000  # about 750 without the coupling
+
+
+@pytest.mark.parametrize(("size", "nuts_share"), [(50, 0.2), (400, 1.0)])
+def test_paths_have_set_lengths_only_where_the_metric_is_dense(size, nuts_share):
+    target = SimpleNamespace(dims={}, coords={}, start=np.zeros(size), parts={"x": slice(0, size)})
+    target.log_density, rng = lambda x: (-x @ x / 2, -x), np.random.default_rng(0)
+    kernel = NutsKernel(target, set_lengths=True)
+    state = kernel.init(rng, 40)
+    doubled = np.array([kernel.step(state, rng)[1]["tree_depth"] for _ in range(90)]) > 0
+    assert doubled[:10].all()
+    assert doubled[40:].mean() == nuts_share
 
 
 def test_paths_of_set_length_keep_a_skewed_target():

@@ -36,9 +36,11 @@ FILTER = Method(
     "networks, of 72 and 37 patches, its posterior means were within 0.2 sd of the exact ones and "
     "its sds within 6%. Confirm what you will publish with --method exact.",
     warmup=400,
+    target_accept=0.9,
     backend="tape",
     coupled=True,
     revision=2,
+    set_lengths=True,
 )
 
 DRIFTING_FILTER = Method(
