@@ -3,13 +3,9 @@
 - survey: a default fit of 150 simulated patches × 12 years × 3 visits, once compiled.
 - aland: all of Åland by models/aland-abundance.toml, with nothing compiled beforehand.
 - scaling: a gradient at Åland's size, and at ten times it.
-
-A fit is the whole command, report included. Its memory is the peak of the sum over its processes,
-in which pages that they share count once. That needs Linux.
 """
 
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -17,43 +13,27 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
 
 import statespace as ss
+from benchmarks.whole_command import cost_of
 from data.abundance.make import simulated_tables
 from statespace.inference.graph import FlatGraph
 
 SURVEY_PATCHES, ALAND_PATCHES, ALAND_YEARS = 150, 4242, 15
 PATCHES_TO_A_KM2 = 2.0  # as many are then within reach of each other as in Åland
-LOOK_EVERY = 0.5  # seconds
 
 
-def time_fit(title: str, arguments: list[str], environment: dict[str, str] | None = None) -> None:
+def time_fit(title: str, arguments: list[str], cold: bool = False) -> None:
     with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-m", "statespace", "fit", *arguments, "--seed=1", "--out", out]
-        started, before, peak = time.perf_counter(), os.times(), 0
-        job = psutil.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | (environment or {}))
-        while job.poll() is None:
-            peak = max(peak, memory_of(job))
-            time.sleep(LOOK_EVERY)
-        seconds, after = time.perf_counter() - started, os.times()
+        cost = cost_of(["fit", *arguments, "--seed=1", "--out", out], cold=cold)
         fit = ss.load(out)
-    processor = sum(after[2:4]) - sum(before[2:4])
     print(
-        f"{title}: {seconds:.0f} s, of which {fit.record['timings']['sampling_seconds']:.0f} until "
-        f"the last draw; {processor:.0f} processor s; {peak / 1e9:.2f} GB; "
+        f"{title}: {cost}; {fit.record['timings']['sampling_seconds']:.0f} s until the last draw; "
         f"{'converged' if fit.converged else 'NOT CONVERGED'} with {fit.record['chains']} chains "
         f"of {fit.record['draws']} draws (shortcut: {fit.record['route']['taken']}), "
         f"smallest ESS {fit.summary['ess_bulk'].min():.0f}",
         flush=True,
     )
-
-
-def memory_of(job: psutil.Process) -> int:
-    try:
-        return sum(each.memory_full_info().pss for each in (job, *job.children(recursive=True)))
-    except psutil.NoSuchProcess:
-        return 0
 
 
 def survey() -> None:
@@ -70,9 +50,7 @@ def survey() -> None:
 def aland() -> None:
     if "STATESPACE_FIELD_DATA" not in os.environ:
         return print("Skipped: STATESPACE_FIELD_DATA is unset, and field data are not distributed.")
-    with tempfile.TemporaryDirectory() as empty:
-        caches = {"NUMBA_CACHE_DIR": empty, "PYTENSOR_FLAGS": f"base_compiledir={empty}"}
-        time_fit("All of Åland, with compilation", ["aland-abundance"], caches)
+    time_fit("All of Åland, with compilation", ["aland-abundance"], cold=True)
 
 
 def posterior_of(count: int) -> FlatGraph:

@@ -8,16 +8,13 @@ from `git worktree add`. `seeds` only samples its two fits, with seeds 1 to 10, 
 """
 
 import json
-import os
-import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-import psutil
-
 import statespace as ss
+from benchmarks.whole_command import HERE, cost_of
 from statespace.fitting.sampling import Request, Sampling
 from statespace.inference.executor import Executor
 from statespace.progress import Progress
@@ -26,28 +23,13 @@ MODELS = ("ibm", "spom")
 
 
 def cold(*others: str) -> None:
-    print("seconds  processor seconds  converged  restarts  checkout")
-    for checkout in (Path(__file__).parents[1], *others):
-        with tempfile.TemporaryDirectory() as folder:
-            environment = os.environ | {
-                "PYTHONPATH": str(Path(checkout).resolve()),
-                "NUMBA_CACHE_DIR": f"{folder}/numba",
-                "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor",
-                "MPLCONFIGDIR": f"{folder}/matplotlib",
-            }
-            command = [sys.executable, "-m", "statespace", "demo", "--out", "demo"]
-            started, before = time.perf_counter(), _of_children()
-            subprocess.run(command, cwd=folder, env=environment, stdout=subprocess.DEVNULL)
-            seconds, spent = time.perf_counter() - started, _of_children() - before
-            runs = [json.loads(Path(folder, "demo", m, "run.json").read_text()) for m in MODELS]
-        converged = all(run["converged"] for run in runs)
+    for checkout in (HERE, *others):
+        with tempfile.TemporaryDirectory() as out:
+            cost = cost_of(["demo", "--out", out], checkout, cold=True)
+            runs = [json.loads(Path(out, name, "run.json").read_text()) for name in MODELS]
+        verdict = "converged" if all(run["converged"] for run in runs) else "NOT CONVERGED"
         restarts = "+".join(str(run.get("restarts", "?")) for run in runs)
-        print(f"{seconds:7.0f}  {spent:17.0f}  {converged!s:>9}  {restarts:>8}  {checkout}")
-
-
-def _of_children() -> float:
-    times = psutil.Process().cpu_times()
-    return times.children_user + times.children_system
+        print(f"{checkout}: {cost}; {verdict}, with {restarts} restarts", flush=True)
 
 
 def seeds(first: str = "1", last: str = "10") -> None:
