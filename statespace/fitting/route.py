@@ -175,7 +175,11 @@ class Route:
         """The next stage."""
         if self.stage == "full":
             setback = f"The shortcut was given up for NUTS, because {reason}."
-            return dataclasses.replace(self, stage="start", setbacks=(*self.setbacks, setback))
+            # Bends along which paths could not even draw are wrong, as in a funnel, and would cost
+            # NUTS many times its steps. A normal that was taught in them needs them.
+            bends = self.bends if self.taught else None
+            setbacks = (*self.setbacks, setback)
+            return dataclasses.replace(self, stage="start", setbacks=setbacks, bends=bends)
         setback = f"NUTS from the mode was given up for a full warm-up, because {reason}."
         return type(self)("none", (), (*self.setbacks, setback), self.search_gradients)
 

@@ -4,6 +4,7 @@ import dataclasses
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -12,6 +13,7 @@ from statespace.fitting.route import Route
 from statespace.fitting.sampling import Sampling
 from statespace.inference import compat
 from statespace.inference.checkpoints import Checkpoint
+from statespace.io.bundled import bundled_path
 from statespace.report.convergence import convergence_section
 from tests.shapes import SHAPES, Shaped
 from tests.toy_model import toy_data
@@ -203,3 +205,14 @@ def test_a_run_resumes_with_the_revision_of_the_method_that_it_began_with(tmp_pa
     monkeypatch.setattr(Shaped, "methods", (dataclasses.replace(revised, revision=1),))
     with pytest.raises(ss.InputError, match="version of the sampler"):
         fit("normal", draws=14, resume=True, **brief)
+
+
+def test_bends_that_guide_no_path_are_not_left_to_nuts():
+    """The sds of the tutorial's year effects make a funnel, in which every effect seems bent."""
+    tables = bundled_path("data/tutorial")
+    visits = pd.read_csv(tables / "visits.csv").rename(columns={"Butterfly": "occupied"})
+    survey = ss.read_survey(tables / "meadows.csv", visits)
+    fitted = ss.fit(ss.models.Occupancy(), survey, **QUICK)
+    assert fitted.converged
+    assert fitted.record["restarts"] == 0
+    assert fitted.groups["sample_stats"]["n_steps"].mean() < 30
