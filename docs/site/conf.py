@@ -19,6 +19,7 @@ extensions = [
     "sphinx_copybutton",
     "contents",
     "equations",
+    "phones",
     "reference",
 ]
 
@@ -26,6 +27,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
 nb_execution_mode = "off"  # the notebooks are saved with their output, and `make docs` runs them
+nb_merge_streams = True
 smartquotes = False  # it would turn the dashes of a flag into one
 
 default_role = "code"

@@ -5,6 +5,8 @@ import inspect
 import shutil
 from pathlib import Path
 
+from sphinx.util.inspect import signature, stringify_signature
+
 from tests.manual import PUBLIC
 
 FOLDER = "docs/reference"
@@ -44,6 +46,14 @@ def list_pages(app, name, source):
         source[0] += "\n## Reference\n\n```{toctree}\n:glob:\n:maxdepth: 1\n\nreference/*\n```\n"
 
 
+def show_options(app, what, name, member, options, arguments, returns):
+    """A model's `__new__` takes anything, so as to explain a wrong option. `__init__` lists them."""
+    if what == "class" and arguments == "(*_, **options)":
+        own = signature(member.__init__, bound_method=True)
+        return stringify_signature(own, show_annotation=False, show_return_annotation=False), None
+
+
 def setup(app):
+    app.connect("autodoc-process-signature", show_options)
     app.connect("builder-inited", write_pages)
     app.connect("source-read", list_pages)
