@@ -47,7 +47,7 @@ def list_pages(app, name, source):
 
 
 def show_options(app, what, name, member, options, arguments, returns):
-    """A model's `__new__` takes anything, so as to explain a wrong option. `__init__` lists them."""
+    """A model's `__new__` takes anything, to explain a wrong option. `__init__` lists them."""
     if what == "class" and arguments == "(*_, **options)":
         own = signature(member.__init__, bound_method=True)
         return stringify_signature(own, show_annotation=False, show_return_annotation=False), None
