@@ -136,6 +136,7 @@ def _knees(data: xr.Dataset, method: Method) -> list[Knee]:
         Knee("background_immigration", immigration, 2),
         Knee("detection_sd", detection_sd, 0.7),
         Knee("capacity_quality_slope", 0.7, 1),
+        Knee("winter_survival_sd", 1.0, 1),
     ]
 
 

@@ -86,6 +86,7 @@ def test_a_parameter_on_another_scale_keeps_its_coordinates():
     plain, changed = targets("IBM", "filter", females_per_group="Uniform(1, 3)")
     moved = np.flatnonzero(changed.start != plain.start)
     assert [list(plain.parts)[i] for i in moved] == [
+        "winter_survival_sd",
         "capacity_quality_slope",
         "background_immigration",
         "detection_sd",

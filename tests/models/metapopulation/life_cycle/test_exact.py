@@ -288,3 +288,25 @@ def test_the_step_method_refuses_a_graph_with_more_in_it():
         pm.Potential("extra", graph["mortality"])
         with pytest.raises(ss.InputError, match="extra"):
             model.exact_step(data)
+
+
+def test_the_year_of_an_unseen_founding_mixes_though_immigrants_are_rare():
+    """A patch goes unsurveyed for years, and is then found occupied."""
+    rng, model = np.random.default_rng(4), ss.models.IBM()
+    data = tiny.with_counts(tiny.design(2, 6), [[0, 0, NAN, NAN, NAN, 2], [0] * 6])
+    values = VALUES | {"background_immigration": 1e-4, "initial_occupancy": 1e-4}
+    setting, drivers, *_ = tiny.drivers_for(model, data, rng, **values)
+    place = drivers, *tiny.movement_by_hand(data, drivers), visit_counts(data), None
+    hidden = model._process.exact_updates(setting, data)
+    states, empty = hidden.start(drivers, np.nan_to_num(data["count"].values)), []
+    hidden.update(drivers, states, rng, None, 10)
+    for _ in range(2000):
+        hidden.update(drivers, states, rng, "migrants", 3)
+        empty.append(hidden.record(states)["true_nests"][0] == 0)
+    at_start = layout.exists(data)[:, 0]
+    whole = oracles.ibm_log_likelihood(*place, None, at_start)
+    for year in (2, 3, 4):
+        series = np.array(empty, float)[:, year]
+        chance = np.exp(oracles.ibm_log_likelihood(*place, (0, year), at_start) - whole)
+        assert ess_bulk(series[None]) > 100
+        assert z_score(series, chance) < LIMIT

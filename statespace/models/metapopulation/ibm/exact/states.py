@@ -11,6 +11,7 @@ from statespace.models.metapopulation.ibm.exact import likelihoods as nest_likel
 from statespace.models.metapopulation.ibm.exact import terms as nest_terms
 from statespace.models.metapopulation.ibm.exact import updates as nest_updates
 from statespace.models.metapopulation.ibm.exact.arrays import SCALARS, Rates, States, Surveys
+from statespace.models.metapopulation.ibm.exact.forebears import update_forebears
 from statespace.models.metapopulation.life_cycle.drivers import (
     Drivers,
     Gradients,
@@ -91,6 +92,7 @@ class NestStates:
             if sweep or after == "migrants":
                 nest_updates.update_females(*shared)
             nest_updates.update_nests(*shared)
+            update_forebears(*shared)
             nest_updates.update_migrants(self._networks, rates, now, self._work, rng)
 
     def log_likelihood(self, inputs: Drivers, states: State, view: str) -> tuple[float, Gradients]:

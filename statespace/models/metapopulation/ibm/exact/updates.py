@@ -164,7 +164,7 @@ def _update_nests(
         return visits.seen(surveys, rates, t, i, n, residual, no_gradient)[0]
 
     def lived(t: int, i: int, n: int) -> float:
-        return _lived(surveys, rates, females, work, reach[t - 1, i], t, i, n)
+        return log_life(surveys, rates, females, work, reach[t - 1, i], t, i, n)
 
     for t in range(len(nests)):
         for i in range(nests.shape[1]):
@@ -202,7 +202,7 @@ def _update_nests(
 
 
 @lean_kernel
-def _lived(
+def log_life(
     surveys: Surveys,
     rates: Rates,
     females: np.ndarray,
