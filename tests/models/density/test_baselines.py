@@ -37,3 +37,9 @@ def test_a_year_is_scored_on_all_its_visits():
     expected += best_normal((second - first)[1:]) - second[1:]
     found = last_count(ss.models.Ricker(), data)["log_density"][0, 1:]
     np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_after_a_missed_year_the_last_count_is_the_one_before_it():
+    found = last_count(ss.models.Ricker(), series(np.insert(INDEX, 3, np.nan)))["log_density"][0]
+    expected = best_normal(np.diff(np.log(INDEX))) - np.log(INDEX)[1:]
+    np.testing.assert_allclose(found.dropna("year"), expected, atol=1e-3)

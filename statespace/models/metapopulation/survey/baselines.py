@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 import scipy  # its subpackages load on first use, which keeps `inspect` quick
 import xarray as xr
 
@@ -20,6 +21,9 @@ _RANGE = 1000.0  # m: the scale of the connectivity kernel
 _REACH = 10 * _RANGE  # beyond it a patch weighs under 5e-5
 _BLOCK = 512  # patches whose neighbours are held at once
 _SAMPLES = 100  # of each count
+_THIN_PLACE = 0.5  # of the patches round about: if no more were surveyed, it is a gap
+_THIN_YEAR = 0.8  # of the usual share of patches surveyed: likewise
+_FEWEST_CASES = 50  # of patches in skipped districts, from which a regression learns their fate
 _FULLEST = "logistic: full history"
 
 
@@ -36,7 +40,8 @@ def baselines(
       years, a model knows which were good, and so this has a term for each. With `counts` it also
       predicts how many are seen, by a negative binomial regression on the same predictors.
 
-    Predictors that the data lack are left out, and so is a baseline that then adds nothing.
+    Predictors that the data lack are left out, and so is a baseline that then adds nothing. After a
+    gap in the survey, what was last seen stands in for last year.
 
     Returns
     -------
@@ -46,9 +51,12 @@ def baselines(
     surveyed_in = [each["occupied"].notnull().any("year") for each in (training, data)]
     hidden = ~surveyed_in[0] & surveyed_in[1].reindex_like(surveyed_in[0], fill_value=False)
     same_years = np.array_equal(training["year"], data["year"])
-    known, wanted = predictors(training, hidden.values if same_years else None), predictors(data)
+    left_out = hidden.values & same_years
     outcome = training["occupied"].transpose("patch", "year").values[:, 1:]
     surveyed = ~np.isnan(outcome)
+    # Where districts are often skipped, as for poor habitat, that says more than an old sighting.
+    seldom = _gaps(training, left_out)[1][:, :-1][surveyed].sum() < _FEWEST_CASES
+    known, wanted = predictors(training, left_out, seldom), predictors(data, None, seldom)
     state = ["seen", "unsurveyed"]
     choices = {"constant rate": [], "last year's state": state}
     spatial: list[str] = [name for name in ("area", "connectivity") if name in known]
@@ -83,16 +91,28 @@ def baselines(
     return predictions
 
 
-def predictors(data: xr.Dataset, hidden: np.ndarray | None = None) -> dict[str, np.ndarray]:
+def predictors(
+    data: xr.Dataset, hidden: np.ndarray | None = None, bridge_districts: bool = False
+) -> dict[str, np.ndarray]:
     """What is known before each survey but the first, as (patch, year - 1) arrays by name.
 
     Areas, counts and connectivities are on the log scale. Patches whose surveys are `hidden` count
     towards their neighbours' connectivity as the year's average patch does. As empty ones, they
-    would make connectivity lower in training than in prediction.
+    would make connectivity lower in training than in prediction. In the `_gaps` of years, and of
+    districts if `bridge_districts`, a patch is as it was last seen, or average if it never was.
     """
-    occupied = data["occupied"].transpose("patch", "year")
-    last = occupied.values[:, :-1]
+    occupied, habitat = data["occupied"].transpose("patch", "year"), exists(data)
+    hidden = np.zeros(len(habitat), dtype=bool) if hidden is None else hidden
+    of_years, of_districts = (cells[:, :-1] for cells in _gaps(data, hidden))
+    recorded = occupied.values[:, :-1]
+    gaps = of_years | of_districts if bridge_districts else of_years
+
+    def bridged(values: np.ndarray) -> np.ndarray:
+        return np.where(gaps, pd.DataFrame(values).ffill(axis=1), values)
+
+    last = bridged(recorded)
     seen, surveyed = (last > 0).astype(float), ~np.isnan(last)
+    sightings, surveys = (recorded > 0).cumsum(axis=1), (~np.isnan(recorded)).cumsum(axis=1)
 
     def each_year(variable: xr.DataArray) -> np.ndarray:
         return variable.broadcast_like(occupied).transpose("patch", "year").values[:, :-1]
@@ -103,9 +123,9 @@ def predictors(data: xr.Dataset, hidden: np.ndarray | None = None) -> dict[str, 
         return (variable.sum("visit") / visits.where(visits > 0)).transpose(*CELLS).values[:, 1:]
 
     columns = {
-        "seen": seen,
+        "seen": np.where(gaps, last, seen),
         "unsurveyed": 1.0 - surveyed,
-        "past_occupancy": (seen.cumsum(axis=1) + 0.25) / (surveyed.cumsum(axis=1) + 1),
+        "past_occupancy": (sightings + 0.25) / (surveys + 1),
     }
     if "visits" in data:  # those of the year predicted: effort is known beforehand
         columns["visits"] = np.log(data["visits"].transpose("patch", "year").values[:, 1:].clip(1))
@@ -113,17 +133,18 @@ def predictors(data: xr.Dataset, hidden: np.ndarray | None = None) -> dict[str, 
     if "area" in data:
         columns["area"] = np.log(yearly_area(data)[:, :-1])
         sources["connectivity"] = seen * np.sqrt(yearly_area(data)[:, :-1])
-    if not (habitat := exists(data)).all():
+    if not habitat.all():
         columns["new"] = 1.0 - habitat[:, :-1]
     if "count" in data:
-        counts = np.fmax(each_year(data["count"]), seen)  # presence alone is at least one nest
-        columns["count"] = np.log1p(counts)
-        sources["count_connectivity"] = counts
+        # Presence alone is at least one nest.
+        counts = bridged(np.fmax(each_year(data["count"]), recorded))
+        sources["count_connectivity"] = np.nan_to_num(counts)
+        columns["count"] = np.log1p(np.where(gaps, counts, sources["count_connectivity"]))
     if is_placed(data):
-        if hidden is not None:
-            for source in sources.values():
-                usual = (source * surveyed).sum(axis=0) / surveyed.sum(axis=0).clip(1)
-                source[hidden] = usual * habitat[hidden, :-1]
+        unknown = (hidden[:, None] | gaps) & habitat[:, :-1] & ~surveyed
+        for name, source in sources.items():
+            usual = (source * surveyed).sum(axis=0) / surveyed.sum(axis=0).clip(1)
+            sources[name] = np.where(unknown, usual, source)
         sums = over_neighbours(data, np.hstack(list(sources.values())))
         # The offset keeps the logarithm finite where nothing is occupied within reach.
         columns |= dict(zip(sources, np.hsplit(np.log(sums + 0.01), len(sources)), strict=True))
@@ -133,6 +154,29 @@ def predictors(data: xr.Dataset, hidden: np.ndarray | None = None) -> dict[str, 
             for label, values in _as_numbers(data[name]).items():
                 columns[f"covariate {label}"] = lay_out(values)
     return columns
+
+
+def _gaps(data: xr.Dataset, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells (patch, year) missed with much of their year; and else with much of their district.
+
+    A regression learns what it means that the odd patch was left out, often as poor habitat. That
+    says nothing of these, which would all pass for empty. No later year bears on what is a gap.
+    """
+    due = exists(data) & ~hidden[:, None]
+    missed = due & data["occupied"].transpose("patch", "year").isnull().values
+    share = pd.Series(1 - missed.sum(axis=0) / due.sum(axis=0).clip(1))
+    usual = share.where(share > 0).expanding().median()
+    thin_year = ((share <= _THIN_PLACE) | (share < _THIN_YEAR * usual)).to_numpy()
+    thin_place = np.zeros_like(due)
+    cells, totals = np.hstack([due & ~missed, due]).astype(float), []
+    if "network" in data:
+        totals.append(pd.DataFrame(cells).groupby(data["network"].values).transform("sum").values)
+    if is_placed(data):
+        totals.append(over_neighbours(data, cells))
+    for total in totals:
+        done, patches = np.hsplit(total, 2)
+        thin_place |= done <= _THIN_PLACE * patches
+    return missed & thin_year, missed & thin_place & ~thin_year
 
 
 def _as_numbers(covariate: xr.DataArray) -> dict[str, xr.DataArray]:

@@ -74,3 +74,58 @@ def test_the_fullest_baseline_knows_a_bad_year_when_other_networks_show_it():
     for training, knows in ((data.isel(patch=slice(200)), True), (data.isel(year=slice(9)), False)):
         p = baselines(training, data, RNG)["logistic: full history"].p_detected
         assert (p.sel(year=2009).mean() < 0.02) == knows
+
+
+def clustered_survey():
+    """Six distant networks of unlike fullness, in which connectivity and counts foretell much."""
+    rng, data = np.random.default_rng(5), toy_survey(patches=300)
+    network = np.arange(300) % 6
+    data["x"] = data.x + 30_000 * network
+    occupied, fullness = data.occupied.values, 0.15 + 0.14 * network
+    for year in range(10):
+        kept = (rng.random(300) < 0.7) & (year > 0)
+        occupied[:, year] = np.where(kept, occupied[:, year - 1], rng.random(300) < fullness)
+    return data.assign(count=data.occupied * rng.geometric(0.4, occupied.shape))
+
+
+def without(data, missed):
+    return data.assign({name: data[name].where(~missed) for name in ("occupied", "count")})
+
+
+@pytest.mark.parametrize("years", [[2007], [2003], [2003, 2006, 2007], [2001, 2003, 2005, 2007]])
+def test_missed_years_give_the_predictions_of_a_survey_without_them(years):
+    data = clustered_survey()
+    gapped, closed = without(data, data.year.isin(years)), data.drop_sel(year=years)
+    found, expected = (
+        baselines(each.sel(year=slice(2005)), each, RNG, counts=True) for each in (gapped, closed)
+    )
+    for name, each in expected.items():
+        ours = found[name].log_density.sel(year=closed.year)
+        np.testing.assert_allclose(ours[0], each.log_density[0], atol=1e-3)
+
+
+@pytest.mark.parametrize("gap", ["a third", "half", "network", "district"])
+def test_patches_that_were_missed_wholesale_do_not_pass_for_empty(gap):
+    data = clustered_survey()
+    number = data.x.copy(data=np.arange(300))
+    missed = {"a third": number < 100, "half": number < 150}.get(gap, data.network == "n5")
+    if gap == "district":
+        data = data.drop_vars("network")
+    # Had nothing changed in the missed year, nothing would have been lost with it.
+    for name in ("occupied", "count"):
+        data[name].loc[:, 2007] = data[name].sel(year=2006).values
+    training, gapped = data.sel(year=slice(2005)), without(data, missed & (data.year == 2007))
+    found, expected = (baselines(training, each, RNG) for each in (gapped, data))
+    for name, each in expected.items():
+        np.testing.assert_allclose(
+            found[name].p_detected.sel(year=2008), each.p_detected.sel(year=2008), atol=0.05
+        )
+
+
+def test_a_network_that_joins_the_survey_late_is_taken_to_be_average():
+    data = clustered_survey()
+    late = data.network == "n5"
+    gapped = without(data, late & (data.year < 2008))
+    for each in baselines(gapped.isel(patch=~late.values), gapped, RNG).values():
+        p = each.p_detected.sel(year=2008)
+        assert abs(p.where(late).mean() - p.where(~late).mean()) < 0.15
