@@ -53,7 +53,7 @@ EXACT = Method(
 
 _BETWEEN_NETWORKS = (
     "Movement between networks is approximate: patches of a third network do not intercept a "
-    "migrant on its way. On Åland that overstates the flow by 6%, or by 1% to 18% for short to "
+    "migrant on its way. On Åland that overstates the flow by 5%, or by 1% to 16% for short to "
     "long dispersal."
 )
 # Detection has no fitted effect to absorb a gap in a covariate.
