@@ -55,16 +55,16 @@ def total_loss(shift: float, logit: np.ndarray, seen: np.ndarray) -> float:
     return -special.log_expit(np.where(seen, logit + shift, -logit - shift)).sum()
 
 
-def losses(p_detected: xr.DataArray, seen: xr.DataArray) -> str:
+def losses(p_detected: xr.DataArray, seen: xr.DataArray, years: list[int] = FORECAST) -> str:
     """The log loss; and that with the best shift for each year."""
     plain = shifted = 0.0
-    for year in FORECAST:
+    for year in years:
         outcome = seen.sel(year=year).dropna("patch")
         logit = special.logit(p_detected.sel(year=year, patch=outcome["patch"]).to_numpy())
         cells = logit, outcome.to_numpy() > 0
         plain += total_loss(0, *cells)
         shifted += optimize.minimize_scalar(total_loss, args=cells).fun
-    count = int(seen.sel(year=FORECAST).count())
+    count = int(seen.sel(year=years).count())
     return f"{plain / count:8.4f} {shifted / count:10.4f}"
 
 

@@ -1,58 +1,70 @@
-"""Choose the IBM's structure for Åland within 2000–2010: python -m benchmarks.ibm_structure
+"""The IBM's structure for Åland, judged within 2000–2010.
 
-As in `forecast_structure`, each candidate is taken at its posterior mode for 2000–2007, and
-forecasts 2008–2010 one year ahead. Quality is inside the filter in all of them.
+    python -m benchmarks.ibm_structure [forecasts] [spans]
+
+forecasts: each candidate is taken at its posterior mode for the years to 2004, to 2006 and to 2008,
+    and forecasts the next two, one year ahead. The scores are those of `forecast_structure`.
+spans: the mode for parts of the survey, which shows how far the estimates can be believed.
 """
 
-import os
-from pathlib import Path
+import sys
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import optimize, special, stats
 
 import statespace as ss
 from benchmarks.at_the_mode import YEARS_DRAWN, Mode, find_mode
-from benchmarks.forecast_structure import FORECAST, HABITAT, LAST_FITTED, Candidate, losses
+from benchmarks.drifting_error import aland
+from benchmarks.forecast_structure import HABITAT, losses
 from statespace.models.metapopulation.count_filter.draws import chance_of_sighting
 from statespace.models.metapopulation.count_filter.likelihood import CountForecast
 from statespace.models.metapopulation.ibm.drifting_filter import DriftingNestFilter
 from statespace.models.metapopulation.ibm.process import detection_of
 from statespace.models.metapopulation.life_cycle.unseen_years import UnseenYears
+from statespace.models.metapopulation.survey.baselines import baselines
 
-FIRST = {"drifting_quality": True, "patch_year_variation": True}
-SAME_WINTERS = {"winter_survival_sd": 0}
+ORIGINS, AHEAD, LAST = (2004, 2006, 2008), 2, 2010
+FORECAST = list(range(ORIGINS[0] + 1, LAST + 1))
+FIXED = {"winter_survival_mean": 1.2, "winter_survival_sd": 0}
 
 
 def on_both(formula: str) -> dict[str, object]:
     return {"quality_covariates": formula, "arrival_covariates": formula}
 
 
-CANDIDATES = {
-    "arrival": Candidate(None, FIRST | on_both(HABITAT)),
-    "same winters": Candidate("arrival", {"priors": SAME_WINTERS}),
-    "detection": Candidate("same winters", {"detection_covariates": "~ host_plants"}),
-    "interaction": Candidate("same winters", on_both("~ log(area) * host_plants")),
-    "roads": Candidate("same winters", on_both(f"{HABITAT} + road")),
-    "edge preference fixed": Candidate(
-        "same winters", {"priors": SAME_WINTERS | {"edge_preference_mean": 4.8}}
-    ),
+CHOSEN = {"drifting_quality": True, "patch_year_variation": True, "priors": FIXED} | on_both(
+    HABITAT
+)
+#: How each differs from the chosen one.
+CANDIDATES: dict[str, dict[str, object]] = {
+    "model file": {},
+    "first year alike": {"priors": FIXED | {"initial_quality_slope": 0}},
+    "constant quality": {"priors": FIXED | {"quality_change": 0}},
+    "no arrival": {"arrival_covariates": ()},
+    "no extra variation": {"patch_year_variation": False},
+    "winters vary": {"priors": {}},
+    "detection": {"detection_covariates": "~ host_plants"},
+    "interaction": on_both("~ log(area) * host_plants"),
+    "roads": on_both(f"{HABITAT} + road"),
+    "edge preference fixed": {"priors": FIXED | {"edge_preference_mean": 4.8}},
 }
-SHOWN = ("diffusion_patch", "edge_preference_mean", "detection_mean")
 
 
-def forecasts(mode: Mode, data: xr.Dataset) -> tuple[xr.DataArray, float]:
-    """The chance of a sighting, and the mean log score of counts, in the years after the fit.
+def forecasts(mode: Mode, data: xr.Dataset) -> xr.Dataset:
+    """The chance of a sighting, and the log score of counts, in the years after the fit.
 
     The effects of each of those years are drawn to forecast it, and then set to their own mode.
     """
+    last_fitted = int(mode.values["transition"][-1])
     setting = mode.model.setting(data)
     drivers = next(
         setting.each_draw(mode.values.isel(transition=slice(-1)), np.random.default_rng(0))
     )
     rerun = DriftingNestFilter(setting, data).under_other_years(drivers)
     years = UnseenYears(setting, drivers, np.zeros((2, data.sizes["year"])))
-    shocks = np.where(data["year"] > LAST_FITTED, 0.0, np.nan) * np.ones((2, 1, 1))
+    shocks = np.where(data["year"] > last_fitted, 0.0, np.nan) * np.ones((2, 1, 1))
     quantiles = stats.norm.ppf((np.arange(YEARS_DRAWN) + 0.5) / YEARS_DRAWN)
     shuffled = np.random.default_rng(0).permuted(np.tile(quantiles, (2, 1)), axis=1)
 
@@ -65,7 +77,7 @@ def forecasts(mode: Mode, data: xr.Dataset) -> tuple[xr.DataArray, float]:
         return own @ own / 2 - run(own, t)[1].sum()
 
     p_detected, log_score = xr.zeros_like(data["count"]), xr.zeros_like(data["count"])
-    for t in np.flatnonzero(data["year"] > LAST_FITTED):
+    for t in np.flatnonzero(data["year"] > last_fitted):
         logit = np.broadcast_to(drivers["detection"], p_detected.shape)[:, [t]]
         detection, evidences = detection_of({**drivers, "detection": logit}), []
         for own in shuffled.T:
@@ -76,29 +88,55 @@ def forecasts(mode: Mode, data: xr.Dataset) -> tuple[xr.DataArray, float]:
             evidences.append(evidence.copy())
         log_score[:, t] = special.logsumexp(evidences, axis=0, b=1 / YEARS_DRAWN)
         run(optimize.minimize(descent, np.zeros(2), args=(t,), method="L-BFGS-B", tol=1e-5).x, t)
-    return p_detected, float(log_score.where(data["count"].notnull()).sel(year=FORECAST).mean())
+    scored = xr.Dataset({"p_detected": p_detected, "log_score": log_score})
+    return scored.sel(year=slice(last_fitted + 1, None))
 
 
-def row(mode: Mode, data: xr.Dataset) -> str:
-    p_detected, counts = forecasts(mode, data)
-    shown = "".join(f"{mode.values[name].item():{len(name) + 2}.2f}" for name in SHOWN)
-    return f"{losses(p_detected, data['occupied'])} {counts:20.4f}{shown}"
+def compare_forecasts(data: xr.Dataset) -> None:
+    seen, rng = data["occupied"], np.random.default_rng(0)
+    print(f"{'':22} log loss year known  log score of counts")
+    rivals = []
+    for origin in ORIGINS:
+        rival = baselines(data.sel(year=slice(origin)), data, rng)["logistic: full history"]
+        rivals.append(rival["p_detected"][0].sel(year=slice(origin + 1, origin + AHEAD)))
+    print(f"{'logistic: full history':22}", losses(xr.concat(rivals, "year"), seen, FORECAST))
+    chosen: dict[int, Mode] = {}
+    for name, changes in CANDIDATES.items():
+        model, mode, parts = ss.models.IBM(**CHOSEN | changes), None, []
+        for origin in ORIGINS:
+            mode = find_mode(model, data.sel(year=slice(origin)), chosen.get(origin, mode))
+            chosen.setdefault(origin, mode)
+            parts.append(forecasts(mode, data.sel(year=slice(origin + AHEAD))))
+        scored = xr.concat(parts, "year")
+        counts = float(scored["log_score"].where(data["count"].notnull()).mean())
+        loss = losses(scored["p_detected"], seen, FORECAST)
+        print(f"{name:22}", loss, f"{counts:20.4f}", flush=True)
 
 
-def main() -> None:
-    if not (root := os.environ.get("STATESPACE_FIELD_DATA")):
-        return print("Skipped: STATESPACE_FIELD_DATA is unset, and field data are not distributed.")
-    data = ss.read_survey(Path(root, "aland", "patches.csv"), Path(root, "aland", "surveys.csv"))
-    data = data.sel(year=slice(FORECAST[-1]))
-    print(f"{'':22} log loss year known  log score of counts", *SHOWN, sep="  ")
-    options: dict[str | None, dict[str, object]] = {None: {}}
-    modes: dict[str | None, Mode] = {}
-    for name, (earlier, changes) in CANDIDATES.items():
-        options[name] = options[earlier] | changes
-        model, training = ss.models.IBM(**options[name]), data.sel(year=slice(LAST_FITTED))
-        modes[name] = find_mode(model, training, modes.get(earlier))
-        print(f"{name:22}", row(modes[name], data), flush=True)
+def compare_spans(data: xr.Dataset) -> None:
+    half = data["network"].isin(np.unique(data["network"])[::2]).to_numpy()
+    spans = (2000, LAST), (2000, 2008), (2000, 2006), (2000, 2005), (2005, LAST)
+    parts = {f"{first}–{last}": data.sel(year=slice(first, last)) for first, last in spans}
+    parts |= {"one half": data.isel(patch=half), "other half": data.isel(patch=~half)}
+    whole = None
+    for name in ("model file", "first year alike", "winters vary"):
+        # Covariates keep the scale that they have in the whole survey.
+        model, near, columns = (
+            ss.models.IBM(**CHOSEN | CANDIDATES[name]).adapted_to(data),
+            whole,
+            {},
+        )
+        for label, part in parts.items():
+            mode = find_mode(model, part, near)
+            if part.sizes == data.sizes:
+                near, whole = mode, whole or mode
+            estimates = {each.name: mode.values[each.name].item() for each in model.parameters}
+            columns[label] = estimates | {"log density": mode.log_density}
+        print(name, pd.DataFrame(columns).to_string(float_format="{:.2f}".format), sep="\n")
 
+
+CASES = {"forecasts": compare_forecasts, "spans": compare_spans}
 
 if __name__ == "__main__":
-    main()
+    for case in sys.argv[1:] or CASES:
+        CASES[case](aland().sel(year=slice(LAST)))

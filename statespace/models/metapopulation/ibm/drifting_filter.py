@@ -20,7 +20,7 @@ from statespace.models.metapopulation.count_filter.drifting.passes import (
 )
 from statespace.models.metapopulation.count_filter.likelihood import CountForecast
 from statespace.models.metapopulation.ibm.filter import detection_gradients, detection_rates
-from statespace.models.metapopulation.ibm.levels import SLOPES, Levels
+from statespace.models.metapopulation.ibm.levels import SLOPES, Levels, head_start
 from statespace.models.metapopulation.life_cycle.drivers import (
     Drivers,
     Gradients,
@@ -110,6 +110,7 @@ class DriftingNestFilter:
         scalars[CHANGE] = max(scalars[CHANGE], _LEAST_CHANGE)
         rates = Rates(
             by_level,
+            head_start(drivers),
             np.array(drivers["winter_survival"]),
             np.array(drivers["nests_per_day"]),
             *detection_rates(self.counts, drivers),
@@ -154,20 +155,18 @@ class DriftingNestFilter:
         by_log_preference = by_log_days + by_log_odds * levels.preference
         by_log_share = _over_levels(by_log_odds * (levels.preference - 1))
         by_residence = (_over_levels(by_log_days) + by_log_share) / residence
-        by_loadings = np.array(
-            [
-                (each @ QUALITY).sum(axis=0)
-                for each in (by_log_capacity, by_log_preference, by_log_arrival)
-            ]
-        )
+        by_log_start = (by.head_start * rates.head_start)[None]
+        by_logs = by_log_capacity, by_log_preference, by_log_arrival, by_log_start
+        slopes = (*SLOPES, "initial_quality_slope")
+        by_loadings = np.array([(each @ QUALITY).sum(axis=0) for each in by_logs])
         movement = _movement_gradients(drivers, flow, by_residence, by_routes)
         movement["mortality"] += by_log_share.sum() / drivers["mortality"]
         return total + controls, {
             **gradients,
             **by_detection,
             **movement,
-            **dict(zip(SLOPES, by_loadings @ drivers["quality_sd"], strict=True)),
-            "quality_sd": np.array([drivers[name] for name in SLOPES]) @ by_loadings,
+            **dict(zip(slopes, by_loadings @ drivers["quality_sd"], strict=True)),
+            "quality_sd": np.array([drivers[name] for name in slopes]) @ by_loadings,
             "log_capacity": summed_to(_over_levels(by_log_capacity), drivers["log_capacity"]),
             "log_arrival": summed_to(_over_levels(by_log_arrival), drivers["log_arrival"]),
             "females_per_group": by_crowding.sum(),

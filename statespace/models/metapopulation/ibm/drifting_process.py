@@ -6,13 +6,15 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 import xarray as xr
-from scipy import special
+from scipy import special, stats
 
 from statespace.models.learning import Row
 from statespace.models.metapopulation.count_filter import draws as nest_draws
 from statespace.models.metapopulation.count_filter.counts import Counts
 from statespace.models.metapopulation.count_filter.drifting import draws as level_draws
+from statespace.models.metapopulation.count_filter.drifting.likelihood import with_odds_raised
 from statespace.models.metapopulation.count_filter.drifting.passes import (
+    CHANCES,
     CHANGE,
     OCCUPIED,
     QUALITY,
@@ -20,13 +22,15 @@ from statespace.models.metapopulation.count_filter.drifting.passes import (
 )
 from statespace.models.metapopulation.count_filter.likelihood import CountForecast
 from statespace.models.metapopulation.ibm.drifting_filter import DriftingNestFilter
-from statespace.models.metapopulation.ibm.levels import Levels
+from statespace.models.metapopulation.ibm.levels import Levels, head_start
 from statespace.models.metapopulation.ibm.process import NestProcess, detection_of, searches
 from statespace.models.metapopulation.life_cycle.coming_years import coming_drivers
 from statespace.models.metapopulation.life_cycle.drivers import Drivers, Setting, by_year, years_of
+from statespace.models.metapopulation.life_cycle.parameters import INITIAL_SHAPE
 from statespace.models.metapopulation.life_cycle.plans import joined_inputs
 from statespace.models.metapopulation.life_cycle.process import DrawFilter, Predictor
 from statespace.models.metapopulation.life_cycle.simulation import Drift, SimulationInputs
+from statespace.models.metapopulation.survey.layout import exists
 from statespace.models.metapopulation.survey.model import by_draw, grid
 from statespace.numerics.lanes import LANES
 
@@ -165,6 +169,17 @@ class DriftingProcess(NestProcess):
     ) -> dict[str, np.ndarray]:
         return super().future(first, _drifting(inputs, drivers, rng), drivers, rng)
 
+    def initial_states(
+        self, patches: int, drivers: Drivers, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Their levels are not kept: `simulate_survey` draws them again, given these nests."""
+        factor = head_start(drivers)[np.arange(patches), rng.choice(LANES, patches, p=CHANCES)]
+        own = {
+            "initial_occupancy": with_odds_raised(drivers["initial_occupancy"], factor),
+            "initial_nests": drivers["initial_nests"] * factor,
+        }
+        return super().initial_states(patches, own, rng)
+
     def simulate_survey(
         self,
         first: np.ndarray,
@@ -173,10 +188,23 @@ class DriftingProcess(NestProcess):
         data: xr.Dataset,
         rng: np.random.Generator,
     ) -> dict[str, np.ndarray]:
-        """Every patch's quality is fresh: a fit keeps none."""
-        inputs = _drifting(inputs, drivers, rng)
+        """A fit keeps no quality, so each patch's is drawn given its `first` nests."""
+        # A patch that is not there yet, or that a plan adds, is empty whatever its quality.
+        telling = exists(data)[:, 0] & ~np.asarray(data.get("added", False))
+        likelihood = np.where(telling[:, None], _chance_of_first(first, drivers), 1.0)
+        first_levels = level_draws.choose(CHANCES * likelihood, rng)
+        inputs = _drifting(inputs, {**drivers, "first_levels": first_levels}, rng)
         survey = super().simulate_survey(first, inputs, drivers, data, rng)
         return survey | {"true_quality": _quality_at(inputs.drift.levels[:-1], drivers)}
+
+
+def _chance_of_first(nests: np.ndarray, drivers: Drivers) -> np.ndarray:
+    """The chance (patch, level) of the first year's nests; never 0, lest no level can be drawn."""
+    factor, nests = head_start(drivers), nests[:, None]
+    occupied = with_odds_raised(drivers["initial_occupancy"], factor)
+    success = INITIAL_SHAPE / (INITIAL_SHAPE + drivers["initial_nests"] * factor)
+    so_many = stats.nbinom.pmf(nests - 1, INITIAL_SHAPE, success)
+    return np.where(nests > 0, occupied * so_many, 1 - occupied) + 1e-300
 
 
 def _drifting(

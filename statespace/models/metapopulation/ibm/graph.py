@@ -23,6 +23,7 @@ _DRIFT_DRIVERS = (
     "capacity_quality_slope",
     "edge_quality_slope",
     "arrival_quality_slope",
+    "initial_quality_slope",
     "log_arrival",
     "arrival_variance",
 )

@@ -15,6 +15,14 @@ from statespace.models.metapopulation.life_cycle.drivers import Drivers, by_year
 SLOPES = ("capacity_quality_slope", "edge_quality_slope", "arrival_quality_slope")
 
 
+def head_start(drivers: Drivers) -> np.ndarray:
+    """The factor (patch, level) on the first year's odds of occupancy, and on its nests.
+
+    A survey begins long after the population did, so the better patches already hold more.
+    """
+    return np.exp(drivers["initial_quality_slope"] * drivers["quality_sd"][:, None] * QUALITY)
+
+
 class Levels:
     """Factors (year or 1, patch, level) on the rates of a patch whose quality is as predicted.
 

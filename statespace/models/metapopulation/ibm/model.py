@@ -60,8 +60,8 @@ DRIFTING_FILTER = Method(
 )
 
 _DRIFT_IN_WORDS = (
-    " We also let each patch's quality be drawn afresh with a yearly chance, and let migrants pass "
-    "between networks."
+    " We also let each patch's quality be drawn afresh with a yearly chance, let better patches "
+    "hold more nests in the first year, and let migrants pass between networks."
 )
 _ARRIVAL_IN_WORDS = " Quality and covariates multiplied the immigrants that a patch received."
 _SIMULATED_CONTROLS = 60
@@ -128,7 +128,7 @@ class IBM(LifeCycleModel):
     def parameters(self) -> tuple[Parameter, ...]:
         extra = [declared.PATCH_YEAR] if self.patch_year_variation else []
         if self.drifting_quality:
-            extra.append(declared.QUALITY_CHANGE)
+            extra += [declared.QUALITY_CHANGE, declared.INITIAL_QUALITY]
         if self.arrival_covariates:
             extra += declared.ARRIVAL
             if self.patch_year_variation:
@@ -186,7 +186,8 @@ class IBM(LifeCycleModel):
         if self.drifting_quality:
             notes.append(
                 "A patch's true nests and quality are drawn given its own surveys, and those of "
-                "its neighbours in earlier years only. Replicates give every patch a fresh quality."
+                "its neighbours in earlier years only. Replicates draw its quality given the first "
+                "year's nests alone."
             )
         if "spring" not in data:
             notes.append(

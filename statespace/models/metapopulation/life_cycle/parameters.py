@@ -81,6 +81,10 @@ PATCH_YEAR = Parameter("patch_year_variance", "c", "",
 QUALITY_CHANGE = Parameter("quality_change", "1 − ρ", "probability",
                            "Yearly chance that a patch's quality is drawn afresh",
                            "LogitNormal(-2.5, 1)", 0.08, "unit")
+INITIAL_QUALITY = Parameter("initial_quality_slope", "q₀", "",
+                            "Rise of year one's log odds of occupancy, and log nests, with the "
+                            "part of quality that covariates leave",
+                            "LogNormal(0, 0.5)", 1.0, "positive")
 ARRIVAL = (
     Parameter("arrival_mean", "a_μ", "log",
               "Immigrants that lay in an average patch, over those that diffusion brings",

@@ -27,8 +27,10 @@ class Particles:
         self.visits = np.array([flow.visits.reshape(patches, patches) for flow in flows])
         shape = size, patches
         self.levels = rng.choice(8, shape, p=CHANCES)
-        self.nests = 1 + rng.negative_binomial(0.5, 0.5 / (0.5 + drivers["initial_nests"]), shape)
-        self.nests *= rng.random(shape) < drivers["initial_occupancy"]
+        shift = drivers["initial_quality_slope"] * drivers["quality_sd"] * QUALITY[self.levels]
+        mean, logit = drivers["initial_nests"], special.logit(drivers["initial_occupancy"])
+        self.nests = 1 + rng.negative_binomial(0.5, 0.5 / (0.5 + mean * np.exp(shift)))
+        self.nests *= rng.random(shape) < special.expit(logit + shift)
 
     def found(self):
         noise = self.drivers["detection_sd"] * self.rng.standard_normal(self.nests.shape)

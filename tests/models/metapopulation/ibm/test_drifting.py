@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from scipy import optimize
+from scipy import optimize, special
 
 import statespace as ss
 from statespace.landscape.between_networks import RegionalFlow
 from statespace.landscape.circles import Circles
 from statespace.landscape.far_field import FarField
-from statespace.models.metapopulation.count_filter.drifting.passes import QUALITY
+from statespace.models.metapopulation.count_filter.drifting.passes import QUALITY, WEIGHT
 from statespace.models.metapopulation.ibm.drifting_filter import DriftingNestFilter
 from statespace.models.metapopulation.ibm.filter import NestFilter
 from statespace.models.metapopulation.ibm.levels import Levels
@@ -81,7 +81,7 @@ def test_gradient_agrees_with_finite_differences(changing):
 def test_without_effects_of_quality_it_predicts_as_the_plain_filter_does():
     rng = np.random.default_rng(1)
     data = ss.models.IBM().simulate({"laying_time_mean": -1.0}, 6, rng)
-    flat = {"edge_quality_slope": 0.0, "capacity_quality_slope": 0.0}
+    flat = {"edge_quality_slope": 0.0, "capacity_quality_slope": 0.0, "initial_quality_slope": 0.0}
     flat["background_immigration"] = 0.0  # which only the plain filter keeps apart from the rest
     setting, drivers = setting_and_drivers(ss.models.IBM(drifting_quality=True), data, rng, **flat)
     own, plain = (
@@ -129,6 +129,42 @@ def test_filter_is_close_to_particles_that_solve_movement_in_full():
         own = DriftingNestFilter(setting, tiny.with_counts(design, count)).log_likelihood(drivers)
         errors.append(own[0] - exact)
     assert np.abs(errors).mean() / (2 * years) < 0.03
+
+
+def test_the_first_survey_tells_of_quality_as_it_does_among_particles():
+    rng, design = np.random.default_rng(9), tiny.design(2, 2)
+    setting, drivers = setting_and_drivers(FULL, design, rng, initial_occupancy=0.3)
+    particles, count = Particles(design, drivers, 200_000, rng), np.array([[0, 0], [3, 0]])
+    tape, _ = DriftingNestFilter(setting, tiny.with_counts(design, count)).run(drivers)
+    agrees = rng.binomial(particles.nests, particles.found()) == count[:, 0]
+    expected = tape.revised[0, :, WEIGHT] @ QUALITY
+    assert expected[0] < -0.2
+    assert expected[1] > 0.3
+    for patch, kept in enumerate(agrees.T):
+        quality, chance = QUALITY[particles.levels[kept, patch]], np.exp(tape.evidence[0, patch])
+        assert quality.mean() == pytest.approx(expected[patch], abs=4 / np.sqrt(kept.sum()))
+        assert kept.mean() == pytest.approx(chance, rel=4 / np.sqrt(kept.sum()))
+
+
+def test_simulations_begin_with_more_nests_in_better_patches():
+    rng, model = np.random.default_rng(10), ss.models.IBM(drifting_quality=True)
+    design = tiny.design(200, 2, villages(10, 20, rng))
+    values = {"initial_occupancy": 0.4, "initial_nests": 2.0, "initial_quality_slope": 0.8}
+    firsts = [model.simulate(values, 2, rng, design).isel(year=0) for _ in range(10)]
+    nests, quality = np.hstack([[each["true_nests"], each["true_quality"]] for each in firsts])
+    chance, mean = special.expit(special.logit(0.4) + 0.8 * quality), 2 * np.exp(0.8 * quality)
+    for surprise in (nests > 0) - chance, ((nests - 1) / mean - 1) * (nests > 0):
+        for terms in surprise, surprise * quality:
+            assert abs(terms.sum()) < 4 * np.linalg.norm(terms)
+
+
+def test_a_patch_that_is_empty_for_not_being_there_is_no_poorer():
+    rng, model = np.random.default_rng(11), ss.models.IBM(drifting_quality=True)
+    late = np.arange(200) % 2 == 0
+    design = tiny.with_areas(tiny.design(200, 2, villages(10, 20, rng)), np.c_[~late, [1] * 200])
+    values = {"initial_occupancy": 0.9, "quality_change": 0.0}
+    quality = model.simulate(values, 2, rng, design)["true_quality"][late, 1]
+    assert abs(quality.mean()) < 4 / np.sqrt(late.sum())
 
 
 def dense_survey(rng):

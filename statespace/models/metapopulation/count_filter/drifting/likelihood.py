@@ -51,9 +51,12 @@ class DriftingFilter:
         """Filter the years from `since` on. The prediction for that year is the last run's."""
         tape, first = self.tape, self.tape.predicted[0]
         self._room = self._room._replace(terms=room_for_terms(rates.scalars[DETECTION_SD]))
-        first[:, WEIGHT], first[:, SHAPE] = CHANCES, self._initial_shape
-        first[:, OCCUPIED] = rates.scalars[INITIAL_OCCUPANCY] * self._survey.at_start[:, None]
-        first[:, SCALE] = max(rates.scalars[INITIAL_MEAN], 1e-12) / self._initial_shape
+        if since == 0:
+            occupancy, mean = rates.scalars[INITIAL_OCCUPANCY], rates.scalars[INITIAL_MEAN]
+            occupied = with_odds_raised(occupancy, rates.head_start)
+            first[:, WEIGHT], first[:, SHAPE] = CHANCES, self._initial_shape
+            first[:, OCCUPIED] = occupied * self._survey.at_start[:, None]
+            first[:, SCALE] = rates.head_start * (max(mean, 1e-12) / self._initial_shape)
         for t in range(since, len(tape.evidence)):
             if t > since:
                 routes.carry(t - 1, tape.sent[t - 1], tape.arriving[t - 1], self._from_afar[t - 1])
@@ -71,11 +74,24 @@ class DriftingFilter:
                 routes.carry_back(
                     t - 1, by_tape.arriving[t - 1], by_tape.sent[t - 1], self._by_leavers[t - 1]
                 )
-        by_first = by_tape.predicted[0]
-        by.scalars[INITIAL_OCCUPANCY] = (self._survey.at_start @ by_first[:, OCCUPIED]).sum()
-        by.scalars[INITIAL_MEAN] = by_first[:, SCALE].sum() / self._initial_shape
+        self._reverse_first_year(rates, by)
         by_routes = routes.slopes(tape.sent, self._from_afar, by_tape.arriving, self._by_leavers)
         return float(tape.evidence.sum()), by, by_routes
+
+    def _reverse_first_year(self, rates: Rates, by: Rates) -> None:
+        by_first, factor = self._by_tape.predicted[0], rates.head_start
+        occupancy, mean = rates.scalars[INITIAL_OCCUPANCY], rates.scalars[INITIAL_MEAN]
+        by_occupied = by_first[:, OCCUPIED] * self._survey.at_start[:, None]
+        by_product = by_occupied / (1 + occupancy * (factor - 1)) ** 2
+        by_mean = by_first[:, SCALE] / self._initial_shape
+        by.scalars[INITIAL_OCCUPANCY] = np.vdot(by_product, factor)
+        by.scalars[INITIAL_MEAN] = np.vdot(by_mean, factor)
+        by.head_start[:] = by_product * (occupancy * (1 - occupancy)) + by_mean * mean
+
+
+def with_odds_raised(chance: float, factor: np.ndarray) -> np.ndarray:
+    """The chance whose odds are `factor` times as high. 0 and 1 stay as they are."""
+    return chance * factor / (1 - chance + chance * factor)
 
 
 def _empty_tape(years_of_beliefs: int, years: int, patches: int) -> Tape:

@@ -49,6 +49,7 @@ class Rates(NamedTuple):
     """As `count_filter.likelihood.Rates`; and, in a second instance, the derivatives for them."""
 
     by_level: np.ndarray  # (5, year or 1, patch, level)
+    head_start: np.ndarray  # (patch, level): on the first year's odds of occupancy, and its nests
     survival: np.ndarray
     nests_per_day: np.ndarray
     detection: np.ndarray
