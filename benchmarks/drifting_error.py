@@ -1,14 +1,14 @@
 """The error of the IBM's filter when quality is inside it.
 
-    python -m benchmarks.drifting_error [particles] [far] [dense] [recovery] [sampled]
+    python -m benchmarks.drifting_error [particles] [far] [dense] [recovery] [lone]
 
 particles: the log likelihood of simulated surveys of two and three patches, against particles for
     which movement is solved in full.
 far: the flow between Åland's networks, against one solution for all of its patches.
 dense: the likeliest `quality_change` for simulated networks in which quality acts strongly.
 recovery: the mode for simulated surveys of Åland's patches, with control visits and without.
-sampled: the posterior for Åland's network 34, with constant quality, against that of the filter
-    that samples each patch's quality.
+lone: the same for patches that are all alike and out of each other's reach, under wide priors.
+    Only the matching of moments is then approximate.
 """
 
 import os
@@ -37,32 +37,48 @@ from tests.models.metapopulation.ibm.test_drifting import (
 YEARS, SURVEYS, PARTICLES = 12, 20, 40_000
 #: D₁, D₂, m and log k: the defaults, and roughly as they are fitted to Åland.
 MOVEMENT = {"default": (204_843, 728, 0.115, 4.8), "fitted": (130_000, 2000, 0.1, 7.0)}
-#: Roughly as they are fitted to Åland, but with no immigrants from outside. The laying times are
-#: those of 2000–2007.
+#: Roughly as they are fitted to Åland, but with lower detection. The laying times are those of
+#: 2000–2007.
 TRUTH = {
-    "females_per_group": 0.9,
-    "capacity_intercept": -2.0,
-    "capacity_radius_slope": 1.25,
-    "capacity_quality_slope": 0.5,
-    "diffusion_matrix": 140_000,
-    "diffusion_patch": 2500,
-    "mortality": 0.1,
-    "edge_preference_mean": 7.2,
-    "edge_quality_slope": 1.3,
-    "nest_survival": 0.25,
-    "background_immigration": 0.0,
-    "quality_on_log(area)": -0.8,
-    "quality_on_host_plants": 0.2,
+    "females_per_group": 1.3,
+    "capacity_intercept": -3.5,
+    "capacity_radius_slope": 1.55,
+    "capacity_quality_slope": 0.6,
+    "diffusion_matrix": 160_000,
+    "diffusion_patch": 2000,
+    "mortality": 0.11,
+    "edge_preference_mean": 7.0,
+    "edge_quality_slope": 0.95,
+    "nest_survival": 0.235,
+    "background_immigration": 0.003,
+    "initial_occupancy": 0.125,
+    "initial_nests": 2.4,
+    "initial_quality_slope": 1.1,
+    "quality_on_log(area)": -1.1,
+    "quality_on_host_plants": 0.15,
     "arrival_on_log(area)": 0.0,
-    "arrival_on_host_plants": 0.6,
+    "arrival_on_host_plants": 0.75,
     "detection_mean": -0.7,
-    "detection_sd": 1.0,
-    "patch_year_variance": 0.3,
-    "quality_change": 0.13,
-    "arrival_mean": -0.8,
-    "arrival_variance": 0.4,
+    "detection_sd": 0.9,
+    "patch_year_variance": 0.85,
+    "quality_change": 0.1,
+    "arrival_mean": -0.55,
+    "arrival_quality_slope": 0.05,
+    "arrival_variance": 0.2,
 }
-LAYING_TIMES = [0.83, 0.59, 0.96, 0.27, 0.77, 1.54, 0.41, 1.23]
+LAYING_TIMES = [1.17, 0.81, 1.26, 0.35, 0.85, 1.84, 0.51, 1.5]
+#: What is estimated for lone patches: the truth, and a wide prior about it.
+LONE = {
+    "detection_mean": (-0.7, "Normal(-0.7, 2)"),
+    "detection_sd": (0.9, "LogNormal(-0.1, 2)"),
+    "females_per_group": (1.3, "LogNormal(0.26, 2)"),
+    "capacity_intercept": (-0.5, "Normal(-0.5, 2)"),
+    "laying_time_mean": (-0.8, "Normal(-0.8, 2)"),
+    "background_immigration": (0.2, "LogNormal(-1.6, 2)"),
+    "patch_year_variance": (0.85, "LogNormal(-0.16, 2)"),
+    "initial_nests": (2.7, "LogNormal(1, 2)"),
+    "initial_occupancy": (0.4, "Beta(1.5, 2)"),
+}
 ALAND_SURVEYS, CONTROL_VISITS = 6, 200
 
 
@@ -112,11 +128,11 @@ def dense() -> None:
 def recovery() -> None:
     design = aland().sel(year=slice(2007))
     model = ss.read_model_file("aland").model.adapted_to(design)
-    truth = xr.Dataset(model.values(TRUTH), {"transition": design["year"].to_numpy()})
-    truth = truth.assign(laying_time=("transition", LAYING_TIMES)).expand_dims("draw")
+    values, surveyed = TRUTH | {"laying_time": np.array(LAYING_TIMES)}, design["count"].notnull()
     detection, mode, rows = Detection(TRUTH["detection_mean"], TRUTH["detection_sd"]), None, []
     for rng in np.random.default_rng(0).spawn(ALAND_SURVEYS):
-        alone = design.assign(model.replicate(design, truth, rng).isel(draw=0))
+        simulated = model.simulate(values, design.sizes["year"], rng, design)
+        alone = tiny.with_counts(design, simulated["count"].where(surveyed))
         true = rng.geometric(1 / 6, CONTROL_VISITS)
         found = rng.binomial(true, detection.draw(true.shape, rng))
         checked = alone.assign(control_true=("control", true), control_observed=("control", found))
@@ -129,19 +145,22 @@ def recovery() -> None:
     print(table.round(3).to_string())
 
 
-def sampled() -> None:
-    data = ss.models.IBM().select(aland(), network="34")
-    inside = ss.models.IBM(drifting_quality=True, priors={"quality_change": 0})
-    fits = [ss.fit(m, data, seed=1, workers=1, replicates=0) for m in (ss.models.IBM(), inside)]
-    rows = {}
-    for parameter in fits[0].model.parameters:
-        one, other = (fit.draws()[parameter.name] for fit in fits)
-        if parameter.support == "positive":
-            one, other = np.log(one), np.log(other)
-        shift, ratio = (other.mean() - one.mean()) / one.std(), other.std() / one.std()
-        rows[parameter.name] = {"shift, in sds": float(shift), "ratio of sds": float(ratio)}
-    print("Converged:", [fit.converged for fit in fits])
-    print(pd.DataFrame(rows).T.round(2).to_string())
+def lone() -> None:
+    place, years = np.arange(4000), len(LAYING_TIMES)
+    table = {"patch": place.astype(str), "x": 2e4 * (place % 40), "y": 2e4 * (place // 40)}
+    table |= {"radius": 30.0, "network": (place // 40).astype(str)}
+    design = tiny.design(len(place), years, pd.DataFrame(table))
+    model = ss.models.IBM(drifting_quality=True, patch_year_variation=True)
+    alike = [name for name in model.values() if name.endswith(("quality_slope", "_sd"))]
+    truth = {name: value for name, (value, _) in LONE.items()}
+    values = model.values(dict.fromkeys(alike, 0.0) | {"edge_preference_mean": 6.0} | truth)
+    model = model.with_priors(**values | {name: prior for name, (_, prior) in LONE.items()})
+    mode, rows = None, []
+    for rng in np.random.default_rng(0).spawn(ALAND_SURVEYS):
+        count = model.simulate(values, years, rng, design)["count"]
+        mode = find_mode(model, tiny.with_counts(design, count), mode)
+        rows.append({name: mode.values[name].item() for name in LONE})
+    print(pd.DataFrame(rows).agg(["mean", "sem"]).T.assign(truth=truth).round(3).to_string())
 
 
 CASES = {
@@ -149,7 +168,7 @@ CASES = {
     "far": far,
     "dense": dense,
     "recovery": recovery,
-    "sampled": sampled,
+    "lone": lone,
 }
 
 if __name__ == "__main__":

@@ -118,21 +118,20 @@ def compare_spans(data: xr.Dataset) -> None:
     spans = (2000, LAST), (2000, 2008), (2000, 2006), (2000, 2005), (2005, LAST)
     parts = {f"{first}–{last}": data.sel(year=slice(first, last)) for first, last in spans}
     parts |= {"one half": data.isel(patch=half), "other half": data.isel(patch=~half)}
-    whole = None
-    for name in ("model file", "first year alike", "winters vary"):
-        # Covariates keep the scale that they have in the whole survey.
-        model, near, columns = (
-            ss.models.IBM(**CHOSEN | CANDIDATES[name]).adapted_to(data),
-            whole,
-            {},
-        )
-        for label, part in parts.items():
-            mode = find_mode(model, part, near)
-            if part.sizes == data.sizes:
-                near, whole = mode, whole or mode
-            estimates = {each.name: mode.values[each.name].item() for each in model.parameters}
-            columns[label] = estimates | {"log density": mode.log_density}
-        print(name, pd.DataFrame(columns).to_string(float_format="{:.2f}".format), sep="\n")
+    # Covariates keep the scale that they have in the whole survey.
+    chosen, with_winters = (
+        ss.models.IBM(**CHOSEN | CANDIDATES[name]).adapted_to(data)
+        for name in ("model file", "winters vary")
+    )
+    whole = find_mode(chosen, data)
+    modes = {label: find_mode(chosen, part, whole) for label, part in parts.items()}
+    for label in ("2000–2005", f"2005–{LAST}"):
+        modes[f"{label}, winters vary"] = find_mode(with_winters, parts[label], modes[label])
+    estimates = {
+        label: {each.name: mode.values[each.name].item() for each in chosen.parameters}
+        for label, mode in modes.items()
+    }
+    print(pd.DataFrame(estimates).to_string(float_format="{:.2f}".format))
 
 
 CASES = {"forecasts": compare_forecasts, "spans": compare_spans}

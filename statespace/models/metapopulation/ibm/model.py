@@ -50,9 +50,9 @@ DRIFTING_FILTER = Method(
     approximation="The filter carries quality on 8 levels, matches each patch's distribution of "
     "nests only in its zero, mean and variance, and does not link neighbours within a year. "
     "Movement is solved for once, with every patch as good as its covariates predict. In six "
-    "simulated surveys of Åland with autumn counts alone, detection_mean came out 0.5 too high on "
-    "average, and females_per_group a quarter. With 200 control visits those errors were 0.14 and "
-    "3%.",
+    "simulated surveys of Åland with autumn counts alone, detection_mean came out 0.9 too high on "
+    "average, and females_per_group by half. With 200 control visits those errors were 0.1 and "
+    "a tenth.",
     warmup=400,
     backend="tape",
     coupled=True,
