@@ -88,8 +88,6 @@ def inspect(flags: Namespace) -> None:
     if isinstance(model, WithFormulas) and model.formula_parameters:
         print(f"Effects: {', '.join(p.name for p in model.formula_parameters)}")
     _print_notices(request.model, data, sys.stdout)
-    for notice in model.formula_notices(data) if isinstance(model, WithFormulas) else ():
-        print(f"Notice: {notice}")
 
 
 def fit(flags: Namespace) -> int:
@@ -324,7 +322,10 @@ def _print_notices(model: Model, data: xr.Dataset, stream: TextIO) -> None:
     """Give the account of the inputs, and then what was noticed on reading them."""
     if (account := ss.account(model, data)).tables:
         print(account, file=stream)
-    for notice in data.attrs.get("notices", "").splitlines():
+    notices = account.relevant(data.attrs.get("notices", "").splitlines())
+    if isinstance(model, WithFormulas):
+        notices += model.adapted_to(data).formula_notices(data)
+    for notice in notices:
         print(f"Notice: {notice}", file=stream)
     for doubt in model.doubts(data):
         print(f"Warning: {doubt}", file=stream)

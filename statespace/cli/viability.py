@@ -12,6 +12,7 @@ from statespace.cli.request import assignments, given_tables
 from statespace.errors import InputError
 from statespace.io import destinations
 from statespace.io.locks import locked
+from statespace.models.account import following
 from statespace.models.model_file import ModelFile
 from statespace.models.subsets import select
 
@@ -43,6 +44,7 @@ def _viability(flags: Namespace) -> int:
         raise InputError(
             "--threshold is for runs of yearly counts, and this is none. Leave it out."
         )
+    sources = {n: following(table, run.account, run.data, n) for n, table in sources.items()}
     data = ModelFile(run.model, sources).read() if sources else run.data
     if sources:
         _print_notices(run.model, data, sys.stderr)

@@ -32,7 +32,7 @@ from statespace.inference.executor import Executor
 from statespace.io.recording import accounted
 from statespace.io.tables import Source
 from statespace.models.abilities import DoubtsForecasts, Forecasts
-from statespace.models.account import account
+from statespace.models.account import account, following
 from statespace.models.contract import Model
 from statespace.models.formulas import beyond_the_fit
 from statespace.models.future_covariates import later_caveats
@@ -205,7 +205,8 @@ def outlook(
         tell(notices)
     else:
         last = int(data["year"].max())
-        data = model.scaled_as_fitted(_with_later_years(model, data, Source.of(surveys)), data)
+        later = following(cast(FutureSource, surveys), fit.account, data)
+        data = model.scaled_as_fitted(_with_later_years(model, data, later), data)
         if int(data["year"].max()) <= last:
             raise InputError(f"The later surveys must hold a year after {last}, the last fitted.")
         unknown = later_caveats(data, covariates_of(model, data), last)

@@ -11,6 +11,7 @@ import xarray as xr
 
 from statespace.fitting.result import Fit
 from statespace.models.abilities import Forecasts, HasCovariates
+from statespace.models.account import following
 from statespace.models.covariates import keeping_scales
 from statespace.models.future_table import FutureSource, covariates_of, with_future
 from statespace.wording import spans
@@ -45,6 +46,7 @@ def years_onward(
     whole = keeping_scales(data, data, yearly)
     past = whole.sel(year=slice(None, start))
     ahead = whole.reindex(year=np.arange(start, final + steps + 1))
+    future = None if future is None else following(future, fit.account, fit.data)
     ahead, notices = with_future(model, past, ahead, future)
     if surveyed < final:
         fate = "are forecast too" if written else "are simulated through, and not shown"

@@ -132,6 +132,12 @@ class Account:
         headers = {t.input: [c.header for c in t.columns if not c.used] for t in self.tables}
         return {name: unused for name, unused in headers.items() if unused}
 
+    def relevant(self, notices: Iterable[str]) -> list[str]:
+        """These notices of the data, but for those of gaps in columns that are unused."""
+        columns = [column for table in self.tables for column in table.columns]
+        unused = {c.name for c in columns if c.name} - {c.name for c in columns if c.used}
+        return [text for text in notices if text.partition(" is missing for ")[0] not in unused]
+
     def options_in_words(self) -> list[str]:
         """A sentence for each unused option."""
         return [f"Unused option: {name} ({why})." for name, why in self.unused_options.items()]

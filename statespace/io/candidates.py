@@ -37,6 +37,7 @@ _HINTS = {
 # Any column of numbers could be one of these, so only a telling header makes it a candidate.
 _BY_NAME_ONLY = ("x", "y", "lon", "lat", "area", "radius", "detections", "visits")
 _ALIKE = 0.7
+_STRAY_WORDS = 1 / 3  # the share of a column's cells that may be such words as "n.c." or "flooded"
 
 
 def suits(column: Column, texts: Sequence[str]) -> bool:
@@ -45,13 +46,26 @@ def suits(column: Column, texts: Sequence[str]) -> bool:
     return bool(values) and all(_suits(column, text) for text in values)
 
 
+def mostly_suits(column: Column, texts: Sequence[str]) -> bool:
+    """As `suits`, but for a few words among the values, which a later refusal can list."""
+    values = [t for t in map(cells.clean, texts[:SAMPLE]) if not cells.is_missing(t)]
+    misfits = {text for text in set(values) if not _suits(column, text)}
+    few = sum(text in misfits for text in values) <= _STRAY_WORDS * len(values)
+    return bool(values) and few and not any(map(cells.readings, misfits))
+
+
+def are_dates(texts: Sequence[str]) -> bool:
+    """Whether these cells are mostly dates."""
+    return mostly_suits(Column("date", "date"), texts)
+
+
 def candidates(column: Column, spare: Spare, *, one_row_each: bool = False) -> list[str]:
     """The headers whose cells suit a column, the likeliest first.
 
     If some header also resembles the column's name, only those that do are given. With
     `one_row_each`, an id must differ in every row.
     """
-    fitting = [header for header, texts in spare.items() if header and suits(column, texts)]
+    fitting = [header for header, texts in spare.items() if header and mostly_suits(column, texts)]
     if column.kind == "text" and one_row_each:
         fitting = [header for header in fitting if len(set(spare[header])) == len(spare[header])]
     likeness = {header: _likeness(column, header) for header in fitting}
@@ -72,16 +86,35 @@ def guess(
 
     Nothing is offered unless every column has a candidate, since the file would still be refused.
     """
-    spare, clauses, lines = dict(spare), [], []
-    # Those that few columns suit choose first.
-    for column in sorted(columns, key=lambda c: (c.kind not in ("year", "date"), c.kind != "text")):
-        if not (found := candidates(column, spare, one_row_each=one_row_each)):
-            return [], []
+    guessed = guess_each(columns, spare, one_row_each=one_row_each)
+    return offers(guessed) if len(guessed) == len(columns) else ([], [])
+
+
+def guess_each(
+    columns: Sequence[Column], spare: Spare, *, one_row_each: bool = False
+) -> dict[str, list[str]]:
+    """The `candidates` of those columns that have any. No header comes first for two of them."""
+    spare, guessed = dict(spare), {}
+
+    def turn(column: Column) -> tuple[bool, ...]:  # those that few headers suit choose first
+        is_time = column.kind in ("year", "date")
+        return not is_time, column.kind != "text", column.name not in _BY_NAME_ONLY
+
+    for column in sorted(columns, key=turn):
+        if found := candidates(column, spare, one_row_each=one_row_each):
+            guessed[column.name] = found
+            del spare[found[0]]
+    return guessed
+
+
+def offers(guessed: Mapping[str, Sequence[str]]) -> tuple[list[str], list[str]]:
+    """The clauses and settings of `guess`, for these candidates."""
+    clauses, lines = [], []
+    for name, found in guessed.items():
         others = f" (or else {listed(found[1:4])})" if found[1:] else ""
-        content = "presence or absence" if column.name == "occupied" else f"the {column.name}"
+        content = "presence or absence" if name == "occupied" else f"the {name}"
         clauses.append(f"{found[0]!r}{others} holds {content}")
-        lines.append(f"columns.{column.name} = {toml(found[0])}")
-        del spare[found[0]]
+        lines.append(f"columns.{name} = {toml(found[0])}")
     return clauses, lines
 
 

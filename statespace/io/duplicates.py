@@ -13,6 +13,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from statespace.io.candidates import are_dates
 from statespace.io.cells import clean, is_missing, readings
 from statespace.io.kinds import by_kind
 from statespace.io.layout import Layout
@@ -73,10 +74,21 @@ class Duplicates:
         self.headers = layout.headers
         position = np.searchsorted(layout.rows, table.rows)
         others = [name for name in layout.others if name not in layout.origins]
+        if (
+            "year" in self.key
+            and "year" in layout.headers
+            and are_dates(layout.cells["year"].tolist())
+        ):
+            others.insert(0, "year")  # as written, which says more than the year
         self.others = pd.DataFrame(
             {name: layout.cells[name][position] for name in others}, table.frame.index
         )
         self.differing = [name for name in others if self._differs(self.others[name]).any()]
+        self.dated = [
+            name
+            for name in self.differing
+            if _subject(name) in ("visit", "unknown") and are_dates(self.others[name].tolist())
+        ]
 
     def refuse(self, combining: Combining) -> None:
         """Raise `InputError`, with the remedies that suit these rows."""
@@ -143,7 +155,10 @@ class Duplicates:
 
     def _about(self, *subjects: str) -> list[str]:
         """The unread columns on these subjects in which the duplicates differ."""
-        return [name for name in self.differing if _subject(name) in subjects]
+        dated = self.dated if "visit" in subjects else []
+        return dated + [
+            n for n in self.differing if n not in self.dated and _subject(n) in subjects
+        ]
 
     def _separates(self, name: str) -> bool:
         filled = not any(is_missing(clean(text)) for text in self.others[name].unique())
@@ -185,6 +200,9 @@ class Duplicates:
         for name in self._about("visit") if "visit" in self.absent else ():
             if self._separates(name):
                 return self._own_column("visit", name, "If they are repeat visits")
+        for name in self.dated if "visit" in self.absent else ():
+            visits = self._own_column("visit", name, "If they are repeat visits")
+            return f"{visits} Rows that share a date, or lack one, must then be settled too."
         if self.wide and "site" in self.absent and len(set(table.rows)) > 1:
             for name in self.differing:
                 if self._separates(name) and not all(map(readings, self.others[name])):
@@ -238,6 +256,14 @@ class Duplicates:
             "were combined, as if they were of one kind. To read just one, use the `keep` setting."
             for name in self._about("species", "method")
         ]
+        visits = [n for n in self._about("visit") if n in self.dated or self._separates(n)]
+        for name in visits[:1] if "visit" in self.absent else ():
+            header = self.headers[name]
+            remedy = self.table.setting(f"columns.visit = {toml(header)}")
+            warnings.append(
+                f"Rows that differ in {header!r} were made one, so the repeat visits are lost, and "
+                f"with them what they say of detection. To keep them, {remedy}."
+            )
         if how not in ("sum", "max") or "visits" in self.table:
             return warnings
         fewest, most = self._sizes()

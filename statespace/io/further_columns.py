@@ -14,7 +14,7 @@ from statespace.io.names import as_known, plain_name
 from statespace.io.source import Column, Source
 
 _MOST_CLASSES = 100
-_REMARKS = re.compile(r"(\w+_)?(notes?|comments?|remarks?)")
+REMARKS = re.compile(r"(\w+_)?(notes?|comments?|remarks?)")
 
 
 def further_columns(
@@ -42,7 +42,7 @@ def further_columns(
         has_labels = text and not all(map(cells.is_error, words))
         if words and all(map(cells.is_flag, texts)):
             chosen.append(dataclasses.replace(column, kind="flag"))
-        elif has_labels and not is_spoilt and (name in named or not _REMARKS.fullmatch(name)):
+        elif has_labels and not is_spoilt and (name in named or not REMARKS.fullmatch(name)):
             chosen.append(dataclasses.replace(column, kind="level"))
         elif name in named or (texts and not words):
             chosen.append(column)

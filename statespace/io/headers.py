@@ -78,17 +78,20 @@ class Heading:
         header, source = self.header, self.source
         keys = [key(text) for text in header]
         places = {}
-        for name, text in source.columns.items():
-            if text and not FIELD.search(text):
-                matches = [index for index, own in enumerate(keys) if own == key(text)]
-                if not matches:
-                    raise self.error(
-                        f"there is no column {text!r}, which was given for {name}. {self.found} "
-                        "Correct the `columns` setting."
-                    )
-                places[name] = self._only(matches, text, name)
+        given = {n: text for n, text in source.columns.items() if text and not FIELD.search(text)}
+        if absent := [(name, text) for name, text in given.items() if key(text) not in keys]:
+            which = ", nor ".join(f"{text!r}, which was given for {name}" for name, text in absent)
+            raise self.error(
+                f"there is no column {which}. {self.found} Correct the `columns` setting."
+            )
         for column in self.columns:
-            if column.name in source.columns:
+            if known := [text for text in source.known_headers(column) if key(text) in keys]:
+                given[column.name] = known[0]
+        for name, text in given.items():
+            matches = [index for index, own in enumerate(keys) if own == key(text)]
+            places[name] = self._only(matches, text, name)
+        for column in self.columns:
+            if column.name in source.columns or column.name in places:
                 continue
             free = [index for index in range(len(header)) if index not in places.values()]
             stems = {index: key(split_header(header[index], column.unit)[0]) for index in free}
@@ -118,6 +121,7 @@ class HeaderScore:
 
     def __init__(self, source: Source, columns: Sequence[Column], wide: str | None) -> None:
         self.names = {key(n): c.name for c in columns for n in (*c.aliases, c.name)}
+        self.names |= {key(text): c.name for c in columns for text in source.known_headers(c)}
         self.names |= {key(header): name for name, header in source.columns.items() if header}
         self.patterns = [template(t, columns) for t in source.columns.values() if FIELD.search(t)]
         self.wide = bool(wide or self.patterns)
@@ -132,6 +136,18 @@ class HeaderScore:
         if len(cells) > 1 and not cells[0] and all(c and not readings(c) for c in cells[1:]):
             return 1  # R's header, with nothing above the row names
         return int(self.wide and (heads_matrix(cells) or not keys.isdisjoint(HISTORY_HEADERS)))
+
+    def numbers_are_headers(self, cells: list[str]) -> bool:
+        """Whether every number in a row could head a column: a year, a visit, or a given name."""
+        numbers = [cell for cell in cells[:300] if readings(cell)]
+        if self.wide and numbers == [str(n) for n in range(1, len(numbers) + 1)]:
+            return True
+        return all(
+            key(cell) in self.names
+            or any(pattern.fullmatch(cell) for pattern in self.patterns)
+            or (self.wide and (year_header(cell) or YEAR_AND_VISIT.fullmatch(cell)))
+            for cell in numbers
+        )
 
     def may_be_name(self, cell: str) -> bool:
         """A quick way to pass over the numbers that fill most rows."""

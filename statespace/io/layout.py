@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import chain
 from operator import itemgetter
 
@@ -13,12 +15,13 @@ from statespace.errors import InputError
 from statespace.io import histories, limits, row_names
 from statespace.io.cells import as_text, clean, is_comment, readings, spellings
 from statespace.io.faults import RowsError, word_faults
+from statespace.io.header_row import HeaderSearch
 from statespace.io.headers import HeaderScore, Heading, listed
 from statespace.io.kinds import is_sex, plain_sex
-from statespace.io.missing_columns import missing_columns
+from statespace.io.missing_columns import columns_in_sight, missing_columns, needed_columns
 from statespace.io.names import key, plain_name
 from statespace.io.remedies import setting, toml
-from statespace.io.sheets import Row, Sheet, read_sheet
+from statespace.io.sheets import EqualSheetsError, Row, Sheet, read_sheet
 from statespace.io.source import Column, Source
 from statespace.io.units import conversion
 from statespace.io.wide import Gathered, gather, suggest_settings
@@ -55,36 +58,28 @@ def lay_out(
     source: Source, columns: Sequence[Column], wide: str | None, identifying: Sequence[str] = ()
 ) -> Layout:
     """Find the wanted columns. `wide` and `identifying` (key) are `read_table`'s."""
-    heading = _heading(source, columns, wide)
+    try:
+        found = _find_columns(_heading(source, columns, wide), wide, identifying)
+    except EqualSheetsError as error:
+        if refusal := _likeliest_refusal(error.sheets, source, columns, wide, identifying):
+            raise refusal from None
+        raise
+    heading, gathered, given = found.heading, found.gathered, found.given
     sheet, header, places = heading.sheet, heading.header, heading.places
-    gathered = gather(heading, wide)
-    in_wide_columns = {index for labels in gathered.values() for index in labels.values()}
-    from_headers = {name for labels in gathered.values() for name, _ in next(iter(labels))}
-    first = columns[0].name
-    one_row_each = list(identifying) == [first] or (
-        bool(gathered) and first not in from_headers and "year" not in places
-    )
-    given = {*gathered, *from_headers, *source.constants}
-    row_names.use_row_names(heading, {*given, *places}, one_row_each)
-    given |= places.keys()
-    if source.number_rows:
-        if first in given or columns[0].kind != "text":
-            raise heading.error(
-                f"`number_rows` is for rows without ids, and these have their {first}. Remove it."
-            )
-        given.add(first)
-    lacking = [c for c in columns if c.required and given.isdisjoint((c.name, *c.instead))]
-    if lacking and source.join is None:
-        raise missing_columns(heading, lacking, in_wide_columns, wide, one_row_each)
+    if found.is_lacking and source.join is None:
+        # Few headers are known, so any choice among sheets was made on little evidence.
+        sheets = [sheet, *sheet.rivals] if sheet.rivals and not source.sheet else []
+        raise _likeliest_refusal(sheets, source, columns, wide, identifying) or found.refusal(wide)
+    sheet.rivals = []  # which may be large
 
     layout = Layout(sheet, np.array([]), notices=heading.notices, found=heading.found)
     declared = {column.name for column in columns}
     layout.others = [name for name in gathered if name not in {*declared, *source.columns}]
     taken = given | declared
     for index, text in heading.free().items():
-        name = plain_name(text)
+        name = source.covariate_name(text)
         unnamed = not name or name.startswith("unnamed_")
-        if index not in in_wide_columns and not unnamed and name not in taken:
+        if index not in found.in_wide_columns and not unnamed and name not in taken:
             places[name] = index
             layout.others.append(name)
             taken.add(name)
@@ -92,7 +87,7 @@ def lay_out(
     layout.rows, grid = _body(sheet, header, source.name)
     _refuse_row_of_units(grid[0], places, columns, f"{source.name}, row {layout.rows[0]}")
     if source.number_rows:
-        places[first], header = len(header), [*header, first]
+        places[columns[0].name], header = len(header), [*header, columns[0].name]
         grid = _with_row_numbers(grid, layout)
     chosen = _choose_rows(grid, header, places, source, layout)
     layout.rows, grid = layout.rows[chosen], grid[chosen]
@@ -111,6 +106,70 @@ def lay_out(
             raise heading.error(f"{name} is both a column and a constant. Remove one.")
         layout.cells[name] = np.array([as_text(value)], dtype=object).repeat(len(layout.rows))
     return layout
+
+
+@dataclass
+class _Found:
+    """What a header gives. `one_row_each` says that an id would name a single row."""
+
+    heading: Heading
+    gathered: Gathered
+    given: set[str]
+    one_row_each: bool
+
+    @cached_property
+    def in_wide_columns(self) -> set[int]:
+        return {index for labels in self.gathered.values() for index in labels.values()}
+
+    @property
+    def is_lacking(self) -> bool:
+        return any(c.required and c.is_absent(self.given) for c in self.heading.columns)
+
+    def refusal(self, wide: str | None, offer_sheet: bool = False) -> InputError:
+        return missing_columns(
+            self.heading, self.given, self.in_wide_columns, wide, self.one_row_each, offer_sheet
+        )
+
+
+def _find_columns(heading: Heading, wide: str | None, identifying: Sequence[str]) -> _Found:
+    source, places, first = heading.source, heading.places, heading.columns[0]
+    gathered = gather(heading, wide)
+    from_headers = {name for labels in gathered.values() for name, _ in next(iter(labels))}
+    one_row_each = list(identifying) == [first.name] or (
+        bool(gathered) and first.name not in from_headers and "year" not in places
+    )
+    given = {*gathered, *from_headers, *source.constants}
+    row_names.use_row_names(heading, {*given, *places}, one_row_each)
+    given |= places.keys()
+    if source.number_rows:
+        if first.name in given or first.kind != "text":
+            raise heading.error(
+                f"`number_rows` is for rows without ids, and these have their {first.name}. "
+                "Remove it."
+            )
+        given.add(first.name)
+    return _Found(heading, gathered, given, one_row_each)
+
+
+def _likeliest_refusal(
+    sheets: Sequence[Sheet],
+    source: Source,
+    columns: Sequence[Column],
+    wide: str | None,
+    identifying: Sequence[str],
+) -> InputError | None:
+    """Say what is missing from the sheet that seems to hold most of the table, if anything is."""
+    tried = []
+    for sheet in sheets:
+        with suppress(InputError):  # such as for lack of a header that a setting names
+            tried.append(_find_columns(Heading(sheet, source, columns), wide, identifying))
+    if not tried or source.join is not None:
+        return None
+    best = max(
+        tried, key=lambda each: columns_in_sight(each.heading, each.given, each.one_row_each)
+    )
+    lacking = any(column.is_absent(best.given) for column in needed_columns(best.heading))
+    return best.refusal(wide, offer_sheet=True) if lacking else None
 
 
 def _heading(source: Source, columns: Sequence[Column], wide: str | None) -> Heading:
@@ -133,7 +192,8 @@ def _heading(source: Source, columns: Sequence[Column], wide: str | None) -> Hea
         elsewhere |= {column.name for column in columns if column.instead}
         required = [c.name for c in columns if c.required and c.name not in elsewhere]
         score = HeaderScore(source, columns, wide)
-        sheet = read_sheet(row_names.with_index(source), score, required)
+        search = HeaderSearch(score, score.numbers_are_headers)
+        sheet = read_sheet(row_names.with_index(source), search, required)
         notices = list(sheet.notices)
         if wide and not source.in_memory and not score(sheet.rows[sheet.header][1]):
             row_names.head_bare_matrix(sheet)

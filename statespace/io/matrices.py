@@ -10,6 +10,7 @@ import pandas as pd
 from statespace.errors import InputError
 from statespace.io import cells, units
 from statespace.io.conversion import Converter
+from statespace.io.header_row import HeaderSearch
 from statespace.io.headers import HeaderScore
 from statespace.io.layout import Layout
 from statespace.io.names import key
@@ -71,7 +72,7 @@ def _as_matrix(source: Source, columns: Sequence[Column], ids: Collection[str]) 
         frame = source.path
         if {str(label) for label in frame.index} == {str(label) for label in frame.columns}:
             source = Source(frame.rename_axis(index=" "))
-    sheet = read_sheet(source, score)
+    sheet = read_sheet(source, HeaderSearch(score))
     header = sheet.rows[sheet.header][1]
     above = [row for _, row in sheet.rows[: sheet.header] if not cells.is_comment(row[0])]
     # A row of a long table has two ids too, but is below a header as full as itself.

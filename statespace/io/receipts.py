@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from statespace.io import cells
+from statespace.io.further_columns import REMARKS
 from statespace.io.kinds import by_kind
 from statespace.io.layout import Layout
 from statespace.io.names import key, plain_name
@@ -191,8 +192,15 @@ def _columns(
             column.role, column.why = "unread", "empty"
         elif column.role == "covariate" and frame[column.name].dtype == object:
             levels = list(frame[column.name].dropna().unique())
-            column.why = _lumped(levels if len(levels) <= _MOST_KINDS else None, layout)
+            column.why = _lumped(
+                column.name, levels if len(levels) <= _MOST_KINDS else None, layout
+            )
         kept.append(column)
+    # One header may give two columns, as a date gives the year and the visit.
+    assigned = {column.name for column in columns}
+    for name, header in layout.headers.items():
+        if name in declared - assigned and header in headers:
+            kept.append(ReadColumn(header, name, "wanted"))
     return kept
 
 
@@ -226,16 +234,18 @@ def _why_unread(column: ReadColumn, header: str, source: Source, layout: Layout)
         return "empty"
     if texts and all(map(cells.is_error, texts)):
         return "spreadsheet errors, or formulas with no stored result"
-    return f"not read{_lumped(texts, layout)}"
+    return f"not read{_lumped(column.name, texts, layout)}"
 
 
-def _lumped(texts: list[str] | None, layout: Layout) -> str:
+def _lumped(name: str, texts: list[str] | None, layout: Layout) -> str:
     """A clause on the few labels of a column, which go undistinguished if it is unused."""
     if not texts or not 1 < len(texts) <= len(layout.sheet.rows) / 2:
         return ""
-    if all(map(cells.readings, texts)):
+    if REMARKS.fullmatch(name) or all(map(cells.readings, texts)):
         return ""
-    return f", so not told apart: {some(text[:30] for text in texts)}"
+    if name in layout.cells and np.isin(layout.cells[name], texts).sum() <= len(texts):
+        return ""  # nothing recurs, so these are remarks too
+    return f"; it holds {some(text[:30] for text in texts)}"
 
 
 def _kinds(values: np.ndarray, most: int = _MOST_KINDS) -> list[str] | None:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import csv
 import io
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
@@ -17,18 +18,15 @@ from statespace.errors import InputError
 from statespace.io import limits
 from statespace.io.cells import Row, as_text, is_comment
 from statespace.io.encodings import decode
+from statespace.io.header_row import HEADER_WITHIN, HeaderSearch
 from statespace.io.merged_cells import Spread, fill_body, join_header, mark_banners
 from statespace.io.remedies import setting, toml
 from statespace.io.source import Source
 from statespace.io.wording import runs, some
 from statespace.io.workbook import Worksheet, read_worksheets
 
-__all__ = ["HeaderScore", "Row", "Sheet", "as_text", "read_sheet"]
+__all__ = ["EqualSheetsError", "Row", "Sheet", "as_text", "read_sheet"]
 
-#: Says how many of the wanted columns a row names.
-HeaderScore = Callable[[list[str]], int]
-
-_HEADER_WITHIN = 200
 _MORE_THAN_ONE_NAME = 3  # as a header's score
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -39,7 +37,8 @@ class Sheet:
     """The rows that are not blank, and which of them is the header.
 
     A workbook also gives the sheet's `title`, the `other_sheets`, the `merged` values that were
-    copied into several cells, and `notices` of what its user may not expect.
+    copied into several cells, and `notices` of what its user may not expect. `rivals` are the
+    other sheets that might have been chosen.
     """
 
     rows: list[Row]
@@ -50,9 +49,18 @@ class Sheet:
     other_sheets: list[str] = field(default_factory=list)
     merged: list[Spread] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
+    rivals: list[Sheet] = field(default_factory=list)
 
 
-def read_sheet(source: Source, score: HeaderScore, required: Sequence[str] = ()) -> Sheet:
+class EqualSheetsError(InputError):
+    """Several `sheets` of a workbook name as many of the wanted columns."""
+
+    def __init__(self, message: str, sheets: Sequence[Sheet] = ()) -> None:
+        super().__init__(message)
+        self.sheets = sheets
+
+
+def read_sheet(source: Source, search: HeaderSearch, required: Sequence[str] = ()) -> Sheet:
     """Load a table. Of the possible separators, worksheets and header rows, take the best.
 
     A worksheet that lacks one of the `required` columns is taken to hold some other table.
@@ -66,27 +74,14 @@ def read_sheet(source: Source, score: HeaderScore, required: Sequence[str] = ())
             "Save it as xlsx or CSV."
         )
     if content.startswith(b"PK\x03\x04"):
-        sheet = _from_workbook(content, source, score, required)
+        sheet = _from_workbook(content, source, search, required)
     else:
-        sheet = _from_text(content, source, score)
+        sheet = _from_text(content, source, search)
         if source.sheet:
             sheet.notices.append("The file is not a workbook, so the `sheet` setting did nothing.")
     if not sheet.rows:
         raise InputError(f"{source.name}: the file is empty. It needs a header and rows of data.")
     return sheet
-
-
-def _find_header(rows: Iterable[Row], score: HeaderScore) -> tuple[tuple[int, int], int]:
-    """The merit and position of the row that names most columns; then the fullest; the first."""
-    best = ((0, 0), 0)
-    for position, (_, cells) in enumerate(islice(rows, _HEADER_WITHIN)):
-        named = score(cells)
-        filled = sum(bool(cell.strip()) for cell in cells)
-        if not named and is_comment(cells[0]):
-            continue
-        if (named, filled) > best[0]:
-            best = ((named, filled), position)
-    return best
 
 
 def _collect(rows: Iterable[Row], name: str) -> list[Row]:
@@ -114,26 +109,33 @@ def _from_frame(frame: pd.DataFrame) -> Sheet:
     return Sheet([(0, [as_text(name) for name in frame.columns]), *body], 0)
 
 
-def _from_text(content: bytes, source: Source, score: HeaderScore) -> Sheet:
+def _from_text(content: bytes, source: Source, search: HeaderSearch) -> Sheet:
     text, guess = decode(content, source.name, source.encoding)
     # Blank out Excel's separator hint and the fences of pasted text, keeping the row numbers.
     text = re.sub(r"\Asep=.\n|\A```\w*\n|\n```\s*\Z", "\n", text)
     if source.separator is not None and (len(source.separator) != 1 or source.separator in '"\r\n'):
         raise InputError(f"{source.name}: `separator` must be one character, such as ';'.")
 
-    def merit(separator: str) -> tuple[int, int]:
+    def merit(separator: str) -> tuple[int, float, int]:
         top: list[Row] = []
         with suppress(InputError):  # a faulty row must not disqualify the right separator
-            for row in islice(_split(text[:500_000], separator, source.name), _HEADER_WITHIN):
+            for row in islice(_split(text[:500_000], separator, source.name), HEADER_WITHIN):
                 if "".join(row[1]).strip():
                     top.append(row)
-        named, filled = _find_header(top, score)[0]
+        named, filled = search.best(top)[0]
         # Spaces separate columns only if that finds more of them by name than anything else.
-        return named, 0 if separator == " " else filled
+        return (named, 0, 0) if separator == " " else (named, _share_alike(top), filled)
 
     separator = source.separator or _separator_of_r(text) or max(_SEPARATORS, key=merit)
     rows = _collect(_split(text, separator, source.name), source.name)
-    return Sheet(rows, _find_header(rows, score)[1], separator, guess)
+    return Sheet(rows, search.best(rows)[1], separator, guess)
+
+
+def _share_alike(rows: list[Row]) -> float:
+    """The largest share of the rows that were split into one number of cells."""
+    widths = [len(cells) for _, cells in rows if not is_comment(cells[0])]
+    split = Counter(width for width in widths if width > 1)
+    return max(split.values()) / len(widths) if split else 0
 
 
 def _separator_of_r(text: str) -> str | None:
@@ -164,35 +166,37 @@ def _split(text: str, separator: str, name: str) -> Iterator[Row]:
 
 
 def _from_workbook(
-    content: bytes, source: Source, score: HeaderScore, required: Sequence[str]
+    content: bytes, source: Source, search: HeaderSearch, required: Sequence[str]
 ) -> Sheet:
     worksheets = read_worksheets(content, source, lambda rows: _collect(rows, source.name))
     filled = [each for each in worksheets if each.rows]
     if not filled:
         return Sheet([], 0)
-    sheets = {each.title: _unmerged(each, score) for each in filled}
+    sheets = {each.title: _unmerged(each, search) for each in filled}
     headers = {title: sheet.rows[sheet.header][1] for title, sheet in sheets.items()}
-    merit = {title: score(header) for title, header in headers.items()}
+    merit = {title: search.score(header) for title, header in headers.items()}
     enough = max(min(_MORE_THAN_ONE_NAME, max(merit.values())), 1)
     suitable = [
         each
         for each in filled
         if merit[each.title] >= enough
         # Naming a column that the header already has adds nothing to its score.
-        and score([*required, *headers[each.title]]) == merit[each.title]
+        and search.score([*required, *headers[each.title]]) == merit[each.title]
     ]
     # What is hidden is most often an old version, so it is read only if nothing else will do.
     candidates = _visible(suitable) or suitable or _visible(filled) or filled
     most = max(merit[each.title] for each in candidates)
     chosen, *equals = (each for each in candidates if merit[each.title] == most)
     if equals and most:
-        raise InputError(
+        raise EqualSheetsError(
             f"{source.name}: the sheets {', '.join(repr(s.title) for s in (chosen, *equals))} "
             "could each be the table. Put all rows on one sheet, or "
             + setting(f"sheet = {toml(chosen.title)}")
-            + "."
+            + ".",
+            [sheets[each.title] for each in (chosen, *equals)],
         )
     sheet = sheets[chosen.title]
+    sheet.rivals = [sheets[each.title] for each in _visible(filled) if each is not chosen]
     sheet.other_sheets = [
         f"{each.title} (hidden)" if each.hidden else each.title
         for each in (worksheets if source.sheet else filled)
@@ -208,8 +212,8 @@ def _visible(worksheets: list[Worksheet]) -> list[Worksheet]:
     return [each for each in worksheets if not each.hidden]
 
 
-def _unmerged(worksheet: Worksheet, score: HeaderScore) -> Sheet:
-    rows, header = worksheet.rows, _find_header(worksheet.rows, score)[1]
+def _unmerged(worksheet: Worksheet, search: HeaderSearch) -> Sheet:
+    rows, header = worksheet.rows, search.best(worksheet.rows)[1]
     if not worksheet.merges:
         return Sheet(rows, header, title=worksheet.title)
     rows, header = join_header(rows, header, worksheet.merges)

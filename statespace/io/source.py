@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from os import PathLike
@@ -45,7 +45,8 @@ class Column:
     needed : bool
         Whether the model's reader goes on to refuse the empty cells that `missing` lets through.
     instead : tuple of str
-        Other columns, any of which will do in place of this required one.
+        Other columns, any of which will do in place of this required one. An optional one that
+        has them is one that the model's reader goes on to ask for, as with x or else lon.
     is_result : bool
         A row that has none of these is of a visit not made, and its covariates may hold any words.
     """
@@ -61,6 +62,10 @@ class Column:
     needed: bool = False
     instead: tuple[str, ...] = ()
     is_result: bool = False
+
+    def is_absent(self, given: Collection[str]) -> bool:
+        """Whether neither this nor any column that will do in its place is among these."""
+        return not any(name in given for name in (self.name, *self.instead))
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +186,14 @@ class Source:
             for option in ("keep", "drop")
         }
         return replace(self, round=[respelt(name) for name in self.round], **tables)  # type: ignore[arg-type]
+
+    def known_headers(self, column: Column) -> Sequence[str]:
+        """Headers that are known to hold a column, though no setting says so. See `Sequel`."""
+        return ()
+
+    def covariate_name(self, header: str) -> str:
+        """The name under which a further column is read."""
+        return plain_name(header)
 
     @property
     def in_memory(self) -> bool:

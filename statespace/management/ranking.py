@@ -17,6 +17,7 @@ from statespace.io import limits
 from statespace.io.tables import some
 from statespace.management.futures import Futures, PairedFutures, starting_point
 from statespace.management.scenarios import BASELINE, lay_out
+from statespace.models.account import following
 from statespace.models.future_covariates import remembering
 from statespace.models.future_table import FutureSource, covariates_of, with_future
 from statespace.models.metapopulation.survey.layout import exists, yearly_area
@@ -78,6 +79,7 @@ def rank_patches(
         raise InputError("There is only one patch, so there is nothing to rank.")
     landscape, plans = lay_out(data, [], years, background_immigration)
     landscape = remembering(landscape, data, fit.data, covariates_of(model, data))
+    future = None if future is None else following(future, fit.account, fit.data)
     landscape, coming_years = with_future(fit.model, data, landscape, future)
     whole = plans[BASELINE]
     each = np.arange(data.sizes["patch"])

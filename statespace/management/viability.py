@@ -21,6 +21,7 @@ from statespace.io import limits
 from statespace.management.futures import Futures, PairedFutures, starting_point
 from statespace.management.scenario_file import ScenarioSource, read_scenario
 from statespace.management.scenarios import lay_out, overlap_caveats, shift_caveats
+from statespace.models.account import following
 from statespace.models.future_covariates import remembering
 from statespace.models.future_table import FutureSource, covariates_of, with_future
 from statespace.models.metapopulation.survey.layout import exists, yearly_area
@@ -168,6 +169,7 @@ def viability(
     covariates = covariates_of(model, data)
     landscape, plans = lay_out(data, parsed, years, background_immigration, covariates)
     landscape = remembering(landscape, data, fit.data, covariates)
+    future = None if future is None else following(future, fit.account, fit.data)
     landscape, coming_years = with_future(fit.model, data, landscape, future)
     network, labels = pd.factorize(landscape["network"].to_numpy())
     size = draws * len(plans) * len(labels) * len(years)

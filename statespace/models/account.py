@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from os import PathLike
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,11 @@ import xarray as xr
 from statespace.io.account import Account, ColumnAccount, TableAccount
 from statespace.io.receipts import ReadColumn, Receipt
 from statespace.io.recording import receipts_of
+from statespace.io.sequels import Sequel
+from statespace.io.source import Source
 from statespace.io.wording import runs
 from statespace.models.contract import Model, Use
+from statespace.models.covariates import covariate_names
 
 # Where the data keep the ids that a table gave, if the dimension's own labels are made from them.
 _OWN_IDS = {"patch": "member", "site": "place"}
@@ -74,6 +78,16 @@ def account(model: Model, data: xr.Dataset) -> Account:
             )
         )
     return Account(tuple(tables), tuple(notices), unused_options(model, data))
+
+
+def following(
+    table: Source | pd.DataFrame | str | PathLike[str],
+    fitted: Account,
+    data: xr.Dataset,
+    input_name: str = "",
+) -> Source:
+    """Let a table that is given to a run have the headers of the run's account and data."""
+    return Sequel.after(Source.of(table), fitted, covariate_names(data), input_name)
 
 
 def unused_options(model: Model, data: xr.Dataset) -> dict[str, str]:

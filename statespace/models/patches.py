@@ -43,6 +43,12 @@ def _optional(
     return Column(name, "number", False, True, aliases, unit, minimum, maximum)
 
 
+def or_else(column: Column) -> Column:
+    """Mark a position or size as one to ask for, in a refusal of other missing columns."""
+    other = {"x": ("lon",), "y": ("lat",), "area": ("radius",)}
+    return dataclasses.replace(column, instead=other.get(column.name, ()))
+
+
 POSITION_COLUMNS = (
     _optional("x", "m", "easting"),
     _optional("y", "m", "northing"),
@@ -146,7 +152,10 @@ def read_patch_table(
         gap, source = _merge_distance(source), dataclasses.replace(source, merge_distance=0.0)
     places = (dataclasses.replace(c, needed=spatial and not by_distances) for c in POSITION_COLUMNS)
     sizes = (dataclasses.replace(column, needed=spatial) for column in SIZE_COLUMNS)
-    columns = (id_column(first=precedence.ids), *places, *sizes, *further)
+    measures = [*places, *sizes]
+    if not fill_areas:
+        measures = [or_else(column) if column.needed else column for column in measures]
+    columns = (id_column(first=precedence.ids), *measures, *further)
     table = read_table(
         source, columns, key=["patch"], covariates=covariates, text=covariates, input_name="patches"
     )

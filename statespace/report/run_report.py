@@ -98,7 +98,8 @@ def _data(fit: Fit) -> Section:
     described = fit.model.describe(fit.data)
     table = pd.DataFrame({"What was read": list(described), "": list(described.values())})
     account = fit.account
-    notices = [*account.notices, *str(fit.data.attrs.get("notices", "")).splitlines()]
+    on_reading = str(fit.data.attrs.get("notices", "")).splitlines()
+    notices = [*account.notices, *account.relevant(on_reading)]
     findings = []
     if notices:
         more = f" There are {len(notices)} such notices." if len(notices) > 1 else ""

@@ -50,7 +50,7 @@ def surveys():
 
 def test_unused_text_is_still_reported():
     said = str(ss.account(ss.models.Occupancy(), surveys()))
-    assert "Grazing (named by no option of this model, so not told apart: None, sheep" in said
+    assert "Grazing (named by no option of this model; it holds None, sheep" in said
 
 
 def test_a_measurement_with_a_slip_is_no_covariate():

@@ -14,6 +14,7 @@ from statespace.evaluation.fits import FitSource
 from statespace.fitting.result import open_fit, warn_of_priors
 from statespace.io.names import as_known
 from statespace.io.tables import Column, Source, Table, read_table, some
+from statespace.models.account import following
 from statespace.models.covariates import is_text
 from statespace.models.future_table import tell
 from statespace.models.patches import SIZE_COLUMNS, id_column
@@ -67,7 +68,7 @@ def predict_rates(
             "row. See its summary, or fit again with an option that ends in `covariates`."
         )
     warn_of_priors(fit)
-    read, given = _read(Source.of(table), wanted, fit.data)
+    read, given = _read(following(table, fit.account, fit.data), wanted, fit.data)
     result, notices = given.copy(), list(read.notices)
     marks = {kind: pd.DataFrame(index=given.index) for kind in ("extrapolated", "assumed")}
     for rate in rates:

@@ -362,6 +362,10 @@ class SeriesModel(WithFormulas):
             said.append(f"A zero is read as an index somewhere below {stretches.limit:g}.")
         return said + self.formula_caveats(data)
 
+    def formula_notices(self, data: xr.Dataset) -> list[str]:
+        """With the gaps, which the reader of a series does not count."""
+        return self.formula_caveats(data)
+
     def covariate_timings(self, data: xr.Dataset) -> dict[str, Timing]:
         """See `statespace.models.abilities.HasCovariates`."""
         timings = list(super().covariate_timings(data).items())

@@ -144,7 +144,7 @@ def analyse_captures(
     fit, posterior = posterior_for(fit, None, draws, seed)
     model, rng = phenology_of(fit), np.random.default_rng(seed)
     notices: list[str] = []
-    sources = sources_of(captures=captures, temperature=temperature, snowmelt=snowmelt)
+    sources = sources_of(fit, captures=captures, temperature=temperature, snowmelt=snowmelt)
     data = _read(fit, sources, notices)
     notices += account_of_tables(fit, data)
     rows = data[[f"row_{name}" for name in _OF_A_ROW]].to_dataframe().set_axis(_OF_A_ROW, axis=1)

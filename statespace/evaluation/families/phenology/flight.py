@@ -130,7 +130,7 @@ def forecast_flight(
     fit, posterior = posterior_for(fit, None, draws, seed)
     model, rng = phenology_of(fit), np.random.default_rng(seed)
     notices: list[str] = []
-    data = _read(fit, sources_of(temperature=temperature, snowmelt=snowmelt), until, notices)
+    data = _read(fit, sources_of(fit, temperature=temperature, snowmelt=snowmelt), until, notices)
     seasons = data["temperature"]
     year, known = int(seasons["year"][-1]), int(seasons[-1].count())
     endings = _endings(seasons, known, notices)

@@ -11,7 +11,7 @@ import xarray as xr
 from statespace.errors import InputError
 from statespace.fitting.result import Fit
 from statespace.io.tables import Source
-from statespace.models.account import account
+from statespace.models.account import account, following
 from statespace.models.phenology.hatching import with_snowmelt
 from statespace.models.phenology.model import Phenology
 
@@ -25,9 +25,13 @@ def phenology_of(fit: Fit) -> Phenology:
     return cast(Phenology, fit.model)
 
 
-def sources_of(**tables: SourceLike | None) -> dict[str, Source]:
-    """The tables that were given, by name."""
-    return {name: Source.of(table) for name, table in tables.items() if table is not None}
+def sources_of(fit: Fit, **tables: SourceLike | None) -> dict[str, Source]:
+    """The tables that were given, by name. They may have the headers of the fit's own."""
+    return {
+        name: following(table, fit.account, fit.data, name)
+        for name, table in tables.items()
+        if table is not None
+    }
 
 
 def account_of_tables(fit: Fit, data: xr.Dataset) -> list[str]:

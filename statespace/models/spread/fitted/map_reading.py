@@ -13,7 +13,7 @@ import xarray as xr
 from statespace.errors import InputError
 from statespace.io.tables import Column, Source, Table, read_table, some
 from statespace.models import absences, later_years
-from statespace.models.patches import POSITION_COLUMNS, doubt_about_metres, position_names
+from statespace.models.patches import POSITION_COLUMNS, doubt_about_metres, or_else, position_names
 
 if TYPE_CHECKING:
     from statespace.models.spread.habitat_maps import HabitatMap
@@ -26,7 +26,7 @@ _LONGEST_SPAN = 200  # years
 _LON_LAT = "EPSG:4326"
 _COLUMNS = (
     Column("place", "text", required=False, aliases=("site", "patch", "trap")),
-    *(dataclasses.replace(column, missing=False) for column in POSITION_COLUMNS),
+    *(dataclasses.replace(or_else(column), missing=False) for column in POSITION_COLUMNS),
     Column("year", "year", instead=("date",)),
     Column("date", "date", required=False, aliases=("event date",)),
     Column("visit", "text", required=False),
