@@ -21,7 +21,9 @@ import os
 import sys
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Protocol, Self
 
 _SECONDS_BETWEEN_LINES = 15.0
@@ -46,6 +48,7 @@ class Display(Protocol):
 # The bars on show, which inner work joins, and whether this process must leave them alone.
 _bars: Display | None = None
 _silenced = False
+_part: ContextVar[str] = ContextVar("part", default="")
 
 
 class Progress:
@@ -74,7 +77,8 @@ class Progress:
     def __init__(
         self, label: str, show: bool | None = None, total: int | None = None, unit: str = ""
     ) -> None:
-        self.label, self.total, self.done = label, total, 0
+        self.label = f"{label}, {_part.get()}" if _part.get() else label
+        self.total, self.done = total, 0
         self._show, self._unit = show, unit
         self._display: Display | None = None
         self._row = 0
@@ -126,6 +130,16 @@ class Progress:
         """Write a line that stays, above the bar or in the log."""
         if self._display:
             self._display.say(f"{self.label}: {message}")
+
+
+@contextmanager
+def labelled(part: str) -> Iterator[None]:
+    """Add `part` to the label of any work within, to tell it from the like that runs beside it."""
+    token = _part.set(part)
+    try:
+        yield
+    finally:
+        _part.reset(token)
 
 
 def bar_is_shown() -> bool:

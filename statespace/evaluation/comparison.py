@@ -38,6 +38,8 @@ _MIN_LOO_DRAWS = 100
 # Below this total difference in log score, its standard error is itself unreliable.
 _SMALLEST_TOTAL = 4.0
 _MAX_UNRELIABLE_SHARE = 0.05
+_FEW_GROUPS = 60  # below which Student's t widens an interval beyond two standard errors
+_FAILED_BY = 0.1  # a regression whose log score is this far below a constant's has broken down
 _IRREGULAR_PLURALS = {"patch": "patches", "series": "series", "sex": "sexes"}
 
 
@@ -230,7 +232,7 @@ def _evidence(runs: Mapping[str, Run]) -> str:
             f"These validations held out different data ({listed}). Validate all in the same way."
         )
     by = designs.pop()[0]
-    return f"held-out {_IRREGULAR_PLURALS.get(by, by + 's')}"
+    return f"held-out {_plural(by)}"
 
 
 def _scoreboard(runs: Mapping[str, Run], evidence: str, seed: int) -> Scoreboard:
@@ -281,6 +283,36 @@ def _gap(board: Scoreboard, name: str, other: str) -> str:
     return gap + (f", standard error {error:.3f}" if math.isfinite(error) else "")
 
 
+def _why_unclear(board: Scoreboard, name: str, other: str) -> str:
+    """Which test of `_clearly_worse` a gap fails, as a sentence with a space before it."""
+    difference, error, lower, upper = board.difference(name, other)
+    if not math.isfinite(upper - lower):
+        return ""
+    if difference < 0:
+        difference, lower, upper = -difference, -upper, -lower
+    if lower > 0:
+        total = difference * len(board.observations)
+        return (
+            f" Over all the observations that comes to {total:.2g}, and a clear lead needs "
+            f"{_SMALLEST_TOTAL:g}."
+        )
+    said = f" The 95% interval of that gap, {lower:.3f} to {upper:.3f}, includes 0."
+    reasons = []
+    groups = {label: board.observations[label].nunique() for label in board.groupings}
+    if groups and (fewest := min(groups.values())) < _FEW_GROUPS:
+        label = min(groups, key=groups.__getitem__)
+        reasons.append(f"only {fewest} {_plural(label)} were scored")
+    if len(board.models) > 2:
+        reasons.append(f"it allows for comparing {len(board.models)} models")
+    if reasons and difference > 2 * error:
+        said += f" It is wider than two standard errors because {listed(reasons)}."
+    return said
+
+
+def _plural(label: str) -> str:
+    return _IRREGULAR_PLURALS.get(label, label + "s")
+
+
 def _rests_on_unreliable_scores(board: Scoreboard, leader: str, rivals: list[str]) -> bool:
     """Whether PSIS-LOO failed often, or just where the leader gained what makes its lead clear."""
     for name in board.models:
@@ -322,7 +354,7 @@ def _verdict(board: Scoreboard, runs: Mapping[str, Run], evidence: str) -> tuple
         return None, (
             f"Cannot tell {leader} from {' or '.join(close)}. {leader} scores highest "
             f"({evidence}), but its lead over {close[0]} is too small or too uneven to rely on "
-            f"({_gap(board, close[0], leader)})."
+            f"({_gap(board, close[0], leader)}).{_why_unclear(board, close[0], leader)}"
             + (f" Clearly worse: {', '.join(worse)}." if worse else "")
         )
     how = {
@@ -340,22 +372,35 @@ def _against_baselines(board: Scoreboard, evidence: str) -> str:
     leader, baselines = board.ranked(models=True)[0], board.ranked(models=False)
     if not baselines:
         return "These models offer no simple baseline, so the best of them may still be poor."
-    if all(_clearly_worse(board, name, leader) for name in baselines):
-        standing = "scores clearly better than"
-    elif _clearly_worse(board, leader, baselines[0]):
-        standing = "scores clearly worse than"
-    else:
-        baselines = [name for name in baselines if not _clearly_worse(board, name, leader)]
-        behind = board.difference(leader, baselines[0])[0] < 0
+    best = baselines[0]
+    close = [name for name in baselines if not _clearly_worse(board, name, leader)]
+    further = ""
+    if not close:
+        standing, further = "scores clearly better than", ", and than every other."
+    elif _clearly_worse(board, leader, best):
+        standing, further = "scores clearly worse than", "."
+    elif best in close:
+        behind = board.difference(leader, best)[0] < 0
         standing = (
             "scores worse, though not clearly, than" if behind else "is not clearly better than"
         )
+        further = f".{_why_unclear(board, best, leader)}"
+    else:
+        standing = "scores clearly better than"
+        further = (
+            f", the best of them. But its lead over “{close[0]}” is too uneven to rely on "
+            f"({_gap(board, close[0], leader)}).{_why_unclear(board, close[0], leader)}"
+        )
     opening = "In-sample, which favours the model, " if evidence == IN_SAMPLE else ""
-    return (
-        f"{opening}{leader} {standing} the simple baseline “{baselines[0]}” "
-        f"({_gap(board, baselines[0], leader)})"
-        + (", and than every other." if standing == "scores clearly better than" else ".")
-    )
+    gap = _gap(board, best, leader)
+    return f"{opening}{leader} {standing} the simple baseline “{best}” ({gap}){further}"
+
+
+def _failed_baselines(board: Scoreboard) -> list[str]:
+    """Those that score far below the constant, which each of them could have imitated."""
+    means = {name: board.pointwise[name].log_score.mean() for name in board.ranked(models=False)}
+    floor = means.get("constant rate", -math.inf) - _FAILED_BY
+    return [name for name, mean in means.items() if mean < floor]
 
 
 def _cautions(board: Scoreboard, runs: Mapping[str, Run], evidence: str) -> Iterable[str]:
@@ -369,6 +414,11 @@ def _cautions(board: Scoreboard, runs: Mapping[str, Run], evidence: str) -> Iter
     for name, run in runs.items():
         if isinstance(run, Validation):
             yield from (f"{name}: {caution}" for caution in run.cautions)
+    if failed := _failed_baselines(board):
+        yield (
+            f"Scoring far below a constant rate, {listed(f'“{name}”' for name in failed)} broke "
+            "down on these data. A lead over that says nothing for a model."
+        )
     yield from what_was_not_scored(board, runs)
     for name in runs:
         unreliable, left_out = board.unreliable(name) if evidence == LEAVE_ONE_OUT else (0, 0)

@@ -23,6 +23,7 @@ from statespace.evaluation.totals import (
     added_up,
     expected_totals,
     seen_beside,
+    seen_by_visit,
     seen_totals,
     totals_table,
 )
@@ -238,6 +239,7 @@ def outlook(
         result = result.drop_vars([name for name in limits if not name.startswith("predicted_")])
     seen = seen_beside(result, data, model.responses(data)[0])
     if surveys is None:
+        seen = seen_by_visit(seen, data)
         totals, seen_in_all = running.result(), seen_totals(seen, data)
     else:
         totals, seen_in_all = expected_totals(result, seen)

@@ -68,6 +68,14 @@ def seen_beside(forecast: xr.Dataset, data: xr.Dataset, response: str) -> xr.Dat
     return seen
 
 
+def seen_by_visit(seen: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
+    """For years to come ``p_detected`` is for one visit, so the share of visits answers to it."""
+    if "p_detected" not in seen or not {"visits", "detections"} <= data.keys():
+        return seen
+    share = data["detections"] / data["visits"].where(data["visits"] > 0)
+    return seen.assign(p_detected=share.reset_coords(drop=True).fillna(seen["p_detected"]))
+
+
 def seen_totals(seen: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
     """`added_up`, for observations. A total is NaN where none of its places was surveyed."""
     totals = added_up(seen, data)

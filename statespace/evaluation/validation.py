@@ -37,7 +37,7 @@ from statespace.models.contract import Method, Model
 from statespace.models.formulas import WithFormulas, with_held_out_levels
 from statespace.models.observations import Part, parts_of
 from statespace.models.registry import create_model
-from statespace.progress import Progress
+from statespace.progress import Progress, labelled
 from statespace.wording import listed
 
 FORMAT_VERSION = 3
@@ -375,7 +375,8 @@ def _run_fold(
             f"With {fold.title} held out, the fit saw nothing of {listed(unseen)}. Predictions "
             "that need such a level rest on its prior."
         )
-    with warned_already():  # `validate` warns once, for all folds
+    # `validate` warns once, for all folds.
+    with warned_already(), labelled(f"holding out {fold.title}"):
         fitted = fit(model, training, seed=seed, out=folder, resume=folder is not None, **options)
     rng = np.random.default_rng(seed)
     held_out = xr.DataArray(fold.held_out, {fold.dim: data[fold.dim].values}, fold.dim)

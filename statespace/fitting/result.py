@@ -21,7 +21,7 @@ from statespace.fitting.arviz_groups import arviz_groups, from_file, to_file, wh
 from statespace.fitting.draws import flatten
 from statespace.fitting.prior_influence import DOUBTFUL, Influence, prior_caveats, prior_influence
 from statespace.fitting.provenance import as_stored_in
-from statespace.fitting.route import route_in_words
+from statespace.fitting.route import route_in_brief, route_in_words
 from statespace.inference.compat import to_arviz
 from statespace.inference.diagnostics import RULE, RULES
 from statespace.io import run_folder
@@ -140,6 +140,11 @@ class Fit:
         """Which shortcut gave the draws, with its check, and why any was given up."""
         return route_in_words(self.record)
 
+    @property
+    def _route_notes(self) -> list[str]:
+        """The sampler's details stand above the estimates only where they may explain a failure."""
+        return route_in_brief(self.record) if self.converged else self.shortcut_notes
+
     @cached_property
     def prior_influence(self) -> dict[str, Influence]:
         """For each estimated row of `summary`, whether it is "informed", "mostly prior" or other.
@@ -189,7 +194,7 @@ class Fit:
         lines = [
             f"Fit of {self.model.name} by {self.method.name}: {verdict}",
             *self.convergence_notes,
-            *self.shortcut_notes,
+            *self._route_notes,
         ]
         if self.method.approximation:
             lines.append(f"Approximate: {self.method.approximation}")
@@ -234,7 +239,7 @@ class Fit:
             ],
             notes=[
                 "Lower and upper bound the central 95% interval.",
-                *self.shortcut_notes,
+                *self._route_notes,
                 *([f"Unused columns: {unused}. See .account."] if unused else []),
                 *self.account.options_in_words(),
                 *self._slopes_in_words(),

@@ -223,17 +223,52 @@ def route_in_words(record: Mapping[str, Any]) -> list[str]:
     elif route["taken"] == "start":
         sentences.append("NUTS started from the mode and its Hessian.")
     elif route["taken"] == "full":
-        check = (
-            "There were too few paths to check their importance weights"
-            if route["pareto_k"] is None
-            else f"The paths' importance weights have a Pareto k of {route['pareto_k']:.2f} "
-            f"(limit {paths.MAX_PARETO_K})"
-        )
         sentences.append(
             "A shortcut took the place of NUTS: Hamiltonian paths guided by the mode and its "
-            f"Hessian, each with a Metropolis test. {check}. --shortcut none gives plain NUTS."
+            f"Hessian, each with a Metropolis test. {_check_in_words(route)} "
+            "--shortcut none gives plain NUTS."
         )
     return sentences
+
+
+def route_in_brief(record: Mapping[str, Any]) -> list[str]:
+    """As `route_in_words`, but without the reasons and the sampler's terms, for the console."""
+    route = record.get("route", {})
+    sentences = [
+        each.partition(", because")[0].rstrip(".") + "." for each in route.get("setbacks", ())
+    ]
+    if route.get("taken") == "full":
+        checked = (
+            "was too short to be checked" if route["pareto_k"] is None else "passed its checks"
+        )
+        sentences.append(f"Sampling took a shortcut, which {checked}. The report has the details.")
+    return sentences
+
+
+def sampler_in_words(record: Mapping[str, Any], method: Method) -> tuple[str, str]:
+    """What gave the draws, as `Method.description` has it; and a sentence on its start or check."""
+    route = record.get("route", {})
+    if route.get("taken") == "full":
+        guided = (
+            "Hamiltonian Monte Carlo (paths guided by the mode and its Hessian, each with a "
+            "Metropolis test)"
+        )
+        _, joint, likelihood = method.description.partition(", with ")
+        return guided + joint + likelihood, _check_in_words(route)
+    if route.get("taught"):
+        return method.description, "The chains started from a normal fitted to a pilot run."
+    if route.get("taken") == "start":
+        return method.description, "The chains started from the mode and its Hessian."
+    return method.description, ""
+
+
+def _check_in_words(route: Mapping[str, Any]) -> str:
+    if route["pareto_k"] is None:
+        return "There were too few paths to check their importance weights."
+    return (
+        f"The paths' importance weights have a Pareto k of {route['pareto_k']:.2f} "
+        f"(limit {paths.MAX_PARETO_K})."
+    )
 
 
 def _energy_errors(found: Diagnosis) -> np.ndarray:

@@ -92,10 +92,10 @@ def following(
 
 def unused_options(model: Model, data: xr.Dataset) -> dict[str, str]:
     """The `Model.idle_options` that the user set, with the reasons."""
-    return {name: why for name, why in model.idle_options(data).items() if _is_set(model, name)}
+    return {name: why for name, why in model.idle_options(data).items() if is_set(model, name)}
 
 
-def _is_set(model: Model, option: str) -> bool:
+def is_set(model: Model, option: str) -> bool:
     if option.startswith("priors."):
         return option.removeprefix("priors.") in model.priors
     field = model.__dataclass_fields__[option]

@@ -328,6 +328,14 @@ class Model(HasOptions, ABC):
         """Say which observation is impossible under these parameter values, if one is."""
         return None
 
+    def worded_options(self, data: xr.Dataset) -> dict[str, str]:
+        """By option, a sentence for the report's methods paragraph, to follow `description`.
+
+        It is empty for an option that `description` covers, or that does not change the model.
+        Any other option that is not at its default is listed there by name and value.
+        """
+        return {}
+
     def caveats(self, data: xr.Dataset) -> list[str]:
         """What these data cannot tell under this model, in sentences for the report."""
         return []

@@ -55,12 +55,15 @@ def plot_scores(comparison: Comparison, ax: Axes | None = None) -> Axes:
 
 @style.styled
 def plot_scores_by_year(comparison: Comparison, ax: Axes | None = None) -> Axes:
-    """Plot the mean log score in each year, for the models and the best baseline."""
+    """Plot the mean log score in each year, for the models and the baselines."""
     board = comparison.scoreboard
     if "year" not in board.observations:
         raise InputError("These data have no years. Use plot_scores.")
     ax, lines = style.single(ax, (style.WIDTH, 3.0)), {}
-    for name, look in looks_of(comparison).items():
+    looks = looks_of(comparison)
+    for name, marker in zip(board.ranked(models=False)[1:], cycle("+12"), strict=False):
+        looks[name] = {"color": style.PRIOR, "marker": marker, "linestyle": ":", "zorder": 1.5}
+    for name, look in looks.items():
         means = board.pointwise[name].log_score.groupby(board.observations.year).mean()
         (lines[name],) = ax.plot(means.index, means, linewidth=1, markersize=4, **look)
     style.whole_ticks(ax, board.observations.year.dropna().astype(int))

@@ -10,7 +10,7 @@ import pandas as pd
 from statespace.errors import InputError
 from statespace.evaluation.fits import FitSource
 from statespace.fitting.result import Fit, open_fit
-from statespace.inference.diagnostics import elements, variable_of
+from statespace.inference.diagnostics import elements, least_ess, variable_of
 from statespace.report import style
 from statespace.report.section import Chart, Finding, Section, Table
 from statespace.wording import counted
@@ -69,7 +69,7 @@ def convergence_finding(fit: Fit) -> Finding:
     if fit.converged:
         verdict = (
             f"The fit converged: the chains agree (R-hat at most {fit.summary.r_hat.max():.3f}), "
-            f"and every parameter has {fit.summary.ess_bulk.min():.0f} or more effective draws."
+            f"and every parameter has {least_ess(fit.summary):.0f} or more effective draws."
         )
         notes = fit.convergence_notes
         return Finding(" ".join([verdict, *notes]), "note" if notes else "good")

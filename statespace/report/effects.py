@@ -55,7 +55,7 @@ def plot_effects(
         rows = found.table[
             (found.table["rate"] == panel.rate) & (found.table["term"] == panel.term)
         ]
-        _draw(axis, panel, rows)
+        _draw(axis, panel, rows, "patch" in found.fit.data.dims)
     # One scale for each rate, so that the sizes of its effects can be compared.
     for rate in {panel.rate for panel in panels}:
         own = [axis for axis, panel in zip(axes, panels, strict=True) if panel.rate == rate]
@@ -67,7 +67,7 @@ def plot_effects(
     return axes
 
 
-def _draw(ax: Axes, panel: Panel, rows: pd.DataFrame) -> None:
+def _draw(ax: Axes, panel: Panel, rows: pd.DataFrame, of_patches: bool) -> None:
     lines = list(rows.groupby("by", sort=False))
     told_apart = len(lines) <= len(style.COLOURS)
     for number, (by, line) in enumerate(lines):
@@ -81,7 +81,9 @@ def _draw(ax: Axes, panel: Panel, rows: pd.DataFrame) -> None:
         _fitted_values(ax, panel)
     else:
         first = lines[0][1]
-        names = [str(name) for name in first["level"].fillna(first["value"].map(readable))]
+        names = [
+            str(name) for name in first["level"].astype(object).fillna(first["value"].map(readable))
+        ]
         crowded = sum(map(len, names)) > _MOST_LETTERS
         shown = names if len(names) <= _MOST_NAMED else []
         ax.set_xticks(range(len(shown)), [name[:20] for name in shown])
@@ -90,7 +92,7 @@ def _draw(ax: Axes, panel: Panel, rows: pd.DataFrame) -> None:
             tick.set(rotation=angle, horizontalalignment="right", rotation_mode="anchor")
         ax.set_xlim(-0.6, len(names) - 0.4)
     ax.set_title(style.heading(f"{panel.rate}: {panel.term}"))
-    unit = " (m²)" if panel.column == "area" else ""
+    unit = " (m²)" if panel.column == "area" and of_patches else ""
     ax.set(xlabel=panel.column + unit, ylabel=style.heading(panel.label, 30))
     if told_apart and len(lines) > 1:
         ax.legend(fontsize=8, handlelength=1.2, labelspacing=0.2)
@@ -163,8 +165,9 @@ def _clear_changes(contrasts: pd.DataFrame, words: pd.DataFrame) -> str:
         f"{row.Rate} goes from {row.From} to {row.To} with {row.Change}"
         for row in words[is_clear].head(_MOST_FINDINGS).itertuples()
     ]
-    return (
-        f"Of {len(contrasts)} changes in covariates, {is_clear.sum()} clearly move a rate (the 95% "
-        f"interval excludes 0){', such as' if is_clear.sum() > len(said) else ''}: "
-        f"{'; '.join(said)}."
-    )
+    verb = "moves" if is_clear.sum() == 1 else "move"
+    opening = f"Of {len(contrasts)} changes in covariates, {is_clear.sum()} clearly {verb} a rate"
+    if len(contrasts) == 1:
+        opening = "The covariate clearly moves its rate"
+    such_as = ", such as" if is_clear.sum() > len(said) else ""
+    return f"{opening} (the 95% interval excludes 0){such_as}: {'; '.join(said)}."

@@ -87,6 +87,10 @@ def _of_places(outlook: Outlook) -> str | None:
     return next((n for n in _OF_PLACES if n in forecast and place_of(forecast[n])), None)
 
 
+def _is_by_visit(outlook: Outlook, name: str) -> bool:
+    return name == "p_detected" and bool(outlook.futures) and "visits" in outlook.fit.data
+
+
 def _each(
     outlook: Outlook, summary: xr.Dataset, name: str, chosen: Sequence[str] | None, ax: style.Panels
 ) -> np.ndarray:
@@ -103,7 +107,8 @@ def _each(
     axes = style.panels(len(positions), ax, height=2.3 if len(positions) > 1 else 3.2)
     for panel, label in zip(axes, labels[positions], strict=True):
         _course(panel, outlook, summary, name, {dim: label})
-        panel.set(title=f"{dim.capitalize()} {label}", ylabel=_title(name))
+        title = "Detection on one visit" if _is_by_visit(outlook, name) else _title(name)
+        panel.set(title=f"{dim.capitalize()} {label}", ylabel=title)
     style.shared_legend(axes)
     return axes
 
@@ -173,6 +178,8 @@ def forecast_page(outlook: Outlook) -> str:
         sections.append(Section("Networks", figures=[chart]))
     if (name := _of_places(outlook)) and outlook.forecast[name].isel(year=0).size > 1:
         caption = f"From the most populous to the least. {_BANDS}"
+        if _is_by_visit(outlook, name):
+            caption += " Each is the share of that year's visits that found any."
         sections.append(Section("Places", figures=[Chart(plot_forecast_places(outlook), caption)]))
     warnings = [*attrs["warnings"].splitlines(), *attrs["prior_caveats"].splitlines()]
     notes = (

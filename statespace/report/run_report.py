@@ -16,11 +16,12 @@ from statespace.io.ownership import REPORT
 from statespace.io.wording import some
 from statespace.models.covariates import covariate_names
 from statespace.report.checks import checks_section
-from statespace.report.convergence import chains_in_words, convergence_section
+from statespace.report.convergence import convergence_section
 from statespace.report.correlations import correlations_sections
 from statespace.report.effects import effects_sections
 from statespace.report.estimates import estimates_section
 from statespace.report.families import family_sections
+from statespace.report.methods import methods_section
 from statespace.report.page import banners_for, write_page
 from statespace.report.section import Finding, Section, Table
 
@@ -70,9 +71,9 @@ def _write(fit: Fit, file: Path) -> Sequence[Finding]:
             *_limits(fit),
             _data(fit),
             convergence,
-            _methods(fit),
+            methods_section(fit),
         ]
-    files = ", ".join(each["file"] for each in fit.record.get("inputs", {}).values())
+    files = ", ".join(dict.fromkeys(each["file"] for each in fit.record.get("inputs", {}).values()))
     subtitle = f"Model {fit.model.name}, method {fit.method.name}"
     if fit.method.approximation:
         subtitle += " (approximate)"
@@ -126,38 +127,3 @@ def _account_table(account: Account) -> Table:
         for table in account.tables
     ]
     return Table(pd.DataFrame(rows), "What became of each input. Rows are numbered as in its file.")
-
-
-def _methods(fit: Fit) -> Section:
-    record = fit.record
-    versions = record.get("versions", {})
-    sentences = [
-        fit.model.description,
-        f"The posterior was sampled by {fit.method.description}, in {chains_in_words(fit)} "
-        f"after {record.get('warmup', 'an unrecorded number of')} steps of warm-up "
-        f"(seed {record['seed']}).",
-        *fit.shortcut_notes,
-        fit.method.approximation,
-        f"The rule for convergence was that {fit.convergence_rule} (R-hat is rank-normalised and "
-        f"split). It was {'met' if fit.converged else 'NOT met'}.",
-        *fit.convergence_notes,
-        "Intervals are central 95% credible intervals.",
-        f"We used statespace {versions['statespace']} with PyMC {versions['pymc']}."
-        if {"statespace", "pymc"} <= versions.keys()
-        else "",
-    ]
-    provenance = versions | {
-        f"{each['file']} (SHA-256)": each["sha256"] for each in record.get("inputs", {}).values()
-    }
-    provenance |= {
-        f"option {name}": str(value)
-        for name, value in fit.model.options().items()
-        if name not in ("priors", "joint_prior")
-    }
-    table = pd.DataFrame({"Item": list(provenance), "Value": list(provenance.values())})
-    return Section(
-        "Methods",
-        " ".join(filter(None, sentences)),
-        tables=[Table(table, "Versions, files and options", folded=True)],
-        points=fit.model.references,
-    )

@@ -15,6 +15,7 @@ from statespace.inference import compat
 from statespace.inference.checkpoints import Checkpoint
 from statespace.io.bundled import bundled_path
 from statespace.report.convergence import convergence_section
+from statespace.report.methods import methods_section
 from tests.shapes import SHAPES, Shaped
 from tests.toy_model import toy_data
 
@@ -48,8 +49,13 @@ def test_a_nearly_normal_posterior_takes_the_shortcut_and_says_so(tmp_path):
     assert_follows_its_law(fitted)
     assert fitted.groups["sample_stats"]["n_steps"].mean() < 3
     label = f"Pareto k of {route['pareto_k']:.2f}"
-    assert label in repr(fitted)
-    assert label in fitted._repr_html_()
+    for shown in (repr(fitted), fitted._repr_html_()):
+        assert "took a shortcut, which passed its checks" in shown
+        assert "Hamiltonian" not in shown
+    methods = methods_section(fitted).prose
+    assert "sampled by Hamiltonian Monte Carlo" in methods
+    assert label in methods
+    assert not any(word in methods for word in ("No-U-Turn", "NUTS", "--"))
     assert label in convergence_section(fitted).prose
     assert fit("mild skew", out=tmp_path, resume=True).record == fitted.record
 

@@ -97,10 +97,11 @@ class Effects(Displayed):
         rows = []
         for row in self.contrasts.to_dict("records"):
             where = f", at {row['by']}" if row["by"] else ""
+            start, end = (_with_unit(self.fit, row["column"], row[key]) for key in ("from", "to"))
             rows.append(
                 {
                     "Rate": row["rate"],
-                    "Change": f"{row['column']} from {shown(row['from'])} to {shown(row['to'])}"
+                    "Change": f"{row['column']} from {start} to {end}"
                     + where
                     + (" (extrapolated)" if row["extrapolated"] else ""),
                     "From": readable(row["rate_from"]),
@@ -189,7 +190,7 @@ def effects(
             tables.append(pd.DataFrame(labels, table.index).join(table))
             contrasts += [labels | change for change in changes]
     table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
-    held_in_words = {rate.scale.name: _held_in_words(rate, chosen) for rate in rates}
+    held_in_words = {rate.scale.name: _held_in_words(fit, rate, chosen) for rate in rates}
     return Effects(
         table.reindex(columns=_TABLE),
         pd.DataFrame(contrasts, columns=_CONTRASTS),
@@ -223,10 +224,17 @@ def _checked(at: Mapping[str, Value], rates: list[FittedRate]) -> dict[str, Valu
     return chosen
 
 
-def _held_in_words(rate: FittedRate, chosen: Mapping[str, Value]) -> str:
+def _with_unit(fit: Fit, column: str, value: Value) -> str:
+    """Only a patch's area has a known unit, and that may not be the one of the user's file."""
+    if column != "area" or "patch" not in fit.data.dims or isinstance(value, str):
+        return shown(value)
+    return f"{shown(value)} m² [{shown(value / 1e4)} ha]"
+
+
+def _held_in_words(fit: Fit, rate: FittedRate, chosen: Mapping[str, Value]) -> str:
     held = [
-        f"{name} at "
-        + (column.usual_in_words if name not in chosen else shown(chosen[name]))
+        f"{name} at {_with_unit(fit, name, chosen.get(name, column.usual))}"
+        + ("" if name in chosen else f" ({column.usual_in_words})")
         + (" (beyond the fitted range)" if _beyond(column, chosen.get(name, column.usual)) else "")
         for name, column in rate.columns.items()
     ]

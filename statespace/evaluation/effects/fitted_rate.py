@@ -56,10 +56,12 @@ class Observed:
 
     @property
     def usual_in_words(self) -> str:
-        """Such as "4.1 (its mean)"."""
+        """What `usual` is, such as "its mean"."""
         if self.levels:
-            return f"{self.usual} (its reference)"
-        return f"{shown(self.usual)} (its {'geometric ' if self.is_logged else ''}mean)"
+            return "its reference"
+        if np.array_equal(np.unique(self.values), [0, 1]):
+            return "its mean: the share that is 1, or yes"
+        return "its geometric mean" if self.is_logged else "its mean"
 
 
 def shown(value: object) -> str:

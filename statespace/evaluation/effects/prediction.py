@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from statespace.errors import InputError
-from statespace.evaluation.effects.fitted_rate import FittedRate, fitted_rates, summarised
+from statespace.evaluation.effects.fitted_rate import FittedRate, fitted_rates, shown, summarised
 from statespace.evaluation.fits import FitSource
 from statespace.fitting.result import open_fit, warn_of_priors
 from statespace.io.names import as_known
@@ -91,7 +91,7 @@ def predict_rates(
             if lacking.any():
                 notices.append(
                     f"{name} has no value in {lacking.sum():,} of {len(rows):,} rows, and is held "
-                    f"there at {column.usual_in_words}."
+                    f"there at {shown(column.usual)} ({column.usual_in_words})."
                 )
         result = result.join(_predicted(rate, rows, taken=wanted))
         notices += _about(rate, given)

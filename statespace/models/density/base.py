@@ -21,6 +21,7 @@ from statespace.models.density import (
     simulation,
     synthetic,
     units,
+    wording,
 )
 from statespace.models.density import priors as defaults
 from statespace.models.density.observation import draw_counts
@@ -281,6 +282,13 @@ class StateSpaceModel(SeriesModel):
     def _depends_on_size(self) -> bool:
         """Whether the process would be another in another unit."""
         return True
+
+    def worded_options(self, data: xr.Dataset) -> dict[str, str]:
+        said = dict.fromkeys(("pooling", "varying", "count_scales"), "")
+        if data.sizes["site"] > 1:
+            varying = tuple(parameter.name for parameter in self.scattered)
+            said["pooling"] = wording.pooling_in_words(self.pooling, varying)
+        return super().worded_options(data) | said
 
     def caveats(self, data: xr.Dataset) -> list[str]:
         stretches, said = self.stretches(data), []

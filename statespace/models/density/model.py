@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from statespace.errors import InputError
 from statespace.models.contract import Method, Parameter, Use
-from statespace.models.density import delayed, drivers, positions, process
+from statespace.models.density import delayed, drivers, positions, process, wording
 from statespace.models.density import synchrony as shared_years
 from statespace.models.density.base import PMMH, StateSpaceModel
 from statespace.models.density.conditions import Conditions
@@ -488,6 +488,10 @@ class DensityModel(StateSpaceModel):
                 raise InputError(f"{name} must be set to a number, not {value!r}.")
         values = self.values(settings)  # type: ignore[arg-type]
         return {p.name: values[p.name] for p in self.dynamic_parameters}
+
+    def worded_options(self, data: xr.Dataset) -> dict[str, str]:
+        added = wording.process_in_words(self.noise, self.in_force, self.drifts)
+        return added | super().worded_options(data)
 
     def caveats(self, data: xr.Dataset) -> list[str]:
         said = super().caveats(data)

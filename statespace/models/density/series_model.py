@@ -21,6 +21,7 @@ from statespace.models.density import (
     counting,
     records,
     series,
+    wording,
 )
 from statespace.models.density.baselines import simple_predictions
 from statespace.models.density.conditions import (
@@ -193,6 +194,13 @@ class SeriesModel(WithFormulas):
             is_used = name in uses and uses[name].used
             uses[name] = Use(is_used, f"{uses[name].note}, but {advice}" if is_used else advice)
         return uses | {name: Use(True, f"in {option}") for option, name in named.items() if name}
+
+    def worded_options(self, data: xr.Dataset) -> dict[str, str]:
+        observation = "" if self._observes_in_own_way else self._observation_of(data)
+        counted = wording.counting_in_words(
+            observation, self.detection_limit, self.breaks, self.in_force
+        )
+        return counted | super().worded_options(data)
 
     def idle_options(self, data: xr.Dataset) -> dict[str, str]:
         idle = super().idle_options(data)

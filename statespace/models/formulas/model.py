@@ -25,6 +25,7 @@ from statespace.models.formulas.slopes import name_key
 from statespace.models.formulas.syntax import is_formula, respelt
 from statespace.models.future_covariates import Timing, timings_of
 from statespace.models.option_types import Satisfies, Tidied
+from statespace.wording import listed
 
 
 def _tidied(value: str | tuple[str, ...]) -> str | tuple[str, ...]:
@@ -147,6 +148,13 @@ class WithFormulas(Model):
             for name in formula.columns:
                 options.setdefault(name_in(data, name), []).append(formula.rate.option)
         return uses | {name: Use(True, f"in {' and '.join(own)}") for name, own in options.items()}
+
+    def worded_options(self, data: xr.Dataset) -> dict[str, str]:
+        said = super().worded_options(data) | {"covariate_scales": ""}
+        for each in self.formulas.values():
+            if causes := listed(each.causes, len(each.causes)):
+                said[each.rate.option] = f"{each.rate.words.capitalize()} varies with {causes}."
+        return said
 
     def _spare_scales(self, data: xr.Dataset) -> list[str]:
         known = {key for formula in self.formulas.values() for key in formula.keys}

@@ -25,6 +25,7 @@ from statespace.models.movement.parameters import COMMON, of_habitat
 from statespace.models.movement.sites import read_sites, site_tables
 from statespace.models.movement.statistics import caveats, describe, history_statistics, recaptures
 from statespace.models.option_types import Parsed, Tidied
+from statespace.wording import listed
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -177,6 +178,14 @@ class Movement(Model):
                 "individual has the same id at each of its captures."
             )
         return self
+
+    def worded_options(self, data: xr.Dataset) -> dict[str, str]:
+        said = {"ids_within_sex": ""}
+        if self.habitats:
+            said["habitats"] = (
+                f"Diffusion and preference were also estimated for {listed(self.habitats)}."
+            )
+        return said
 
     def caveats(self, data: xr.Dataset) -> list[str]:
         """What so few moves, or undivided patches, cannot tell."""

@@ -29,6 +29,7 @@ from statespace.models.phenology.parameters import ADULTS, HATCHING, SPECIES_SPE
 from statespace.models.phenology.published import central_rates, daytime_doubts
 from statespace.models.phenology.spec import PhenologySpec
 from statespace.models.phenology.temperature import read_daily, seasons_of
+from statespace.wording import listed
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -302,6 +303,27 @@ class Phenology(PhenologySpec):
         if "temperature" not in data or ("entered" in data and not fixed):
             return []
         return daytime_doubts(self, data["temperature"], central_rates(self))
+
+    def worded_options(self, data: xr.Dataset) -> dict[str, str]:
+        rates = {
+            "linear": "was proportional to the degrees above a threshold",
+            "optimum": "slowed above an optimum temperature",
+        }
+        mortality = (
+            "the same in all stages" if self.mortality == "shared" else "estimated for each stage"
+        )
+        said = {
+            "stages": f"The stages were {listed(self.stages, len(self.stages))}.",
+            "rates": f"Development {rates[self.rates]}.",
+            "mortality": f"Daily mortality was {mortality}.",
+            "eggs": "",  # these two only choose what is reported
+            "shifts": "",
+        }
+        if self.sexes:
+            said["sexes"] = "Males developed at their own speed."
+        if self.laggards:
+            said["laggards"] = "A few larvae could take a long and erratic time over a stage."
+        return said
 
     def caveats(self, data: xr.Dataset) -> list[str]:
         caveats = []

@@ -284,6 +284,12 @@ class Abundance(SurveyModel, WithFormulas):
             )
         return idle
 
+    def worded_options(self, data: xr.Dataset) -> dict[str, str]:
+        described = [each.option for each in self.covariate_rates]
+        described += ["annual", "dispersal_kernel", "competition_range", "year_effects"]
+        from_the_data = ["typical_count", "patch_spacing", "district_centres"]
+        return super().worded_options(data) | dict.fromkeys([*described, *from_the_data], "")
+
     def caveats(self, data: xr.Dataset) -> list[str]:
         model = self.adapted_to(data)
         notes = caveats.of_survey(data, model.annual, bool(model.year_effects))

@@ -165,6 +165,17 @@ class IBM(LifeCycleModel):
             )
         return super().adapted_to(data)
 
+    def worded_options(self, data: xr.Dataset) -> dict[str, str]:
+        said = super().worded_options(data) | {"drifting_quality": ""}
+        if self.patch_year_variation:
+            rates = (
+                "Eclosion and immigration each vary"
+                if self.arrival_covariates
+                else "Eclosion varies"
+            )
+            said["patch_year_variation"] = f"{rates} by a gamma factor for each patch and year."
+        return said
+
     def caveats(self, data: xr.Dataset) -> list[str]:
         notes = []
         if "visit_count" in data:

@@ -105,6 +105,8 @@ class LifeCycleModel(ModelOfParts, WithFormulas):
         "its females diffuse over a plane, where each patch intercepts those bound for others"
     )
 
+    _counted = "nests"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self.values()  # refuses a prior that fixes a rate at 0
@@ -169,6 +171,12 @@ class LifeCycleModel(ModelOfParts, WithFormulas):
         return Setting(
             data, predictors, self.regional_variation, parts, self._crowding, future, self._drifting
         )
+
+    def worded_options(self, data: xr.Dataset) -> dict[str, str]:
+        said = super().worded_options(data)
+        if self.regional_variation:
+            said["regional_variation"] = "Laying time also varies by network within each year."
+        return said
 
     def caveats(self, data: xr.Dataset) -> list[str]:
         notes = [

@@ -43,6 +43,7 @@ class SurveyModel(Model):
 
     #: For a model that a table of distances cannot serve, why: "its animals cross a plane".
     needs_coordinates: ClassVar[str] = ""
+    _counted: ClassVar[str] = "individuals"
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -82,7 +83,7 @@ class SurveyModel(Model):
 
     def describe(self, data: xr.Dataset) -> dict[str, str]:
         used = [name for name, use in self.column_uses(data).items() if use.used]
-        return describe_survey(data, used)
+        return describe_survey(data, used, "nests" if "spring" in data else self._counted)
 
     def column_uses(self, data: xr.Dataset) -> dict[str, Use]:
         named, uses = super().column_uses(data), {}

@@ -42,6 +42,13 @@ class ModelOfParts(SurveyModel):
             idle["merged_patches"] = "no patches were merged"
         return idle
 
+    def worded_options(self, data: xr.Dataset) -> dict[str, str]:
+        said = ""
+        if self.former_options_matter(data):
+            how = "one circle" if self.merged_patches == "circle" else "its parts side by side"
+            said = f"A patch that was merged from several was modelled as {how}."
+        return super().worded_options(data) | {"merged_patches": said}
+
     def modelled_parts(self, data: xr.Dataset) -> np.ndarray:
         """As `part_shares`; but one part for each patch, if merged patches are circles."""
         by_parts = self.merged_patches == "parts"
@@ -63,12 +70,14 @@ class ModelOfParts(SurveyModel):
         if gap:
             return [
                 f"{which} are modelled as if those parts touched, which overstates the movement "
-                "between them. For two lone patches 50 m apart, merging changed the risk of "
-                "extinction within 20 years by up to 4 points, and at 200 m by up to 17."
+                "between them. In a test on two simulated patches, not on these data, merging "
+                "changed the risk of extinction within 20 years by up to 4 percentage points at "
+                "50 m apart, and by up to 17 at 200 m."
             ]
         return [
-            f"{which} only approximate those parts side by side. For two lone patches, the risk "
-            "of extinction within 20 years was within 3 points of theirs."
+            f"{which} only approximate those parts side by side. In a test on two simulated "
+            "patches, not on these data, merging changed the risk of extinction within 20 years "
+            "by up to 3 percentage points."
         ]
 
 

@@ -27,7 +27,7 @@ def describe_survey(
     """Say what a survey holds: sizes, totals, missing share and units.
 
     If the names of the columns that a model has `used` are given, only those are covariates.
-    `counted` is the word for what the counts are of.
+    `counted` is the word for what the counts are of. Only nests are counted again in spring.
     """
     years, occupied = data["year"].to_numpy(), _grid(data, "occupied")
     surveyed = ~np.isnan(occupied)
@@ -75,11 +75,13 @@ def describe_survey(
         )
         if uncounted := (surveyed & np.isnan(count)).sum():
             facts[counted.capitalize()] += f"; presence only in {uncounted:,} patch-years"
-    facts["Spring counts"] = facts["Control visits"] = "none"
+    if counted == "nests" or "spring" in data:
+        facts["Spring counts"] = "none"
+    facts["Control visits"] = "none"
     if "spring" in data:
         spring = _grid(data, "spring")
         autumn = np.nansum(_grid(data, "count")[~np.isnan(spring)])
-        facts["Spring counts"] = f"{np.nansum(spring):,.0f} of {autumn:,.0f} nests survived"
+        facts["Spring counts"] = f"{np.nansum(spring):,.0f} of {autumn:,.0f} {counted} survived"
     if "control_true" in data:
         true, found = (data[f"control_{name}"].to_numpy() for name in ("true", "observed"))
         facts["Control visits"] = (

@@ -191,6 +191,11 @@ class TurnoverRates(ModelOfParts, WithFormulas):
             for name, scale in scales.items()
         ]
 
+    def worded_options(self, data: xr.Dataset) -> dict[str, str]:
+        described = [each.option for each in self.covariate_rates]
+        described += ["year_effects", "dispersal_kernel", "rescue_effect", "false_zeros"]
+        return super().worded_options(data) | dict.fromkeys(described, "")
+
     def caveats(self, data: xr.Dataset) -> list[str]:
         notes = []
         if self.year_effects and data.sizes["year"] < 6:

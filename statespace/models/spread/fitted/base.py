@@ -50,6 +50,10 @@ class SpreadModel(Model):
     def rough_scales(self, data: xr.Dataset) -> dict[str, float]:
         """The options that scale the default priors, as these data suggest them."""
 
+    def worded_options(self, data: xr.Dataset) -> dict[str, str]:
+        # The scales come from the records, and the targets only choose what is reported.
+        return dict.fromkeys(("distance_scale", "count_scale", "targets"), "")
+
     def idle_options(self, data: xr.Dataset) -> dict[str, str]:
         idle = super().idle_options(data)
         for name, scale in self._settled_scales(data).items():

@@ -155,6 +155,15 @@ class SpreadCounts(WaveModel, FrontModel):
             "Not surveyed": f"{float(count.isnull().mean()):.0%}",
         }
 
+    def worded_options(self, data: xr.Dataset) -> dict[str, str]:
+        return super().worded_options(data) | {
+            "growth": f"The growth function was {self.growth}.",
+            "dispersal": f"The dispersal kernel was {self.dispersal}.",
+            "dimensions": "Dispersal was "
+            + ("along a line." if self.dimensions == 1 else "over a plane."),
+            "threshold": f"The front is where the expected count falls to {self.threshold:g}.",
+        }
+
     def caveats(self, data: xr.Dataset) -> list[str]:
         caveats = [
             "The habitat is taken to be uniform, and the first year's population to be bell-shaped "

@@ -130,6 +130,13 @@ class DispersalDistances(SpreadModel):
             "With a limit to the search": f"{int(np.isfinite(data['limit']).sum()):,}",
         }
 
+    def worded_options(self, data: xr.Dataset) -> dict[str, str]:
+        return super().worded_options(data) | {
+            "dispersal": f"The dispersal kernel was {self.dispersal}.",
+            "dimensions": "Dispersal was "
+            + ("along a line." if self.dimensions == 1 else "over a plane."),
+        }
+
     def caveats(self, data: xr.Dataset) -> list[str]:
         return [
             f"Beyond {readable(float(data['distance'].max()))} km the kernel rests on its assumed "

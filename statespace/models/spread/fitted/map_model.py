@@ -268,6 +268,12 @@ class SpreadMap(WaveModel):
             "Habitat": ", ".join(f"{name} ({share:.0%})" for name, share in cover.items()),
         }
 
+    def worded_options(self, data: xr.Dataset) -> dict[str, str]:
+        return super().worded_options(data) | {
+            "growth": f"The growth function was {self.growth}.",
+            "dispersal": f"The dispersal kernel was {self.dispersal}.",
+        }
+
     def caveats(self, data: xr.Dataset) -> list[str]:
         caveats = [
             "The population is taken to spread from one introduction, with no chance colonies "

@@ -155,6 +155,16 @@ class Spread(FrontModel):
             "Distance": f"{seen.values[0]:g} km at first, {seen.values[-1]:g} km at last",
         }
 
+    def worded_options(self, data: xr.Dataset) -> dict[str, str]:
+        speeds = {
+            "linear": "was constant",
+            "biphasic": "changed once, at an unknown time",
+            "accelerating": "rose steadily",
+        }
+        return super().worded_options(data) | {
+            "expansion": f"The front's mean speed {speeds[self.expansion]}."
+        }
+
     def caveats(self, data: xr.Dataset) -> list[str]:
         seen = data["distance"].dropna("year").values
         caveats = [
