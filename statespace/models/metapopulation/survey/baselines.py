@@ -142,9 +142,9 @@ def predictors(
         columns["count"] = np.log1p(np.where(gaps, counts, sources["count_connectivity"]))
     if is_placed(data):
         unknown = (hidden[:, None] | gaps) & habitat[:, :-1] & ~surveyed
-        for name, source in sources.items():
+        for kind, source in sources.items():
             usual = (source * surveyed).sum(axis=0) / surveyed.sum(axis=0).clip(1)
-            sources[name] = np.where(unknown, usual, source)
+            sources[kind] = np.where(unknown, usual, source)
         sums = over_neighbours(data, np.hstack(list(sources.values())))
         # The offset keeps the logarithm finite where nothing is occupied within reach.
         columns |= dict(zip(sources, np.hsplit(np.log(sums + 0.01), len(sources)), strict=True))
