@@ -17,6 +17,7 @@ import psutil
 
 HERE = Path(__file__).parents[1]
 LOOK_EVERY = 1.0  # seconds
+FINISHED = (0, 3)  # the exit statuses of a fit that converged, and of one that did not
 
 
 class Cost(NamedTuple):
@@ -46,6 +47,8 @@ def cost_of(
         while not _ends_soon(job):
             peak = max(peak, _memory_of(job))
         seconds, after = time.perf_counter() - started, os.times()
+    if job.returncode not in FINISHED:  # or an earlier run in its folder would pass for this one
+        raise subprocess.CalledProcessError(job.returncode, command)
     return Cost(seconds, sum(after[2:4]) - sum(before[2:4]), peak / 1e9)
 
 
