@@ -310,3 +310,25 @@ def test_the_year_of_an_unseen_founding_mixes_though_immigrants_are_rare():
         chance = np.exp(oracles.ibm_log_likelihood(*place, (0, year), at_start) - whole)
         assert ess_bulk(series[None]) > 100
         assert z_score(series, chance) < LIMIT
+
+
+def test_unseen_forebears_answer_for_the_migrants_that_they_send_next_door():
+    """Two patches all but touch, so each is the likely source of the other's foundings."""
+    rng, model = np.random.default_rng(5), ss.models.IBM(patch_year_variation=True)
+    counts = [[NAN, NAN, 2, 0, NAN, NAN, 2], [0, 0, 1, 0, 0, 0, 0]]
+    close = tiny.PATCHES.assign(x=[0.0, 62, 100, 700, 900, 400], radius=30.0)
+    data = tiny.with_counts(tiny.design(2, 7, close), counts)
+    values = VALUES | {"background_immigration": 0.01, "initial_occupancy": 0.02}
+    setting, drivers, *_ = tiny.drivers_for(model, data, rng, **values)
+    place = drivers, *tiny.movement_by_hand(data, drivers), visit_counts(data), None
+    hidden = model._process.exact_updates(setting, data)
+    states, empty = hidden.start(drivers, np.nan_to_num(data["count"].values)), []
+    hidden.update(drivers, states, rng, None, 10)
+    for _ in range(4000):
+        hidden.update(drivers, states, rng, "migrants", 5)
+        empty.append(hidden.record(states)["true_nests"] == 0)
+    whole, errors = oracles.ibm_log_likelihood(*place), {}
+    for i, t in np.argwhere(~(data["count"].values > 0)):
+        chance = np.exp(oracles.ibm_log_likelihood(*place, (i, t)) - whole)
+        errors[i, t] = z_score(np.array(empty)[:, i, t], chance)
+    assert max(errors.values()) < LIMIT, errors
