@@ -16,13 +16,16 @@ from statespace.inference.kernel import Target
 Scalars = Mapping[str, np.ndarray]
 
 _IMAGINARY_STEP = 1e-30
+# Below the first, the complex log1p loses exp(x) in rounding. Above the second, exp(x) overflows.
+_FAR_BELOW, _FAR_ABOVE = -18.0, 700.0
 
 
 class Change(Protocol):
     """A smooth one-to-one map of a few scalars.
 
     Its derivatives are taken by the complex-step method (Squire and Trapp 1998), which is exact to
-    rounding. So `to_target` must be made of analytic functions: no `abs`, `maximum` or branch.
+    rounding. So `to_target` must be made of analytic functions: no `abs` or `maximum`, and no
+    branch but between two forms of one function.
     """
 
     @property
@@ -100,7 +103,8 @@ class Knee:
 
     def to_target(self, sampled: Scalars) -> tuple[Scalars, np.ndarray]:
         scaled = sampled[self.name] / self.root
-        log_softplus = np.log(softplus(scaled))
+        far = np.real(scaled) < _FAR_BELOW
+        log_softplus = np.where(far, scaled, np.log(softplus(np.where(far, 0.0, scaled))))
         own = np.log(self.knee) + self.root * log_softplus
         return {self.name: own}, -softplus(-scaled) - log_softplus
 
@@ -111,4 +115,5 @@ class Knee:
 
 def softplus(x: np.ndarray) -> np.ndarray:
     """log(1 + exp(x)), in a form that takes complex numbers."""
-    return np.log1p(np.exp(x))
+    far = np.real(x) > _FAR_ABOVE
+    return np.where(far, x, np.log1p(np.exp(np.where(far, 0.0, x))))

@@ -23,6 +23,7 @@ _NESTS_IN_SPRING = 1.35  # for each that was counted: some were missed, and some
 _FOUNDING = 0.4  # the chance that a visiting female leaves a nest
 _DETECTION_PRIOR_SD = 0.4
 _SOURCE_QUALITY = 0.8  # the patches that send the most females are better still
+_WIDEST_LOG_SD = 0.75  # of a lognormal that can be sampled as itself, and not as its log
 _UNCENTRED = 0.6  # the share of a shift in a mean that the sampled year effects do not take up
 
 
@@ -103,7 +104,7 @@ def in_own_coordinates(
         return target
     # A parameter that is fixed, or that its prior bounds, is not sampled on the scale assumed here.
     plain = {n for n, p in priors.items() if n in target.parts and p.bounds == BOUNDS[p.support]}
-    changes: list[Change] = [*_knees(data, method)]
+    changes: list[Change] = [*_knees(data, priors, method)]
     if "size_scale" in priors:  # the SPOM, whose nests are a multiple of K and never crowded
         changes.append(Output(tuple(name for name in _BENDS if name in plain)))
     else:
@@ -124,7 +125,7 @@ def _crowding(data: xr.Dataset, priors: Mapping[str, Prior], plain: set[str]) ->
     return Crowding(float(groups), float(radius), held)
 
 
-def _knees(data: xr.Dataset, method: Method) -> list[Knee]:
+def _knees(data: xr.Dataset, priors: Mapping[str, Prior], method: Method) -> list[Knee]:
     """Each knee lies about where the data begin to say more than the default prior."""
     occupied = (data["occupied"] > 0).transpose("patch", "year").to_numpy()
     immigration = 1 / (_FOUNDING * occupied.size)
@@ -132,12 +133,23 @@ def _knees(data: xr.Dataset, method: Method) -> list[Knee]:
     if method.name != "exact":  # which is given the immigrants and the nests, and so knows more
         immigration *= np.sqrt(1 + (occupied[:, 1:] > occupied[:, :-1]).sum())
         detection_sd *= 3
-    return [
-        Knee("background_immigration", immigration, 2),
+    # As one of these grows, the likelihood levels off. In a small survey only the prior bounds it.
+    loosely_bounded = [
         Knee("detection_sd", detection_sd, 0.7),
         Knee("capacity_quality_slope", 0.7, 1),
         Knee("winter_survival_sd", 1.0, 1),
     ]
+    return [
+        Knee("background_immigration", immigration, 2),
+        *(k for k in loosely_bounded if k.name in priors and _is_short(priors[k.name], k.root)),
+    ]
+
+
+def _is_short(prior: Prior, root: float) -> bool:
+    """Whether chains can cover its upper tail as that root. A long one they miss, in silence."""
+    if prior.family == "LogNormal":
+        return prior.arguments[1] <= _WIDEST_LOG_SD * root
+    return prior.family != "StudentT"
 
 
 def _log_share_eclosing(log_crowding: np.ndarray) -> np.ndarray:

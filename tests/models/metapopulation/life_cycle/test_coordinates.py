@@ -8,9 +8,10 @@ from scipy import stats
 
 import statespace as ss
 from statespace.inference import compat
-from statespace.inference.coordinates import InCoordinates
+from statespace.inference.coordinates import InCoordinates, Knee
 from statespace.inference.nuts.sampler import NutsKernel
 from statespace.models.metapopulation.life_cycle.coordinates import in_own_coordinates
+from statespace.models.priors import parse_prior
 from tests.models.metapopulation import tiny
 
 COUNTS = [[0, 3, 9, 0, 1], [2, 0, 0, 5, 20], [0, 0, 1, 0, 0]]
@@ -91,6 +92,27 @@ def test_a_parameter_on_another_scale_keeps_its_coordinates():
         "background_immigration",
         "detection_sd",
     ]
+
+
+@pytest.mark.parametrize("name", ["winter_survival_sd", "capacity_quality_slope", "detection_sd"])
+@pytest.mark.parametrize("prior", ["LogNormal(0, 1.5)", "StudentT(1, 0, 1)"])
+def test_a_long_tail_that_the_data_may_not_cut_stays_on_the_log_scale(name, prior):
+    model, data = ss.models.IBM(priors={name: prior}), tiny.design(3, 5)
+    plain = Priors(ss.models.IBM().resolved_priors())
+    changed = in_own_coordinates(plain, model.resolved_priors(), data, model.method())
+    assert changed.start[plain.parts[name]] == plain.start[plain.parts[name]]
+
+
+@pytest.mark.parametrize("log_value", [-300.0, -50.0, -38.0, -37.0, -35.0, 12.0])
+def test_a_knee_holds_as_far_out_as_a_vague_prior_reaches(log_value):
+    plain = Priors({"x": parse_prior("LogNormal(0, 20)")})
+    changed = InCoordinates(plain, [Knee("x", 1.0, 2)])
+    position = changed.from_target(np.array([2 * log_value]))
+    value, gradient = changed.log_density(position)
+    # Far below the knee the coordinate is log x, and far above it is 2 √x.
+    stretch, bend = (1.0, 0.0) if log_value < 0 else (2 / position[0], -1 / position[0])
+    assert value == pytest.approx(-((log_value / 10) ** 2) / 2 + np.log(stretch))
+    assert gradient[0] == pytest.approx(-log_value / 200 * stretch + bend)
 
 
 def test_the_first_revision_has_the_coordinates_of_the_graph():
