@@ -1,6 +1,6 @@
 """The error of the IBM's filter when quality is inside it.
 
-    python -m benchmarks.drifting_error [particles] [far] [dense] [recovery] [lone]
+    python -m benchmarks.drifting_error [particles] [far] [dense] [recovery] [lone] [continuous]
 
 particles: the log likelihood of simulated surveys of two and three patches, against particles for
     which movement is solved in full.
@@ -9,6 +9,7 @@ dense: the likeliest `quality_change` for simulated networks in which quality ac
 recovery: the mode for simulated surveys of Åland's patches, with control visits and without.
 lone: the same for patches that are all alike and out of each other's reach, under wide priors.
     Only the matching of moments is then approximate.
+continuous: the mode for surveys of the plain IBM, whose quality is constant and on no grid.
 """
 
 import os
@@ -78,6 +79,16 @@ LONE = {
     "patch_year_variance": (0.85, "LogNormal(-0.16, 2)"),
     "initial_nests": (2.7, "LogNormal(1, 2)"),
     "initial_occupancy": (0.4, "Beta(1.5, 2)"),
+}
+CONTINUOUS = {
+    "females_per_group": 1.28,
+    "capacity_radius_slope": 0.77,
+    "capacity_quality_slope": 0.5,
+    "edge_preference_mean": 5.5,
+    "edge_quality_slope": 0.9,
+    "laying_time_mean": -0.5,
+    "laying_time_sd": 0.4,
+    "detection_mean": 0.4,
 }
 ALAND_SURVEYS, CONTROL_VISITS = 6, 200
 
@@ -163,12 +174,28 @@ def lone() -> None:
     print(pd.DataFrame(rows).agg(["mean", "sem"]).T.assign(truth=truth).round(3).to_string())
 
 
+def continuous() -> None:
+    """Eight networks of 30 patches, surveyed for 12 years after 10 in which they settle."""
+    rng, (network, place) = np.random.default_rng(0), np.divmod(np.arange(240), 30)
+    x, y = np.add(np.divmod(place, 6), rng.uniform(0, 0.45, (2, len(place)))) * 450
+    table = pd.DataFrame({"x": x + 1e4 * network, "y": y, "network": network})
+    table = table.assign(patch=table.index, area=rng.lognormal(7.3, 0.7, len(place)))
+    design = ss.read_survey(table, table[["patch"]].assign(year=2000, count=0))
+    rows = []
+    for _ in range(12):
+        data = ss.models.IBM().simulate(CONTINUOUS, 22, rng, design).isel(year=slice(10, None))
+        mode = find_mode(ss.models.IBM(drifting_quality=True), data)
+        rows.append({name: mode.values[name].item() for name in CONTINUOUS})
+    print(pd.DataFrame(rows).agg(["mean", "sem"]).T.assign(truth=CONTINUOUS).round(3).to_string())
+
+
 CASES = {
     "particles": particles,
     "far": far,
     "dense": dense,
     "recovery": recovery,
     "lone": lone,
+    "continuous": continuous,
 }
 
 if __name__ == "__main__":
