@@ -45,7 +45,7 @@ def size(run, workers=2, futures=DRAWS, *checkouts):
     peak = (own.ru_maxrss + workers * child.ru_maxrss) / 1e6  # as if all peaked at once
     print(f"{Path(ss.__file__).parents[1]}: {futures} futures on {workers} workers")
     print(f"{seconds:.0f} s, {spent:.1f} processor s, {peak:.2f} GB over all processes")
-    shown = result.region[["occupied_patches", "occupied_patches_se", "abundance_median"]]
+    shown = result.region[["occupied_patches", "occupied_patches_se"]]
     print(shown.isel(scenario=0, year=[0, 50, -1], drop=True).to_dataframe().T, "\n", flush=True)
     for checkout in checkouts:
         command = [sys.executable, __file__, "size", run, str(workers), str(futures)]

@@ -33,8 +33,8 @@ FILTER = Method(
     "the No-U-Turn sampler, with the true nests integrated out by a differentiable filter",
     approximation="The filter links neighbouring patches only roughly and within a year, and "
     "matches each patch's distribution of nests only in its zero, mean and variance. On two real "
-    "networks, of 72 and 37 patches, its posterior means were within 0.2 sd of the exact ones and "
-    "its sds within 6%. Confirm what you will publish with --method exact.",
+    "networks, of 72 and 37 patches, its posterior means were within 0.25 sd of the exact ones and "
+    "its sds within 10%. Confirm what you will publish with --method exact.",
     warmup=400,
     target_accept=0.9,
     backend="tape",
@@ -52,7 +52,7 @@ DRIFTING_FILTER = Method(
     "Movement is solved for once, with every patch as good as its covariates predict. In six "
     "simulated surveys of Åland with autumn counts alone, detection_mean came out 0.9 too high on "
     "average, and females_per_group by half. With 200 control visits those errors were 0.1 and "
-    "a tenth.",
+    "a tenth. Where quality was on no grid, capacity_quality_slope came out a third too high.",
     warmup=400,
     backend="tape",
     coupled=True,
