@@ -290,24 +290,32 @@ def test_the_step_method_refuses_a_graph_with_more_in_it():
             model.exact_step(data)
 
 
-def test_the_year_of_an_unseen_founding_mixes_though_immigrants_are_rare():
-    """A patch goes unsurveyed for years, and is then found occupied."""
-    rng, model = np.random.default_rng(4), ss.models.IBM()
-    data = tiny.with_counts(tiny.design(2, 6), [[0, 0, NAN, NAN, NAN, 2], [0] * 6])
-    values = VALUES | {"background_immigration": 1e-4, "initial_occupancy": 1e-4}
+def emptiness(model, data, values, rng, draws, sweeps):
+    """Whether each (draw, patch, year) is empty; and a function that enumerates a cell's chance."""
     setting, drivers, *_ = tiny.drivers_for(model, data, rng, **values)
     place = drivers, *tiny.movement_by_hand(data, drivers), visit_counts(data), None
     hidden = model._process.exact_updates(setting, data)
     states, empty = hidden.start(drivers, np.nan_to_num(data["count"].values)), []
     hidden.update(drivers, states, rng, None, 10)
-    for _ in range(2000):
-        hidden.update(drivers, states, rng, "migrants", 3)
-        empty.append(hidden.record(states)["true_nests"][0] == 0)
-    at_start = layout.exists(data)[:, 0]
-    whole = oracles.ibm_log_likelihood(*place, None, at_start)
+    for _ in range(draws):
+        hidden.update(drivers, states, rng, "migrants", sweeps)
+        empty.append(hidden.record(states)["true_nests"] == 0)
+    whole = oracles.ibm_log_likelihood(*place)
+
+    def chance_of(patch, year):
+        return np.exp(oracles.ibm_log_likelihood(*place, (patch, year)) - whole)
+
+    return np.array(empty, float), chance_of
+
+
+def test_the_year_of_an_unseen_founding_mixes_though_immigrants_are_rare():
+    """A patch goes unsurveyed for years, and is then found occupied."""
+    rng, model = np.random.default_rng(4), ss.models.IBM()
+    data = tiny.with_counts(tiny.design(2, 6), [[0, 0, NAN, NAN, NAN, 2], [0] * 6])
+    values = VALUES | {"background_immigration": 1e-4, "initial_occupancy": 1e-4}
+    empty, chance_of = emptiness(model, data, values, rng, draws=2000, sweeps=3)
     for year in (2, 3, 4):
-        series = np.array(empty, float)[:, year]
-        chance = np.exp(oracles.ibm_log_likelihood(*place, (0, year), at_start) - whole)
+        series, chance = empty[:, 0, year], chance_of(0, year)
         assert ess_bulk(series[None]) > 100
         assert z_score(series, chance) < LIMIT
 
@@ -319,16 +327,7 @@ def test_unseen_forebears_answer_for_the_migrants_that_they_send_next_door():
     close = tiny.PATCHES.assign(x=[0.0, 62, 100, 700, 900, 400], radius=30.0)
     data = tiny.with_counts(tiny.design(2, 7, close), counts)
     values = VALUES | {"background_immigration": 0.01, "initial_occupancy": 0.02}
-    setting, drivers, *_ = tiny.drivers_for(model, data, rng, **values)
-    place = drivers, *tiny.movement_by_hand(data, drivers), visit_counts(data), None
-    hidden = model._process.exact_updates(setting, data)
-    states, empty = hidden.start(drivers, np.nan_to_num(data["count"].values)), []
-    hidden.update(drivers, states, rng, None, 10)
-    for _ in range(4000):
-        hidden.update(drivers, states, rng, "migrants", 5)
-        empty.append(hidden.record(states)["true_nests"] == 0)
-    whole, errors = oracles.ibm_log_likelihood(*place), {}
-    for i, t in np.argwhere(~(data["count"].values > 0)):
-        chance = np.exp(oracles.ibm_log_likelihood(*place, (i, t)) - whole)
-        errors[i, t] = z_score(np.array(empty)[:, i, t], chance)
+    empty, chance_of = emptiness(model, data, values, rng, draws=4000, sweeps=5)
+    unseen = np.argwhere(~(data["count"].values > 0))
+    errors = {(i, t): z_score(empty[:, i, t], chance_of(i, t)) for i, t in unseen}
     assert max(errors.values()) < LIMIT, errors
